@@ -1,0 +1,46 @@
+# Every target makes the virtual environment it needs. Choose the interpreter with PYTHON=.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs package bench validate examples
+
+demo: $(VENV)/.has-core
+	$(BIN)/python examples/blow_up.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.has-test $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.has-dev
+	$(BIN)/mkdocs build --strict --site-dir build/site
+
+package: $(VENV)/.has-dev
+	bash .ci/package $(BIN)/python
+
+# ONLY= picks parts by name, as in `make validate ONLY=coverage`.
+bench: $(VENV)/.has-test
+	cd examples && $(abspath $(BIN))/python -m benchmarks $(ONLY)
+
+validate: $(VENV)/.has-test
+	cd examples && $(abspath $(BIN))/python -m validation $(ONLY)
+
+examples: $(VENV)/.has-plot
+	mkdir -p build/examples
+	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time chemical_langevin; do \
+		$(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Layer 1: the SDE, its checks, and its flat form."""

@@ -1,0 +1,145 @@
+"""The SDE as the numerics see it: a real vector, independent noise, Itô form, time from 0."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .layout import Layout
+from .tracing import Traced
+
+Scalar = Float[Array, ""]
+Vector = Float[Array, " d"]
+Increment = Float[Array, " m"]
+
+# Short axes are unrolled: under vmap, XLA vectorises that, but not a loop over the last axis.
+UNROLL = 4
+
+
+def contract(matrix: Float[Array, "... n"], vector: Float[Array, " n"]) -> Float[Array, "..."]:
+    """`matrix @ vector`, in the form that is fastest for a batch of paths."""
+    if not 0 < len(vector) <= UNROLL:
+        return jnp.matmul(matrix, vector, precision="highest")
+    terms = [matrix[..., i] * vector[i] for i in range(len(vector))]
+    return sum(terms[1:], terms[0])
+
+
+def each(function: Callable[[Any], PyTree], count: int) -> PyTree:
+    """Stack `function(i)` over `range(count)`."""
+    if not 0 < count <= UNROLL:
+        return jax.vmap(function)(jnp.arange(count))
+    return jax.tree.map(lambda *rows: jnp.stack(rows), *map(function, range(count)))
+
+
+def total(function: Callable[[Any], Array], count: int) -> Array:
+    """Sum `function(i)` over `range(count)`."""
+    if count > UNROLL:
+        return each(function, count).sum(0)
+    return sum(map(function, range(1, count)), function(0))
+
+
+class FlatSDE(eqx.Module):
+    """Coefficients on flat states. Every time here is measured from `t0`."""
+
+    args: list[Array]
+    t0: Scalar
+    duration: Scalar
+    breakpoints: Float[Array, " breakpoints"]
+    factor: Float[Array, "m m"] | None
+    _start: Traced
+    _drift: Traced
+    _diffusion: Traced
+    layout: Layout = eqx.field(static=True)
+    noise: str = eqx.field(static=True)
+    noise_size: int = eqx.field(static=True)
+    stratonovich: bool = eqx.field(static=True)
+
+    @property
+    def diffusion_reads_time(self) -> bool:
+        return self._diffusion.reads(0)
+
+    @property
+    def drift_reads_time(self) -> bool:
+        return self._drift.reads(0) or (self.stratonovich and self.diffusion_reads_time)
+
+    @property
+    def reads_time(self) -> bool:
+        return self.drift_reads_time or self.diffusion_reads_time
+
+    @property
+    def additive(self) -> bool:
+        """Whether the diffusion is free of the state."""
+        return not self._diffusion.reads(1)
+
+    @property
+    def has_random_start(self) -> bool:
+        """Whether `x0` or the arguments are drawn for each path."""
+        return self._start.reads(0)
+
+    def realise(self, key: PRNGKeyArray) -> tuple["FlatSDE", Vector]:
+        """One path's SDE, with its random arguments drawn, and its start."""
+        args, x0 = self._start(key, self.args)
+        return dataclasses.replace(self, args=args), x0
+
+    def drift(self, t: Scalar, x: Vector) -> Vector:
+        """The Itô drift."""
+        drift = self._drift(self.t0 + t, x, self.args)
+        return drift + self.ito_correction(t, x) if self.stratonovich else drift
+
+    def diffusion(self, t: Scalar, x: Vector) -> Array:
+        """The diffusion in its compact form, which `apply` and `column` read."""
+        return self._diffusion(self.t0 + t, x, self.args)
+
+    def correlate(self, dw: Increment) -> Increment:
+        """The user's Wiener increments, from independent ones."""
+        return dw if self.factor is None else contract(self.factor, dw)
+
+    def apply(self, diffusion: Array, dw: Increment) -> Vector:
+        """The move that independent increments `dw` cause."""
+        dw = self.correlate(dw)
+        if self.noise == "general":
+            return contract(diffusion, dw)
+        if self.noise == "scalar":
+            return diffusion * dw[0]
+        return diffusion * (dw[self.layout.entries] if any(self.layout.complex) else dw)
+
+    def column(self, diffusion: Array, index: Any) -> Vector:
+        """The direction in which one independent Wiener process moves the state."""
+        if self.factor is None and self.noise == "general":
+            return diffusion[:, index]
+        unit = jnp.asarray(np.arange(self.noise_size) == index, diffusion.dtype)
+        return self.apply(diffusion, unit)
+
+    def columns(self, diffusion: Array) -> Float[Array, "m d"]:
+        return each(lambda index: self.column(diffusion, index), self.noise_size)
+
+    def ito_correction(self, t: Scalar, x: Vector) -> Vector:
+        """`1/2 sum_l (d b_l) b_l`: the Itô drift less the Stratonovich one."""
+        diffusion = self.diffusion(t, x)
+
+        def along(index: Any) -> Vector:
+            direction = self.column(diffusion, index)
+            return self.column(
+                jax.jvp(lambda x: self.diffusion(t, x), (x,), (direction,))[1], index
+            )
+
+        return total(along, self.noise_size) / 2
+
+    def resolution(self, t: Scalar) -> Scalar:
+        """One or two gaps between the floats that can stand for the time `t`."""
+        eps = jnp.finfo(self.duration.dtype).eps
+        return eps * jnp.maximum(jnp.maximum(t, jnp.abs(self.t0 + t)), eps * self.duration)
+
+    def beside(self, t: Scalar, side: int) -> Scalar:
+        """`t`, moved just after (`side=1`) or before (`-1`) a breakpoint that it stands on."""
+        if not self.breakpoints.size:
+            return t
+        gap = 2 * self.resolution(t)
+        near = jnp.abs(self.breakpoints - t) <= gap
+        point = jnp.max(jnp.where(near, self.breakpoints, -jnp.inf))
+        return jnp.where(near.any(), point + side * gap, t)

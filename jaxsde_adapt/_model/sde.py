@@ -1,0 +1,208 @@
+"""The `SDE` that users write, and its translation to flat form."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from .checks import check_choice, check_instance, check_times, is_traced
+from .flat import FlatSDE
+from .layout import Layout
+from .noise import check_correlation, correlation_factor, describe_shapes, like_state, read_noise
+from .tracing import Traced, call_user
+
+Coefficient = Callable[[Any, Any, Any], PyTree]
+
+
+class SDE(eqx.Module):
+    """The equation `dX = drift(t, X, args) dt + diffusion(t, X, args) dW` on `[t0, t1]`.
+
+    Args:
+        drift: `f(t, x, args)`, shaped like the state. A function or an `equinox.Module`.
+        diffusion: `f(t, x, args)`, shaped as `noise` says.
+        x0: A number, array or pytree, real or complex; or `(key, args) -> state` for a random
+            start.
+        t1: The final time.
+        t0: The initial time.
+        args: Any pytree. Its floats become arrays, so changing them compiles nothing.
+        sample_args: `(key, args) -> args`, drawn once a path.
+        noise: `"diagonal"` for one Wiener process a component, `"scalar"` for one shared by all,
+            or `"general"` if every leaf of the diffusion has a last axis of length m. It is
+            inferred for a scalar state and for the general shape.
+        correlation: The m by m correlation matrix of the Wiener processes.
+        calculus: `"ito"` or `"stratonovich"`.
+        breakpoints: Known times of jumps in the coefficients. They become mesh nodes.
+
+    Example:
+        >>> sde = jsa.SDE(lambda t, x, k: -k * x, lambda t, x, k: 0.3, x0=1.0, t1=2.0, args=0.5)
+        >>> float(sde.args)
+        0.5
+    """
+
+    drift: Coefficient
+    diffusion: Coefficient
+    x0: Any
+    t1: Any
+    t0: Any
+    args: Any
+    sample_args: Callable[[Any, Any], Any] | None
+    noise: str | None = eqx.field(static=True)
+    correlation: Any
+    calculus: str = eqx.field(static=True)
+    breakpoints: Any
+
+    def __init__(
+        self,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        x0: Any,
+        t1: ArrayLike,
+        *,
+        t0: ArrayLike = 0.0,
+        args: Any = None,
+        sample_args: Callable[[Any, Any], Any] | None = None,
+        noise: Literal["diagonal", "scalar", "general"] | None = None,
+        correlation: Any = None,
+        calculus: Literal["ito", "stratonovich"] = "ito",
+        breakpoints: Any = (),
+    ):
+        check_choice("noise", noise, ("diagonal", "scalar", "general", None))
+        check_choice("calculus", calculus, ("ito", "stratonovich"))
+        self.drift, self.diffusion, self.sample_args = drift, diffusion, sample_args
+        self.x0 = x0 if callable(x0) else _as_state(x0)
+        self.t0, self.t1 = _interval(t0, t1)
+        self.args = _floats_as_arrays(args)
+        self.noise, self.calculus = noise, calculus
+        self.correlation = None if correlation is None else _as_matrix(correlation)
+        self.breakpoints = check_times("breakpoints", breakpoints, self.t0, self.t1)
+        flatten(self)  # Tracing the functions finds their faults now, not at the first solve.
+
+
+class Inputs(NamedTuple):
+    """How to turn flat inputs back into those that the user's functions take."""
+
+    state: Layout
+    example_args: list[Any]
+    args: Callable[[list[Array]], Any]
+
+
+def _interval(t0: Any, t1: Any) -> tuple[Any, Any]:
+    # Times stay in NumPy's float64, so that `t1 - t0` is right for a large `t0` in float32.
+    for name, time in (("t0", t0), ("t1", t1)):
+        if not eqx.is_array_like(time) or np.shape(time) != ():
+            raise TypeError(f"{name} must be one number, but got {time!r}.")
+    t0, t1 = (t if is_traced(t) else np.float64(t) for t in (t0, t1))
+    if not is_traced((t0, t1)) and not (t1 > t0 and np.isfinite(t1 - t0)):
+        raise ValueError(
+            f"t1 must be finite and later than t0, but got t0={t0} and t1={t1}. Pass t1 > t0."
+        )
+    return t0, t1
+
+
+def _as_matrix(matrix: Any) -> Any:
+    return jnp.asarray(matrix, float) if is_traced(matrix) else np.asarray(matrix, float)
+
+
+def _as_state(x0: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(x0)
+    if not leaves or not all(map(eqx.is_array_like, leaves)):
+        raise TypeError(f"x0 must be a number, an array or a pytree of them, but got {x0!r}.")
+    return jax.tree.map(lambda x: jnp.asarray(x, complex if jnp.iscomplexobj(x) else float), x0)
+
+
+def _floats_as_arrays(args: PyTree) -> PyTree:
+    def convert(leaf: Any) -> Any:
+        return jnp.asarray(leaf) if isinstance(leaf, float | complex | np.inexact) else leaf
+
+    return jax.tree.map(convert, args)
+
+
+def split_args(args: PyTree) -> tuple[list[Array], Callable[[list[Any]], PyTree]]:
+    """The array leaves of `args`, and a function that puts others in their place."""
+    arrays, rest = eqx.partition(_floats_as_arrays(args), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    return leaves, lambda new: eqx.combine(jax.tree.unflatten(structure, new), rest)
+
+
+def since_start(sde: SDE, name: str, times: Any) -> Any:
+    """The checked `times`, measured from `t0`."""
+    return check_times(name, times, sde.t0, sde.t1) - sde.t0
+
+
+def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
+    """Trace and check the user's functions."""
+    check_instance("sde", sde, SDE, "jsa.SDE(drift, diffusion, x0, t1)")
+    t0, t1 = _interval(sde.t0, sde.t1)
+    leaves, rebuild = split_args(sde.args)
+    found: dict[str, Any] = {}
+
+    def start(key: PRNGKeyArray, leaves: list[Array]) -> tuple[list[Array], Array]:
+        args, x0 = rebuild(leaves), sde.x0
+        if sde.sample_args is not None:
+            args = call_user("sample_args", "key, args", sde.sample_args, jr.fold_in(key, 0), args)
+        if callable(x0):
+            x0 = call_user("x0", "key, args", x0, jr.fold_in(key, 1), args)
+        x0 = _as_state(x0)
+        drawn, rebuild_drawn = split_args(args)
+        examples = [jax.typeof(leaf) for leaf in drawn]
+        found["inputs"] = Inputs(Layout.of(x0), examples, rebuild_drawn)
+        return drawn, Layout.of(x0).flatten(x0)
+
+    traced_start = Traced(start, jax.eval_shape(_example_key), leaves)
+    inputs: Inputs = found["inputs"]
+    state = inputs.state
+
+    def evaluate(name: str, t: Array, x: Array, args: list[Array]) -> list[Any]:
+        function, x, args = getattr(sde, name), state.unflatten(x), inputs.args(args)
+        return like_state(name, call_user(name, "t, x, args", function, t, x, args), state)
+
+    def drift(*point: Any) -> Array:
+        output = evaluate("drift", *point)
+        shapes = [np.shape(leaf) for leaf in output]
+        if any(shape not in (own, ()) for shape, own in zip(shapes, state.shapes, strict=True)):
+            raise ValueError(
+                f"drift returned shape {describe_shapes(shapes)} for a state of shape "
+                f"{describe_shapes(state.shapes)}. Return the shape of the state."
+            )
+        return state.flatten(state.structure.unflatten(output))
+
+    def diffusion(*point: Any) -> Array:
+        output = evaluate("diffusion", *point)
+        kind, size = found["noise"] = read_noise(sde.noise, output, state)
+        return state.flatten(state.structure.unflatten(output), (size,) * (kind == "general"))
+
+    point = (example(), example(state.size), inputs.example_args)
+    traced_drift, traced_diffusion = Traced(drift, *point), Traced(diffusion, *point)
+    noise, noise_size = found["noise"]
+    factor = None
+    if sde.correlation is not None:
+        factor = correlation_factor(check_correlation(sde.correlation, noise_size))
+    flat = FlatSDE(
+        args=leaves,
+        t0=jnp.asarray(t0, float),
+        duration=jnp.asarray(t1 - t0, float),
+        breakpoints=jnp.asarray(since_start(sde, "breakpoints", sde.breakpoints), float),
+        factor=factor,
+        _start=traced_start,
+        _drift=traced_drift,
+        _diffusion=traced_diffusion,
+        layout=state,
+        noise=noise,
+        noise_size=noise_size,
+        stratonovich=sde.calculus == "stratonovich",
+    )
+    return flat, inputs
+
+
+def example(*shape: int) -> Any:
+    """A stand-in for a float array, to trace with."""
+    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+
+
+def _example_key() -> PRNGKeyArray:
+    return jr.key(0, impl="threefry2x32")

@@ -1,0 +1,129 @@
+"""User functions, traced once into programs that compare by content.
+
+Two traces of the same computation are equal, even when they come from two lambdas, and a
+function whose captured values changed is not equal to its earlier self. So `jit` neither
+recompiles the first nor serves stale code for the second. Captured arrays become leaves, which
+is how gradients reach them.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from .roots import power, root
+
+_SAFE = {lax.sqrt_p: root, lax.pow_p: power}
+
+
+def call_user(name: str, signature: str, function: Any, *inputs: Any) -> Any:
+    """Call a user's function, and name it in any error."""
+    wanted = f"{name} must be a function `{name}({signature})`"
+    if not callable(function):
+        raise TypeError(f"{wanted}, but got {function!r}.")
+    try:
+        inspect.signature(function).bind(*inputs)
+    except TypeError as error:
+        raise TypeError(f"{wanted}, but it takes {inspect.signature(function)}.") from error
+    except ValueError:
+        pass  # Some built-in callables have no signature to check.
+    try:
+        return function(*inputs)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            f"{name} needs the concrete value of an input, but JAX traces it. Use jax.numpy in "
+            "place of numpy or math, and jnp.where in place of a Python `if`, `max` or `min`."
+        ) from error
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(f"{name}({signature}) raised {type(error).__name__}: {error}") from error
+
+
+def _with_safe_roots(jaxpr: Any) -> Any:
+    """Swap in roots with a finite derivative at 0, so `sqrt(maximum(v, 0))` has one too."""
+
+    def inside(value: Any) -> Any:
+        if isinstance(value, tuple):  # the branches of a cond
+            return tuple(map(inside, value))
+        return core.ClosedJaxpr(_with_safe_roots(value.jaxpr), value.consts)
+
+    def swap(equation: Any) -> Any:
+        types = [variable.aval for variable in equation.invars]
+        if equation.primitive in _SAFE and all(
+            jnp.issubdtype(a.dtype, jnp.floating) for a in types
+        ):
+            (safe,) = jax.make_jaxpr(_SAFE[equation.primitive])(*types).eqns
+            return safe.replace(invars=equation.invars, outvars=equation.outvars)
+        name = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches"}.get(equation.primitive.name)
+        if name is None:
+            return equation
+        return equation.replace(params={**equation.params, name: inside(equation.params[name])})
+
+    return jaxpr.replace(eqns=[swap(equation) for equation in jaxpr.eqns])
+
+
+def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a program's text leaves out."""
+    for equation in jaxpr.eqns:
+        yield from (v.val for v in equation.invars if isinstance(v, core.Literal))
+        for value in jax.tree.leaves(equation.params):
+            if hasattr(value, "eqns"):
+                yield from getattr(value, "consts", ())
+                yield from _hidden_constants(value)
+
+
+class _Program:
+    """A jaxpr and its calling convention, hashed by content."""
+
+    def __init__(self, jaxpr: Any, inputs: Any, outputs: Any):
+        self.jaxpr, self.inputs, self.outputs = jaxpr, inputs, outputs
+        digest = hashlib.sha256(str(jaxpr).encode())
+        for constant in _hidden_constants(jaxpr):
+            if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+                constant = jax.random.key_data(constant)
+            digest.update(np.asarray(constant).tobytes())
+        self._identity = (digest.digest(), inputs, outputs)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._identity == other._identity
+
+
+class Traced(eqx.Module):
+    """A function of pytrees of arrays, with the arrays it captured as its leaves."""
+
+    captured: list[Any]
+    program: _Program = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], *examples: Any):
+        # A fresh lambda defeats JAX's cache of traces, which is keyed on the function's identity.
+        closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
+        self.captured = list(closed.consts)
+        self.program = _Program(
+            _with_safe_roots(closed.jaxpr),
+            jax.tree.structure(examples),
+            jax.tree.structure(outputs),
+        )
+
+    def __call__(self, *inputs: Any) -> Any:
+        program = self.program
+        run = core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, self.captured))
+        return jax.tree.unflatten(program.outputs, run(*program.inputs.flatten_up_to(inputs)))
+
+    def reads(self, position: int) -> bool:
+        """Whether the result may depend on the input leaf at `position`."""
+        jaxpr = self.program.jaxpr
+        reached = {id(jaxpr.invars[position])}
+        for equation in jaxpr.eqns:
+            if any(id(variable) in reached for variable in equation.invars):
+                reached.update(map(id, equation.outvars))
+        return any(id(variable) in reached for variable in jaxpr.outvars)

@@ -1,0 +1,1 @@
+"""Layer 4: level samples, their statistics, and the drivers."""

@@ -1,0 +1,142 @@
+"""From a finished or failed run to an `Estimate` and its warnings."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from .._model.layout import Layout
+from .bound import Bound
+from .gradients import contradicted, nest
+from .hierarchy import is_antithetic
+from .plan import Plan
+from .rates import SLOWEST
+from .result import Estimate, Level, LevelTable
+from .run import Run
+from .sampler import Span
+from .tally import DIFFERENCE, FINE, REPLICATES
+
+_HIGH_KURTOSIS = 100
+_CHECK_COST, _CHECK_SHARE = 4e6, 1 / 100  # of each finite difference: at least, and of the run
+
+
+class Conclusion:
+    def __init__(self, run: Run, gradient: Layout):
+        self.run, self.gradient, self.record = run, gradient, run.record
+        self.known: Bound = run.bound()
+        self.base = min(
+            max(run.record.base, self.known.first, run.settings.tuning.base_level or 0),
+            len(run.record.tallies) - 1,
+        )
+        self.k = run.problem.observable.layout.size
+        self.error = np.where(
+            np.isfinite(self.known.error + self.known.value), self.known.error, np.inf
+        )
+
+    def check_gradient(self) -> str | None:
+        """Make the bound of every derivative that cannot be trusted infinite, and say which."""
+        run, k, known = self.run, self.k, self.known
+        level = max(self.base, min(known.first + 3, len(self.record.tallies) - 1))
+        affordable = (
+            max(_CHECK_COST, _CHECK_SHARE * run.sampler.cost) / run.judge.rules.costs[level]
+        )
+        points = int(np.clip(affordable / REPLICATES, 4, 4 * self.record.tallies[self.base].points))
+        wrong = contradicted(
+            run.sampler, self.gradient, Span(level, 0, 1 << points.bit_length() - 1)
+        )
+        self.error[k:][wrong] = np.inf
+        stuck = (known.decay.weak[k:] <= SLOWEST) & (self.error[k:] > np.abs(known.value[k:]).max())
+        failed = (stuck | (self.error[k:] == np.inf)).reshape(k, -1).any(0)
+        if not failed.any():
+            return None
+        leaves = jax.tree.leaves_with_path(self.gradient.magnitudes(failed.astype(float)))
+        names = ", ".join(
+            f"args{jax.tree_util.keystr(path)}" for path, leaf in leaves if leaf.any()
+        )
+        return (
+            f"The pathwise gradient for {names} cannot be trusted, as grad_error shows: its levels "
+            "do not converge, or it disagrees with a finite difference. Write a discontinuous "
+            "payoff with jsa.Digital or jsa.Barrier; for the position of a singularity or a jump, "
+            "use finite differences of the value."
+        )
+
+    def meets_tolerance(self) -> bool:
+        return bool(np.all(self.error <= self.run.settings.tolerance.at(self.known.value)))
+
+    def levels(self) -> LevelTable:
+        rows = []
+        for level, tally in list(enumerate(self.record.tallies))[self.base :]:
+            moments = tally.of(FINE if level == self.base else DIFFERENCE)
+            numbers = map(_squeeze, (moments.mean, moments.variance, moments.kurtosis))
+            cost = float(self.run.judge.rules.costs[level])
+            rows.append(Level(level, tally.mean_steps, moments.count, *numbers, cost))
+        return LevelTable(rows)
+
+    def warnings(self) -> list[str]:
+        """What a user should know of a run that converged."""
+        found = []
+        for row in self.levels():
+            kind = FINE if row.level == self.base else DIFFERENCE
+            variance = self.known.levels.mean_variance[row.level, kind, : self.k]
+            # Kurtosis matters where it leaves a large part of the error bar poorly known.
+            unsure = (row.kurtosis > max(_HIGH_KURTOSIS, row.samples / 100)) & (
+                variance > 0.1 * self.known.std_error[: self.k] ** 2
+            )
+            if np.any(unsure & (np.sqrt(variance) > self.known.rounding[: self.k])):
+                found = [
+                    f"Level {row.level} has kurtosis {np.nanmax(row.kurtosis):.0f}: a few paths make "
+                    "up its variance, so the error bound is less sure than its confidence says. "
+                    "Tighten the tolerance, or smooth the payoff with jsa.Digital."
+                ]
+        if any(tally.bad is not None for tally in self.record.tallies):
+            found.append(self._skipped())
+        return found
+
+    def _skipped(self) -> str:
+        steps = self.run.judge.rules.steps[self.known.first]
+        return f"Levels of fewer than {steps} steps blew up or were not finite, and were left out whole."
+
+    def summary(self) -> str:
+        """What was chosen, for a run that converged."""
+        problem, settings = self.run.problem, self.run.settings
+        return (
+            f"Converged at {100 * settings.confidence:g}% confidence, with "
+            f"{type(problem.mesh).__name__} meshes, the {type(problem.scheme).__name__} scheme"
+            f"{' (antithetic)' * is_antithetic(problem)} and {settings.tuning.sampling} sampling."
+            + (f" {self._skipped()}" if self.known.first else "")
+        )
+
+    def estimate(self, converged: bool, message: str) -> Estimate:
+        known, k, layout, levels = (
+            self.known,
+            self.k,
+            self.run.problem.observable.layout,
+            self.levels(),
+        )
+        settings = self.run.settings
+        return Estimate(
+            value=layout.unflatten(known.value[:k]),
+            error=layout.magnitudes(self.error[:k]),
+            bias=layout.magnitudes(known.bias[:k]),
+            std_error=layout.magnitudes(known.std_error[:k]),
+            confidence=settings.confidence,
+            converged=converged,
+            message=message,
+            levels=levels,
+            plan=Plan(
+                [row.level for row in levels],
+                [row.samples for row in levels],
+                self.record.mesh,
+                self.record.scheme,
+                sampling=settings.tuning.sampling,
+            ),
+            weak_rate=_squeeze(known.decay.tail[:k]),
+            variance_rate=_squeeze(known.variance_rate[:k]),
+            grad=nest(known.value[k:], layout, self.gradient, False) if settings.grad else None,
+            grad_error=nest(self.error[k:], layout, self.gradient, True) if settings.grad else None,
+            _record=dataclasses.replace(self.record, tallies=list(self.record.tallies)),
+        )
+
+
+def _squeeze(values: np.ndarray) -> np.ndarray:
+    return values[0] if len(values) == 1 else values

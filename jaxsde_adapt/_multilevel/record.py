@@ -1,0 +1,26 @@
+"""The state of a run, from which it can go on."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._paths.options import MeshKind
+from .._schemes.base import AbstractScheme
+from .tally import Tally
+
+
+@dataclasses.dataclass
+class Record:
+    """Decisions are taken only when `wanted` is reached, so a resumed run takes the same ones."""
+
+    identity: dict[str, Any]
+    """What must be equal for the samples to be of use: the key, the settings, the inputs."""
+    witness: np.ndarray
+    """A few sampled values. They show a change in the user's functions, on any version of JAX."""
+    mesh: MeshKind
+    scheme: AbstractScheme
+    least_level: int
+    base: int
+    wanted: list[int]
+    tallies: list[Tally]

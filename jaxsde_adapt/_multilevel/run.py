@@ -1,0 +1,238 @@
+"""The host loop of `expectation`: sample what was asked for, decide, and repeat."""
+
+import dataclasses
+import functools
+import time
+from typing import Any
+
+import numpy as np
+
+from .._paths.options import Adaptive, MeshKind, Uniform
+from .._paths.problem import Problem
+from .._paths.random import Key
+from . import storage
+from .batch import is_large
+from .bound import Bound, Rules
+from .budget import Budget
+from .devices import Devices, leads
+from .hierarchy import level_cost, level_steps
+from .identity import witness
+from .rates import WINDOW
+from .record import Record
+from .sample import describe_fault, replay
+from .sampler import DEEP, Sampler, Span
+from .stopping import Failure, Judge, OutOfLevels, Request
+from .survey import survey
+from .tally import FINE, REPLICATES
+from .tolerance import Tolerance
+from .tuning import Tuning
+
+_SAVE_SECONDS = 5
+_STABLE_STEPS = 4096  # Levels that blow up are skipped up to here, if the scheme is our choice.
+_SLOW_STEPS, _SLOW_RATE = 4096, 0.6  # Uniform meshes that do this badly give way to adaptive ones.
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A call's checked arguments. `mesh` is `None` if the library may choose."""
+
+    key: Key
+    tolerance: Tolerance
+    confidence: float
+    mesh: MeshKind | None
+    scheme_is_ours: bool
+    grad: bool
+    tuning: Tuning
+    max_level: int
+    budget: Budget
+    batch_size: int | None
+    devices: Devices
+    checkpoint: storage.Path | None
+
+
+class Run:
+    def __init__(
+        self, problem: Problem, settings: Settings, identity: dict[str, Any], record: Record | None
+    ):
+        self.settings, self.saved = settings, time.monotonic()
+        if record is not None:
+            self.record = record
+            self._use(
+                dataclasses.replace(problem, mesh=record.mesh, scheme=record.scheme),
+                record.least_level,
+            )
+            return
+        seen = survey(problem.sde, settings.key)
+        self._start(
+            problem,
+            settings.mesh or (Adaptive() if seen.rough else Uniform()),
+            seen.steps,
+            identity,
+        )
+
+    def _start(
+        self, problem: Problem, mesh: MeshKind, feature_steps: int, identity: dict[str, Any]
+    ) -> None:
+        problem = dataclasses.replace(problem, mesh=mesh)
+        seeing = next(level for level in range(64) if level_steps(problem, level) >= feature_steps)
+        least = max(seeing + WINDOW - 1, WINDOW)
+        self._use(problem, least)
+        self.record = Record(identity, self.witness(), mesh, problem.scheme, least, 0, [], [])
+
+    def _use(self, problem: Problem, least_level: int) -> None:
+        settings, tuning = self.settings, self.settings.tuning
+        self.problem, quasi = problem, tuning.sampling == "sobol"
+        self.sampler = Sampler(
+            problem, settings.key, quasi, settings.grad, settings.batch_size, settings.devices
+        )
+        levels = range(settings.max_level + 1)
+        steps = np.array([level_steps(problem, level) for level in levels])
+        if tuning.pilot is not None:
+            pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
+        else:
+            few = (steps >= DEEP) | isinstance(problem.mesh, Adaptive)
+            pilots = np.where(few, 4, 8 if is_large(problem) else 32)
+        rules = Rules(
+            steps=steps,
+            costs=np.array([level_cost(problem, level) for level in levels]),
+            pilots=pilots,
+            quasi=quasi,
+            eps=float(np.finfo(problem.sde.duration.dtype).eps),
+            confidence=settings.confidence,
+            weak_rate=tuning.weak_rate,
+            bias_fraction=tuning.bias_fraction,
+            base_level=tuning.base_level,
+        )
+        self.judge = Judge(rules, settings.tolerance, least_level, functools.cache(self._can_vary))
+
+    def witness(self) -> np.ndarray:
+        return witness(self.sampler, self.judge.least_level)
+
+    def _can_vary(self) -> np.ndarray:
+        """Whether each value changes under stronger noise, or with rare random arguments."""
+        top = len(self.record.tallies) - 1
+        usual = self.record.tallies[top].of(FINE).mean
+        trials = [(Span(top, 0, 4), scale) for scale in (2.0, 4.0, 16.0, 256.0)]
+        varies = np.zeros(len(usual), bool)
+        for span, scale in trials:
+            moments = self.sampler.tally(span, scale).of(FINE)
+            varies |= (moments.m2 > 0) | (np.abs(moments.mean - usual) > 0)
+        if self.problem.sde.has_random_start:
+            varies |= self.sampler.tally(Span(self.record.base, 0, 2**11)).of(FINE).m2 > 0
+        return varies | np.any(
+            [tally.of(FINE).m2 > 0 for tally in self.record.tallies[self.record.base :]], axis=0
+        )
+
+    def bound(self) -> Bound:
+        return self.judge.bound(self.record.tallies, self.record.base)
+
+    def finish(self, bar: Any) -> None:
+        """Go on until the tolerance is met, or raise `Failure`."""
+        while True:
+            try:
+                self._sample(bar)
+                if (request := self._decide()) is None:
+                    return
+            except OutOfLevels:
+                if not self._may_adapt():
+                    raise
+                feature_steps = level_steps(self.problem, self.record.least_level + 1 - WINDOW)
+                self._start(self.problem, Adaptive(), feature_steps, self.record.identity)
+                continue
+            finally:
+                self.save()
+            self.settings.budget.check_plan(request, self.sampler)
+            self.record.base, self.record.wanted = request.base, request.points
+            self._forecast(bar, request)
+
+    def _may_adapt(self) -> bool:
+        free = self.settings.mesh is None and isinstance(self.problem.mesh, Uniform)
+        deep = len(self.record.tallies) > WINDOW and self._steps() >= _SLOW_STEPS
+        return free and deep and bool(np.any(self._slow()))
+
+    def _steps(self) -> int:
+        return level_steps(self.problem, len(self.record.tallies) - 1)
+
+    def _slow(self) -> np.ndarray:
+        known = self.bound()
+        too_biased = known.extrapolated > self.settings.tolerance.at(known.value)
+        return too_biased & np.isfinite(known.extrapolated) & (known.decay.weak < _SLOW_RATE)
+
+    def _decide(self) -> Request | None:
+        record = self.record
+        if not record.tallies:
+            return self.judge.first_request()
+        self._check_finite()
+        request = self.judge.decide(record.tallies, record.base)
+        if request is not None and len(request.points) > len(record.tallies) and self._may_adapt():
+            raise OutOfLevels
+        if request is None:
+            self._check_clock()
+        return request
+
+    def _check_finite(self) -> None:
+        failed = [level for level, tally in enumerate(self.record.tallies) if tally.bad is not None]
+        failed = [level for level in failed if level >= (self.settings.tuning.base_level or 0)]
+        if not failed:
+            return
+        may_skip = self.settings.scheme_is_ours and self.settings.tuning.base_level is None
+        room = failed[-1] + 1 + WINDOW <= self.settings.max_level
+        if may_skip and room and level_steps(self.problem, failed[-1]) < _STABLE_STEPS:
+            return
+        level = failed[-1] if may_skip else failed[0]
+        index, sampling = self.record.tallies[level].bad, self.settings.tuning.sampling
+        fault = describe_fault(
+            replay(self.problem, self.settings.key, level, index, sampling == "sobol")
+        )
+        raise Failure(
+            f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it with "
+            f"jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "
+            f'scheme=result.scheme, sampling="{sampling}").'
+        )
+
+    def _check_clock(self) -> None:
+        """Uniform steps below the spacing of floats would all read the same time."""
+        sde = self.problem.sde
+        if sde.reads_time and isinstance(self.problem.mesh, Uniform):
+            latest = max(abs(float(sde.t0)), abs(float(sde.t0) + float(sde.duration)))
+            spacing = float(np.spacing(np.asarray(latest, sde.duration.dtype)))
+            if spacing > float(sde.duration) / self._steps():
+                raise Failure(
+                    f"The steps are below the step floor: floats near t = {latest:g} are {spacing:.2g} "
+                    'apart. Enable float64 with jax.config.update("jax_enable_x64", True), or '
+                    "measure time from t0."
+                )
+
+    def _sample(self, bar: Any) -> None:
+        tallies = self.record.tallies
+        drawn = [tally.points for tally in tallies] + [0] * len(self.record.wanted)
+        spans = [
+            Span(level, drawn[level], points) for level, points in enumerate(self.record.wanted)
+        ]
+        spans = [span for span in spans if span.stop > span.start]
+        for span, tally in self.sampler.sample(spans) if spans else ():
+            with np.errstate(all="ignore"):
+                if span.level < len(tallies):
+                    tallies[span.level] = tallies[span.level].merge(tally)
+                else:
+                    tallies.append(tally)
+            bar.update(tally.moments.count * level_cost(self.problem, span.level))
+            if tally.bad is not None and not self.settings.scheme_is_ours:
+                self._check_finite()
+            self.settings.budget.check_time(self.sampler)
+            if time.monotonic() - self.saved > _SAVE_SECONDS:
+                self.save()
+
+    def _forecast(self, bar: Any, request: Request) -> None:
+        drawn = [tally.points for tally in self.record.tallies] + [0] * len(request.points)
+        now = REPLICATES * sum(
+            (a - b) * c
+            for a, b, c in zip(request.points, drawn, self.judge.rules.costs, strict=False)
+        )
+        bar.total = bar.n + 1.001 * max(now, request.forecast.cost if request.forecast else 0)
+        bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")
+
+    def save(self) -> None:
+        if self.settings.checkpoint is not None and leads(self.settings.devices):
+            storage.write(self.settings.checkpoint, self.record)
+        self.saved = time.monotonic()

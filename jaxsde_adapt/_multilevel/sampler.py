@@ -1,0 +1,162 @@
+"""Turns requests for samples into tallies. Batches, compilation, threads and devices end here."""
+
+import collections
+import contextlib
+import os
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._paths.options import Adaptive
+from .._paths.problem import Problem
+from .._paths.random import Key
+from .batch import Shape, default_width
+from .devices import Devices, on_each, replicate
+from .hierarchy import BLOCK, level_cost, level_steps
+from .kernel import MOST_BATCHES, Summary, summarise, to_tally
+from .tally import REPLICATES, Tally
+
+DEEP = 8192
+"""From this many steps a level gets few samples, and so a narrower batch."""
+_JOB_COST = 1.5e7  # in Euler steps: long enough to hide the dispatch, short enough for Ctrl-C
+_ROOMY, _TIGHT, _MANY_POINTS = 2048, 128, 2048
+_KEPT_KERNELS = 64
+# Each thread has a batch of its own, and splitting its small operations further only costs time.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+_kernels: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
+
+
+class Span(NamedTuple):
+    """The points from `start` to `stop` of every replicate of a level."""
+
+    level: int
+    start: int
+    stop: int
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Sampler:
+    """The tallies depend on the problem and the key, and to rounding on nothing else."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        key: Key,
+        quasi: bool,
+        grad: bool,
+        batch_size: int | None,
+        devices: Devices,
+    ):
+        self.problem, self.key, self.quasi, self.grad = problem, key, quasi, grad
+        self.batch_size, self.devices = batch_size, devices
+        self.on_cpu = devices[0].platform == "cpu"
+        # Several devices work in step, so their jobs must be sent in one order.
+        self.threads = _cores() if self.on_cpu and len(devices) == 1 else 1
+        self.seconds, self.cost = 0.0, 0.0
+
+    def _specialise(self, span: Span) -> tuple[Shape, int | None]:
+        """The kernel for a span: its shape, and its level if that must be static."""
+        problem, steps = self.problem, level_steps(self.problem, span.level)
+        width = default_width(problem, self.devices[0].platform)
+        if not isinstance(problem.mesh, Adaptive):
+            width, capacity = max(width // 8, 4) if steps >= DEEP else width, 0
+        elif 2 * steps <= _TIGHT and span.stop > _MANY_POINTS:
+            # Clearing unused room would now take longer than compiling a kernel without it.
+            width, capacity = 2 * width, _TIGHT
+        else:
+            capacity = _ROOMY
+            while capacity < 2 * steps:
+                capacity *= 4
+        if self.batch_size is not None:
+            width = -(-self.batch_size // REPLICATES)
+        level = span.level if self.grad and not capacity else None
+        return Shape(self.quasi, width, capacity, self.grad), level
+
+    def _kernel(self, pool: ThreadPoolExecutor, inputs: Any, span: Span) -> Future[Any]:
+        """Trace here, where the caller's JAX settings hold, and compile in the background."""
+        (shape, level), devices = self._specialise(span), self.devices
+        leaves, structure = jax.tree.flatten(inputs)
+        identity = (structure, tuple(map(jax.typeof, leaves)), shape, level, devices)
+        cached = _kernels.get(identity)
+        if cached is None or cached.cancelled() or (cached.done() and cached.exception()):
+
+            def run(rank: Any, inputs: Any, jobs: jax.Array) -> Summary:
+                return summarise(*inputs, jobs[rank], shape, level)
+
+            def alone(*operands: Any) -> Summary:
+                return jax.tree.map(lambda leaf: leaf[None], run(0, *operands))
+
+            jobs = np.zeros((len(devices), 4), np.int32)
+            lowered = jax.jit(alone if len(devices) == 1 else on_each(run, devices)).lower(
+                inputs, jobs
+            )
+            _kernels[identity] = pool.submit(lowered.compile, _CPU_OPTIONS if self.on_cpu else None)
+        _kernels.move_to_end(identity)
+        if len(_kernels) > _KEPT_KERNELS:
+            _kernels.popitem(last=False)
+        return _kernels[identity]
+
+    def _jobs(self, span: Span) -> Iterator[tuple[Span, np.ndarray]]:
+        """Cut a span into jobs, each with a row (level, block, start, stop) a device."""
+        width, count = self._specialise(span)[0].width, len(self.devices)
+        batch_cost = REPLICATES * width * level_cost(self.problem, span.level)
+        shared = -(-(span.stop - span.start) // (width * count * self.threads))
+        affordable = int(_JOB_COST * (1 if self.on_cpu else 64) / batch_cost)
+        size, start = width * max(min(affordable, shared, MOST_BATCHES), 1), span.start
+        while start < span.stop:
+            block, first = divmod(start, BLOCK)
+            stop = min(start + size * count, span.stop, (block + 1) * BLOCK)
+            edges = np.minimum(first + size * np.arange(count + 1), first + stop - start)
+            rows = [(span.level, block, a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+            yield Span(span.level, start, stop), np.array(rows, np.int32)
+            start = stop
+
+    def sample(
+        self, spans: Sequence[Span], scale: float = 1.0, problem: Problem | None = None
+    ) -> Iterator[tuple[Span, Tally]]:
+        """Tally the spans piece by piece, in order. `problem` may differ from ours in its values."""
+        inputs = replicate(
+            (problem or self.problem, self.key, jnp.asarray(scale, float)), self.devices
+        )
+
+        def run(kernel: Future[Any], jobs: np.ndarray) -> tuple[Tally, float]:
+            compiled, started = kernel.result(), time.perf_counter()
+            tally = to_tally(jax.device_get(compiled(inputs, jobs)), int(jobs[0, 1]))
+            return tally, time.perf_counter() - started
+
+        with contextlib.ExitStack() as stack:
+            compilers, workers = ThreadPoolExecutor(_cores()), ThreadPoolExecutor(self.threads)
+            for pool in (compilers, workers):
+                stack.callback(pool.shutdown, cancel_futures=True)
+            kernels = [self._kernel(compilers, inputs, span) for span in spans]
+            running: collections.deque[tuple[Span, Future[Any]]] = collections.deque()
+            for span, kernel in zip(spans, kernels, strict=True):
+                for piece, jobs in self._jobs(span):
+                    running.append((piece, workers.submit(run, kernel, jobs)))
+                    if len(running) > 4 * self.threads:
+                        yield self._finish(*running.popleft())
+            while running:
+                yield self._finish(*running.popleft())
+
+    def _finish(self, span: Span, job: Future[Any]) -> tuple[Span, Tally]:
+        tally, seconds = job.result()
+        self.seconds += seconds / self.threads
+        self.cost += tally.moments.count * level_cost(self.problem, span.level)
+        return span, tally
+
+    def tally(self, span: Span, scale: float = 1.0, problem: Problem | None = None) -> Tally:
+        """One span, whole."""
+        whole, *rest = (tally for _, tally in self.sample([span], scale, problem))
+        with np.errstate(all="ignore"):
+            for tally in rest:
+                whole = whole.merge(tally)
+        return whole

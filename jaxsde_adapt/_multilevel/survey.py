@@ -1,0 +1,80 @@
+"""A look at the coefficients along time, before any path is solved."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.flat import FlatSDE
+from .._paths.random import Key, Stream
+
+_CELLS = 4096
+_DRAWS = 8
+
+
+class Survey(NamedTuple):
+    rough: bool
+    """Whether a coefficient has a singularity, or a jump that is not a breakpoint."""
+    steps: int
+    """How many equal steps it takes to meet every pulse and oscillation that was seen."""
+
+
+@jax.jit
+def _profiles(sde: FlatSDE, key: Key) -> Float[Array, "draws 2 times"]:
+    """A random mixture of each coefficient's entries, at a fixed state near the start."""
+
+    def one(number: Array) -> Array:
+        own = key.child(number, 2**32 - 1)
+        path_sde, x0 = sde.realise(own.for_user())
+        size = len(x0)
+        mix, shift, dw = jnp.split(
+            0.5 + own.uniforms(Stream.INCREMENT, 0, 2 * size + sde.noise_size), [size, 2 * size]
+        )
+        x = x0 + shift * jnp.where(x0 == 0, 0.5, x0 / 8)
+
+        def at(t: Array) -> Array:
+            both = path_sde.drift(t, x), path_sde.apply(path_sde.diffusion(t, x), dw)
+            return jnp.stack([jnp.sum(mix * coefficient) for coefficient in both])
+
+        return jax.vmap(at, out_axes=1)(sde.duration * jnp.linspace(0, 1, _CELLS + 1))
+
+    return jax.lax.map(one, jnp.arange(_DRAWS))
+
+
+def survey(sde: FlatSDE, key: Key) -> Survey:
+    """Compare second differences in time at several scales."""
+    if not sde.reads_time:
+        return Survey(False, 1)
+    profiles = np.asarray(_profiles(sde, key))
+    eps, duration = np.finfo(profiles.dtype).eps, float(sde.duration)
+    singular = ~np.isfinite(profiles)
+    profiles = np.where(singular, np.nan, profiles).astype(float)
+    breakpoints = np.asarray(sde.breakpoints, float) / duration * _CELLS
+
+    def bends(stride: int) -> np.ndarray:
+        """Second differences, centred on every point, that do not reach across a breakpoint."""
+        bend = (
+            profiles[..., 2 * stride :]
+            - 2 * profiles[..., stride:-stride]
+            + profiles[..., : -2 * stride]
+        )
+        centres = np.arange(stride, _CELLS + 1 - stride)
+        crossed = np.any(np.abs(centres[:, None] - breakpoints) <= stride + 0.01, axis=1)
+        return np.where(crossed, 0, np.nan_to_num(np.abs(bend)))
+
+    # What rounding the values and the times can do to a second difference.
+    blur = eps * (1 + abs(float(sde.t0)) / duration) * _CELLS
+    slope = np.quantile(np.nan_to_num(np.abs(np.diff(profiles))), 0.9, axis=-1)
+    noise = 16 * (eps * np.median(np.nan_to_num(np.abs(profiles)), axis=-1) + blur * slope)
+    # Quartering the stride divides a smooth bend by 16, that of a kink by 4, and a jump's by 1.
+    finest = bends(1).max(-1)
+    rough = np.any((finest > 0.4 * bends(4).max(-1)) & (finest > noise))
+
+    # A feature shows when the area between successive interpolants stops falling, and leaps.
+    strides = _CELLS >> np.arange(1, _CELLS.bit_length())
+    areas = np.array([bends(stride)[..., :: 2 * stride].mean(-1) for stride in strides])
+    leaps = (areas[2:] > 8 * np.maximum(areas[1:-1], areas[:-2])) & (areas[2:] > noise)
+    steps = np.where(leaps, _CELLS // strides[2:, None, None], 1).max((0, 2))
+    return Survey(bool(rough or singular.any()), int(np.median(steps)))

@@ -1,0 +1,1 @@
+"""Layer 1, continued: what is measured on a path."""

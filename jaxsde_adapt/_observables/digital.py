@@ -1,0 +1,54 @@
+"""A discontinuous payoff, smoothed by conditional expectation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._model.flat import Vector, contract
+from .._model.tracing import call_user
+from .base import AbstractObservable, Context, Function, Part, Segment, loadings, squared_norm
+
+
+class Digital(AbstractObservable):
+    """`payout` if `level(X_T, args) > 0`, and otherwise 0.
+
+    A path's value is the chance of that event given all but its last increment (Giles, 2008).
+    It has the same limit as the bare indicator, a faster-falling variance, and the right gradient.
+
+    Args:
+        level: `f(x, args)`. An array of levels gives an array of digitals.
+        payout: A number, or `f(args)`.
+
+    Example:
+        >>> sde = jsa.models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.2)
+        >>> above = jsa.Digital(lambda x, args: x - 100)
+        >>> print(f"{jsa.expectation(sde, above, jr.key(0), tol=1e-3).value:.2f}")
+        0.56
+    """
+
+    level: Function
+    payout: Callable[[Any], Any] | Any = 1.0
+
+    def couples(self, context: Context, x: Vector) -> bool:
+        return True
+
+    def start(self, context: Context, x: Vector) -> PyTree:
+        return jnp.zeros_like(context.real("level", self.level)(x))
+
+    def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
+        level = context.real("level", self.level)
+        loads = loadings(level, segment)
+        centre = level(segment.left + segment.drift * (part.elapsed + part.dt))
+        centre += contract(jnp.moveaxis(loads, 0, -1), part.w)
+        variance = squared_norm(loads) * part.dt
+        sure = centre**2 >= 200 * variance
+        score = centre / jnp.sqrt(2 * jnp.where(sure, 1, variance))
+        return jnp.where(sure, (centre > 0).astype(score.dtype), jax.lax.erfc(-score) / 2)
+
+    def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
+        if callable(self.payout):
+            return memory * call_user("payout", "args", self.payout, context.args)
+        return memory * self.payout

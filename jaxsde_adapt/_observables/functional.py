@@ -1,0 +1,205 @@
+"""Payoffs of statistics of the path: values at dates, integrals and extremes."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._model.checks import check_instance, is_traced
+from .._model.flat import Vector
+from .._model.layout import Layout
+from .._model.roots import root
+from .._model.tracing import call_user
+from .base import (
+    AbstractObservable,
+    Context,
+    Function,
+    Part,
+    Segment,
+    bridge,
+    loadings,
+    squared_norm,
+)
+
+
+class _Statistic(AbstractObservable):
+    """An observable whose value is its memory."""
+
+    def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
+        return memory
+
+
+def _inexact(tree: PyTree) -> PyTree:
+    layout = Layout.of(tree)
+    return layout.unflatten(layout.flatten(tree))
+
+
+class At(_Statistic):
+    """`function(X_t, args)` at each of `times`, which become mesh nodes.
+
+    Args:
+        times: The dates. Their shape leads the shape of every leaf of the value.
+        function: `f(x, args)`; by default the state itself.
+    """
+
+    times: Any
+    function: Function | None
+
+    def __init__(self, times: Any, function: Function | None = None):
+        self.times = jnp.asarray(times, float) if is_traced(times) else np.asarray(times, float)
+        self.function = function
+
+    def dates(self) -> list[Any]:
+        return [self.times]
+
+    def start(self, context: Context, x: Vector) -> PyTree:
+        value = _inexact(context.call("At's function", self.function, x))
+        return jax.tree.map(lambda v: jnp.broadcast_to(v, self.times.shape + v.shape), value)
+
+    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        # Every step before a date overwrites its entry, so the step that ends on it has the last
+        # word. Comparing midpoints makes that proof against rounding.
+        pending = segment.t + segment.dt / 2 < jnp.asarray(self.times) - context.t0
+
+        def overwrite(new: Array, old: Array) -> Array:
+            mask = pending.reshape(pending.shape + (1,) * (old.ndim - pending.ndim))
+            return jnp.where(mask, new, old)
+
+        return jax.tree.map(overwrite, self.start(context, segment.right), memory)
+
+
+class Integral(_Statistic):
+    """The time integral of `function(X_t, args)` over `[t0, t1]`, by the trapezoidal rule.
+
+    Args:
+        function: `f(x, args)`; by default the state itself.
+    """
+
+    function: Function | None = None
+
+    def _integrand(self, context: Context, x: Vector) -> PyTree:
+        return _inexact(context.call("Integral's function", self.function, x))
+
+    def start(self, context: Context, x: Vector) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, self._integrand(context, x))
+
+    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        layout = Layout.of(memory)
+        left, right = (self._integrand(context, x) for x in (segment.left, segment.right))
+        area = (layout.flatten(left) + layout.flatten(right)) * segment.dt / 2
+        return layout.unflatten(layout.flatten(memory) + area)
+
+    def doubt(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        layout = Layout.of(memory)
+        loads = loadings(lambda x: layout.flatten(self._integrand(context, x)), segment)
+        return layout.unflatten(squared_norm(loads) * segment.dt**3 / 12)
+
+
+class _Extreme(_Statistic):
+    """A running extreme, sampled from the law of the Brownian bridge between nodes."""
+
+    function: Function | None = None
+    sign: ClassVar[int]
+
+    def _level(self, context: Context) -> Callable[[Vector], Array]:
+        return context.real(f"{type(self).__name__}'s function", self.function)
+
+    def extremes(self) -> int:
+        return 1
+
+    def couples(self, context: Context, x: Vector) -> bool:
+        return True
+
+    def start(self, context: Context, x: Vector) -> PyTree:
+        value = self._level(context)(x)
+        if value.size != 1:
+            raise ValueError(
+                f"{type(self).__name__} follows one number, but got shape {value.shape}. "
+                "Pass a function that picks it, such as `lambda x, args: x[0]`."
+            )
+        return value
+
+    def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
+        left, right, variance = bridge(self._level(context), segment, part)
+        spread = root((right - left) ** 2 - 2 * variance * jnp.log(part.uniforms[0]))
+        extreme = (left + right + self.sign * spread) / 2
+        return jnp.where(self.sign * (memory - extreme) >= 0, memory, extreme)
+
+
+class Minimum(_Extreme):
+    """The least value of `function(X_t, args)` over `[t0, t1]`, in continuous time.
+
+    Args:
+        function: `f(x, args)`, returning one number; by default the state itself.
+    """
+
+    sign: ClassVar[int] = -1
+
+
+class Maximum(_Extreme):
+    """The greatest value of `function(X_t, args)` over `[t0, t1]`, in continuous time.
+
+    Args:
+        function: `f(x, args)`, returning one number; by default the state itself.
+    """
+
+    sign: ClassVar[int] = 1
+
+
+class PathFunctional(AbstractObservable):
+    """A payoff of the final state and of named statistics of the path.
+
+    Args:
+        payoff: `g(x, path, args)`, where `path` is a dict with the value of each statistic.
+        **statistics: `At`, `Integral`, `Minimum` or `Maximum` objects.
+
+    Example:
+        >>> asian = jsa.PathFunctional(
+        ...     lambda x, path, args: jnp.maximum(path["area"] - 2.0, 0.0), area=jsa.Integral()
+        ... )
+        >>> sde = jsa.models.geometric_brownian_motion(x0=2.0, mu=0.05, sigma=0.5)
+        >>> result = jsa.expectation(sde, asian, jr.key(0), tol=1e-3)
+        >>> print(f"{result.value * jnp.exp(-0.05):.2f}")
+        0.25
+    """
+
+    payoff: Callable[[Any, dict[str, Any], Any], PyTree]
+    statistics: dict[str, _Statistic]
+
+    def __init__(self, payoff: Callable[[Any, dict[str, Any], Any], PyTree], /, **statistics: Any):
+        for name, statistic in statistics.items():
+            check_instance(name, statistic, _Statistic, "jsa.Integral() or jsa.Minimum()")
+        self.payoff, self.statistics = payoff, statistics
+
+    def dates(self) -> list[Any]:
+        return [times for statistic in self.statistics.values() for times in statistic.dates()]
+
+    def extremes(self) -> int:
+        return sum(statistic.extremes() for statistic in self.statistics.values())
+
+    def couples(self, context: Context, x: Vector) -> bool:
+        # Each extreme has its exact law within a step, but two of them lack their joint law.
+        return self.extremes() == 1
+
+    def start(self, context: Context, x: Vector) -> PyTree:
+        return {name: each.start(context, x) for name, each in self.statistics.items()}
+
+    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        return {n: each.record(context, memory[n], segment) for n, each in self.statistics.items()}
+
+    def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
+        watched = {}
+        for name, statistic in self.statistics.items():
+            watched[name] = statistic.watch(context, memory[name], segment, part)
+            part = part._replace(uniforms=part.uniforms[statistic.extremes() :])
+        return watched
+
+    def doubt(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        return {n: each.doubt(context, memory[n], segment) for n, each in self.statistics.items()}
+
+    def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
+        state = context.layout.unflatten(x)
+        return call_user("payoff", "x, path, args", self.payoff, state, memory, context.args)

@@ -1,0 +1,1 @@
+"""Layer 3: noise, meshes, refinement and single paths."""

@@ -1,0 +1,86 @@
+"""The error that is left in steps too short to halve."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._model.flat import Scalar, contract
+from .._schemes.step import Step
+from .loops import Index, batch_max, choose, repeat
+from .options import Adaptive
+from .pool import Record
+from .problem import Problem
+from .table import Table
+
+
+class FloorError(NamedTuple):
+    """What the steps at the floor miss, in the units of the observable."""
+
+    drift: Scalar
+    variance: Scalar
+
+
+def at_floor(problem: Problem, step: Step) -> Bool[Array, ""]:
+    """Whether the step is too short to be chosen for halving."""
+    assert isinstance(problem.mesh, Adaptive)
+    sde, end = problem.sde, step.t + step.dt
+    if sde.reads_time:
+        floor = 1.9 * sde.resolution(end)
+    else:  # Only the time since t0 has to be resolved.
+        floor = 2 * jnp.finfo(end.dtype).eps * sde.duration
+    return step.dt <= jnp.maximum(floor, problem.mesh.min_step or 0.0)
+
+
+def floor_error(problem: Problem, records: Table[Record], first: Index, last: Index) -> FloorError:
+    """Estimate the error of the steps at the floor, which lie in the slots `first` to `last`.
+
+    If a coefficient grows like `|t - s|^-p`, the step that holds `s` misses about `1 / (1 - p)`
+    times the coefficient's variation over it, times its length. A jump is the case `p = 0`.
+    """
+    sde = problem.sde
+
+    def drift(record: Record, t: Scalar) -> Scalar:
+        return jnp.abs(contract(record.duals.x, sde.drift(t, record.state.x))).max()
+
+    def variance(record: Record, t: Scalar) -> Scalar:
+        columns = sde.columns(sde.diffusion(t, record.state.x))
+        return jnp.sum((record.duals.x @ columns.T) ** 2, axis=1).max()
+
+    def missed(density: Callable[[Record, Scalar], Scalar]) -> Scalar:
+        def size(record: Record, t: Scalar) -> Scalar:
+            return density(record, jnp.clip(t, 0, sde.duration))
+
+        def add(i: Index, carry: tuple[Scalar, Scalar, Index]) -> tuple[Scalar, Scalar, Index]:
+            record = records[first + i]
+            t, dt = record.step.t, record.step.dt
+            span = jnp.maximum(dt, sde.resolution(t))
+            left, right, beyond = (size(record, t + k * span) for k in range(3))
+            # A minimum over two nodes stays finite when one of them is singular.
+            variation = jnp.abs(jnp.fmin(left, right) - jnp.fmin(right, beyond)) * dt
+            counts = (first + i <= last) & at_floor(problem, record.step) & (variation < jnp.inf)
+            variation = jnp.where(counts, variation, 0)
+            total, *worst = carry
+            return total + variation, *choose(variation > worst[0], [variation, first + i], worst)
+
+        zero = jnp.zeros_like(sde.duration)
+        total, _, slot = repeat(add, batch_max(last - first + 1), (zero, zero, first))
+        record = records[slot]
+        span = jnp.maximum(record.step.dt, sde.resolution(record.step.t))
+        reach = jnp.minimum(64 * span, sde.duration / 16)
+
+        def around(distance: Scalar) -> Scalar:
+            sides = record.step.t - distance, record.step.t + distance
+            inside = [jnp.where((t > 0) & (t < sde.duration), density(record, t), 0) for t in sides]
+            return inside[0] + inside[1]
+
+        exponent = jnp.fmax(jnp.log2(around(reach) / around(8 * reach)) / 3, 0)
+        exponent = jnp.where(jnp.isfinite(exponent), exponent, 0)  # A short pulse has none.
+        return total / jnp.maximum(1 - exponent, 1e-3)
+
+    zero = jnp.zeros_like(sde.duration)
+    return FloorError(
+        missed(drift) if sde.drift_reads_time else zero,
+        missed(variance) if sde.diffusion_reads_time else zero,
+    )

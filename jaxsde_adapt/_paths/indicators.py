@@ -1,0 +1,67 @@
+"""The dual recursion, and the error indicator of a step."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._model.flat import Scalar, each
+from .._schemes.expansion import double_integral_error, expand, paper_density
+from .._schemes.step import Step, Times
+from .loops import take
+from .options import Adaptive
+from .problem import Problem, State
+
+_MOST_DUALS = 3
+
+
+def final_duals(problem: Problem, state: State, sketch: bool) -> State:
+    """The gradient of each component of the observable, as rows.
+
+    With `sketch`, many components are replaced by a few fixed random mixtures of them, whose
+    squared errors have about the same sum.
+    """
+    value, transpose = jax.vjp(problem.value, state)
+    weights = np.eye(len(value))
+    if sketch and len(value) > _MOST_DUALS:
+        weights = np.random.default_rng(0).normal(size=(_MOST_DUALS, len(value)))
+    rows = jnp.asarray(weights, value.dtype)
+    return each(lambda row: transpose(rows[row])[0], len(rows))
+
+
+def pull_back(problem: Problem, step: Step, times: Times, state: State, duals: State) -> State:
+    """Carry the duals from a step's right end to its left."""
+    medians = problem.uniforms(None, 0)
+    _, transpose = jax.vjp(lambda state: problem.advance(state, step, medians, times), state)
+    return each(lambda row: transpose(take(duals, row))[0], len(duals.x))
+
+
+def indicator(
+    problem: Problem,
+    step: Step,
+    times: Times,
+    state: State,
+    left_duals: State,
+    right_duals: State,
+    steps: Any,
+) -> Scalar:
+    """The step's share of the observable's mean square error, on a mesh of `steps` steps."""
+    assert isinstance(problem.mesh, Adaptive)
+    density, steps = problem.mesh.density, jnp.asarray(steps, float)
+
+    def share(row: Any) -> Scalar:
+        terms = expand(problem.sde, step, times, state.x, left_duals.x[row])
+        if density == "diffusion":
+            return double_integral_error(terms)
+        if density == "diffusion+drift":
+            return paper_density(terms, steps)
+        return problem.scheme.local_error(terms, steps)
+
+    error = each(share, len(left_duals.x)).sum()
+    if problem.observable.has_memory:
+        segment = problem.segment(step, state.x, times)
+        doubt = problem.observable.doubt(problem.sde, state.memory, segment)
+        error += jnp.nansum(right_duals.memory**2 * doubt[None, :])
+    return lax.min(jnp.where(jnp.isnan(error), 0, error), jnp.finfo(error.dtype).max)

@@ -1,0 +1,79 @@
+"""The two kinds of mesh that a user can ask for."""
+
+import math
+from typing import Literal
+
+import equinox as eqx
+
+from .._model.checks import check_between, check_choice, check_count
+
+
+class Uniform(eqx.Module):
+    """Equal steps, bent only to pass through breakpoints and dates.
+
+    Args:
+        initial_steps: The steps on level 0.
+        factor: How many times more steps each level has than the last: 2, 4 or 8.
+    """
+
+    initial_steps: int = eqx.field(static=True)
+    factor: int = eqx.field(static=True)
+
+    def __init__(self, *, initial_steps: int = 4, factor: int = 2):
+        self.initial_steps = check_count("initial_steps", initial_steps)
+        self.factor = check_count("factor", factor)
+        if factor not in (2, 4, 8):
+            raise ValueError(f"factor must be 2, 4 or 8, but got {factor}.")
+
+
+class Adaptive(eqx.Module):
+    """A mesh for each path, refined where the observable's mean square error arises.
+
+    Level `l` has from `N = initial_steps * 2^l` to fewer than `2 N` steps. It is made from the
+    mesh of the level before by halving the step with the largest error indicator `N / 2` times,
+    and then halving every step that is longer than the largest allowed.
+
+    Args:
+        initial_steps: `N` on level 0; an even number. Refinement starts from half as many.
+        density: `"full"` for every local error term of the scheme. The paper's densities for
+            Euler's scheme are `"diffusion"`, which is `(dual b_x b)^2 / 2`, and
+            `"diffusion+drift"`, which adds `N (dual (a_t + a_x a) dt)^2 / 2`.
+        recomputations: How often a level solves for the path and the dual afresh; in between,
+            indicators are updated locally. `"log"` is the paper's `floor(log2(l + 2))`.
+        max_step_ratio: The largest step allowed, in units of `(t1 - t0) / N`; a power of two.
+        min_step: Steps this short are not chosen for halving. By default the floor is the
+            spacing of floats at the step's time, and it is never lower than that.
+    """
+
+    initial_steps: int = eqx.field(static=True)
+    density: str = eqx.field(static=True)
+    recomputations: int | str = eqx.field(static=True)
+    max_step_ratio: int = eqx.field(static=True)
+    min_step: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        initial_steps: int = 4,
+        density: Literal["full", "diffusion", "diffusion+drift"] = "full",
+        recomputations: int | Literal["log"] = 1,
+        max_step_ratio: int = 1,
+        min_step: float | None = None,
+    ):
+        self.initial_steps = check_count("initial_steps", initial_steps, 2)
+        if initial_steps % 2:
+            raise ValueError(f"initial_steps must be even for Adaptive, but got {initial_steps}.")
+        check_choice("density", density, ("full", "diffusion", "diffusion+drift"))
+        self.density = density
+        self.recomputations = (
+            "log" if recomputations == "log" else check_count("recomputations", recomputations)
+        )
+        self.max_step_ratio = check_count("max_step_ratio", max_step_ratio)
+        if self.max_step_ratio.bit_count() != 1:
+            raise ValueError(f"max_step_ratio must be a power of two, but got {max_step_ratio}.")
+        self.min_step = (
+            None if min_step is None else check_between("min_step", min_step, 0, math.inf, 1e-9)
+        )
+
+
+MeshKind = Uniform | Adaptive

@@ -1,0 +1,44 @@
+"""Rows of one pytree type, packed side by side so that a row costs one cache miss."""
+
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._model.layout import Layout
+from .loops import put, take
+
+Row = TypeVar("Row")
+
+
+def _pack(row: Any) -> Array:
+    return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(row)])
+
+
+class Table(eqx.Module, Generic[Row]):
+    data: Array
+    layout: Layout = eqx.field(static=True)
+
+    @classmethod
+    def blank(cls, row: Row, capacity: int) -> "Table[Row]":
+        layout = Layout.of(row)
+        return cls(jnp.zeros((capacity, layout.size), jax.tree.leaves(row)[0].dtype), layout)
+
+    @classmethod
+    def of(cls, rows: Row, capacity: int | None = None) -> "Table[Row]":
+        """A table that begins with the stacked `rows`."""
+        packed = jax.vmap(_pack)(rows)
+        blank = cls.blank(take(rows, 0), capacity or len(packed))
+        return cls(jax.lax.dynamic_update_slice(blank.data, packed, (0, 0)), blank.layout)
+
+    def rows(self, first: Any, count: int) -> Row:
+        """`count` rows, stacked."""
+        return self.layout.unflatten(jax.lax.dynamic_slice_in_dim(self.data, first, count))
+
+    def __getitem__(self, slot: Any) -> Row:
+        return self.layout.unflatten(take(self.data, slot))
+
+    def set(self, slot: Any, row: Row) -> "Table[Row]":
+        return Table(put(self.data, slot, _pack(row)), self.layout)

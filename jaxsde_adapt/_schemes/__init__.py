@@ -1,0 +1,1 @@
+"""Layer 2: step maps and their local errors."""

@@ -1,0 +1,76 @@
+"""What a scheme is: a step map, the times at which it reads the coefficients, and its error."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._model.flat import FlatSDE, Scalar, Vector
+from .expansion import Expansion
+from .step import Step, Times
+
+Coefficient = Callable[[Scalar, Vector], Array]
+
+
+class Move(NamedTuple):
+    """A step's result, with the coefficients at its start for whoever watches the path."""
+
+    x: Vector
+    drift: Vector
+    diffusion: Array
+
+
+class AbstractScheme(eqx.Module):
+    """A one-step method. The dual recursion is the `vjp` of `advance`."""
+
+    # Whether the scheme has Milstein's terms but for the Lévy areas, so that an antithetic twin
+    # of the fine path cancels the leading error (Giles and Szpruch, 2014).
+    antithetic: ClassVar[bool] = False
+    # The time of one step, in Euler steps. Only the allocation of samples reads it.
+    cost: ClassVar[float] = 1.0
+
+    def sample_time(
+        self, coefficient: Coefficient, left: Scalar, right: Scalar, x: Vector
+    ) -> Scalar:
+        """When to read a coefficient over the step from `left` to `right`."""
+        return left
+
+    def times(self, sde: FlatSDE, step: Step, x: Vector) -> Times:
+        """When to read each coefficient.
+
+        The choice has no gradient. A time is chosen and not a value, because the derivative
+        of a rejected infinite value would be NaN.
+        """
+        left, right = step.ends(sde)
+        frozen, x = jax.lax.stop_gradient((sde, x))
+
+        def choose(coefficient: Coefficient, reads_time: bool) -> Scalar:
+            return self.sample_time(coefficient, left, right, x) if reads_time else left
+
+        return Times(
+            choose(frozen.drift, sde.drift_reads_time),
+            choose(frozen.diffusion, sde.diffusion_reads_time),
+        )
+
+    @abc.abstractmethod
+    def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
+        """Carry the state from a step's left end to its right."""
+
+    @abc.abstractmethod
+    def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
+        """The step's share of the mean square error, on a mesh of `steps` steps."""
+
+
+def magnitude(coefficient: Coefficient, t: Scalar, x: Vector) -> Scalar:
+    """The largest entry of a coefficient, or infinity if one is not finite."""
+    value = jnp.abs(coefficient(jax.lax.stop_gradient(t), x))
+    return jnp.max(jnp.where(jnp.isnan(value), jnp.inf, value))
+
+
+def towers_over(size: Scalar, other: Scalar) -> Bool[Array, ""]:
+    """Whether a coefficient is so large beside its neighbour that a singularity is near."""
+    return (size >= 2 * other) & (size > 0) & (other < jnp.inf)

@@ -1,0 +1,141 @@
+"""The Itô-Taylor terms of one step's error, each weighted by the dual.
+
+With `a` the drift, `b_j` the diffusion's columns and `phi` the dual, every term is a few `jvp`s,
+and no Jacobian is formed. Change in time is measured across the step, because a derivative is
+zero at a jump and NaN at a singularity. XLA drops the terms that a scheme does not read.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.flat import FlatSDE, Increment, Scalar, Vector, contract, each
+from .step import Step, Times
+
+
+class Change(NamedTuple):
+    """How a dual-weighted coefficient varies in time over a step, at a fixed state."""
+
+    slope: Array
+    """What a rule that reads the left end misses: the rise over the step."""
+    bend: Array
+    """What the midpoint rule misses. It is of second order, except at a jump or singularity."""
+
+
+class Expansion(NamedTuple):
+    dt: Scalar
+    noise_by_noise: Float[Array, "m m"]
+    """`[l, j]` is `phi . (d b_j) b_l`."""
+    noise_thrice: Increment
+    """`phi . d((d b_j) b_j) b_j`."""
+    drift_by_noise: Increment
+    """`phi . (d a) b_j`."""
+    noise_by_drift: Increment
+    """`phi . ((d b_j) a + 1/2 sum_l (d^2 b_j)(b_l, b_l))`."""
+    drift_by_drift: Scalar
+    """`phi . (d a) a`."""
+    drift_curvature: Scalar
+    """`1/2 phi . sum_l (d^2 a)(b_l, b_l)`."""
+    drift_thrice: Scalar
+    """`phi . (d a) (d a) a`."""
+    drift_by_time: Scalar
+    """`phi . a_t` at the left end, by autodiff, for the paper's density."""
+    drift_change: Change
+    noise_change: Change
+
+
+def _slope(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
+    return jax.jvp(function, (x,), (direction,))[1]
+
+
+def _change(weighted: Callable[[Scalar], Array], left: Scalar, right: Scalar) -> Change:
+    first, middle, last = weighted(left), weighted((left + right) / 2), weighted(right)
+    # A singular node tells nothing, but its finite neighbours still differ.
+    first, last = (jnp.where(jnp.isfinite(end), end, middle) for end in (first, last))
+    middle = jnp.where(jnp.isfinite(middle), middle, 2 * first)
+    early, late = middle - first, last - middle
+    rise = jnp.abs(early) + jnp.abs(late)
+    size = jnp.maximum(jnp.abs(middle), jnp.maximum(jnp.abs(first), jnp.abs(last)))
+    # The second difference alone vanishes for some places of a singularity within the step.
+    return Change(jnp.copysign(rise, early + late), jnp.abs(late - early) + rise * (rise / size))
+
+
+def expand(sde: FlatSDE, step: Step, times: Times, x: Vector, dual: Vector) -> Expansion:
+    """The terms for a step that starts at `x`, where the dual is `dual`."""
+
+    def drift(x: Vector) -> Vector:
+        return sde.drift(times.drift, x)
+
+    def diffusion(x: Vector) -> Array:
+        return sde.diffusion(times.diffusion, x)
+
+    def weigh(diffusion: Array) -> Increment:
+        return jax.grad(lambda dw: contract(dual, sde.apply(diffusion, dw)))(step.dw)
+
+    def along(index: Any) -> tuple[Array, ...]:
+        way = sde.column(diffusion(x), index)
+
+        def twice(x: Vector) -> Vector:
+            return sde.column(_slope(diffusion, x, sde.column(diffusion(x), index)), index)
+
+        first, second = jax.jvp(lambda x: _slope(diffusion, x, way), (x,), (way,))
+        drift_first, drift_second = jax.jvp(lambda x: _slope(drift, x, way), (x,), (way,))
+        vectors = (_slope(twice, x, way), drift_first, drift_second)
+        return weigh(first), weigh(second), *(contract(dual, vector) for vector in vectors)
+
+    by_noise, curvature, thrice, drift_by_noise, drift_curvature = each(along, sde.noise_size)
+    pushed = _slope(drift, x, drift(x))
+    left, right = step.ends(sde)
+    steady, steady_noise = jnp.zeros_like(step.dt), jnp.zeros_like(step.dw)
+    terms = Expansion(
+        dt=step.dt,
+        noise_by_noise=by_noise,
+        noise_thrice=thrice,
+        drift_by_noise=drift_by_noise,
+        noise_by_drift=weigh(_slope(diffusion, x, drift(x))) + curvature.sum(0) / 2,
+        drift_by_drift=contract(dual, pushed),
+        drift_curvature=drift_curvature.sum() / 2,
+        drift_thrice=contract(dual, _slope(drift, x, pushed)),
+        drift_by_time=contract(dual, _slope(lambda t: sde.drift(t, x), left, jnp.ones_like(left))),
+        drift_change=_change(lambda t: contract(dual, sde.drift(t, x)), left, right)
+        if sde.drift_reads_time
+        else Change(steady, steady),
+        noise_change=_change(lambda t: weigh(sde.diffusion(t, x)), left, right)
+        if sde.diffusion_reads_time
+        else Change(steady_noise, steady_noise),
+    )
+    # A term without a derivative must not hide the others.
+    return jax.tree.map(lambda term: jnp.where(jnp.isfinite(term), term, 0), terms)
+
+
+def first_order_drift_error(terms: Expansion, steps: Scalar) -> Scalar:
+    """The share of `L a dt^2 / 2`. Such errors add up in step, hence the factor `steps`."""
+    rate = (terms.drift_by_drift + terms.drift_curvature) * terms.dt + terms.drift_change.slope
+    return steps * (rate * terms.dt / 2) ** 2
+
+
+def mixed_error(terms: Expansion) -> Scalar:
+    """The mean square of the terms in `dW dt` and `dt dW`."""
+    by_noise = terms.drift_by_noise * terms.dt
+    by_time = terms.noise_by_drift * terms.dt + terms.noise_change.slope
+    return jnp.sum(by_noise**2 + by_noise * by_time + by_time**2) * terms.dt / 3
+
+
+def double_integral_error(terms: Expansion) -> Scalar:
+    """The mean square of the term in `dW dW`: the paper's density times `dt^2`."""
+    return jnp.sum((terms.noise_by_noise * terms.dt) ** 2) / 2
+
+
+def milstein_remainder(terms: Expansion) -> Scalar:
+    """The mean square of the Lévy areas and of the terms in `dW dW dW`."""
+    commutator = (terms.noise_by_noise - terms.noise_by_noise.T) * terms.dt
+    return jnp.sum(commutator**2) / 8 + jnp.sum((terms.noise_thrice * terms.dt) ** 2) * terms.dt / 6
+
+
+def paper_density(terms: Expansion, steps: Scalar) -> Scalar:
+    """The indicator of the paper's blow-up example."""
+    drift = (terms.drift_by_time + terms.drift_by_drift) * terms.dt**2
+    return double_integral_error(terms) + steps * drift**2 / 2

@@ -1,0 +1,68 @@
+"""Milstein's scheme, with derivatives from autodiff."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from .._model.checks import is_traced
+from .._model.flat import FlatSDE, Scalar, Vector
+from .base import AbstractScheme, Move
+from .expansion import Expansion, expand, first_order_drift_error, milstein_remainder, mixed_error
+from .step import Step, Times
+
+
+class Milstein(AbstractScheme):
+    """Euler's step plus `1/2 sum_jl (d b_j) b_l (dW_j dW_l - [j = l] dt)`.
+
+    Strong order 1 for commutative noise, weak order 1. Lévy areas are left out, so for other
+    noise one path has strong order 1/2, and `solve` warns. On uniform meshes the multilevel
+    estimators regain the variance rate with Giles and Szpruch's antithetic coupling.
+    """
+
+    antithetic: ClassVar[bool] = True
+    cost: ClassVar[float] = 1.2
+
+    def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
+        drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
+        shock = sde.apply(diffusion, step.dw)
+        _, turn = jax.jvp(lambda x: sde.diffusion(times.diffusion, x), (x,), (shock,))
+        correction = sde.apply(turn, step.dw) / 2 - sde.ito_correction(times.diffusion, x) * step.dt
+        return Move(x + drift * step.dt + shock + correction, drift, diffusion)
+
+    def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
+        drift_error = first_order_drift_error(terms, steps)
+        return milstein_remainder(terms) + mixed_error(terms) + drift_error
+
+
+def commutes(sde: FlatSDE) -> bool:
+    """Whether the diffusion's columns commute at a few points around the start."""
+    if sde.noise_size == 1 or sde.additive:
+        return True
+
+    def generic(leaf: Array) -> Array | np.ndarray:
+        # Commuting is a matter of structure, so any value can stand in for a traced one.
+        if not is_traced(leaf):
+            return leaf
+        return np.random.default_rng(0).uniform(0.3, 0.9, leaf.shape).astype(leaf.dtype)
+
+    with jax.core.eval_context():
+        return bool(_commutes(jax.tree.map(generic, sde)))
+
+
+@eqx.filter_jit
+def _commutes(sde: FlatSDE) -> Bool[Array, ""]:
+    def near_start(key: PRNGKeyArray) -> Bool[Array, ""]:
+        path_sde, x0 = sde.realise(key)
+        shift, dual = jr.normal(jr.fold_in(key, 2), (2, *x0.shape))
+        t = jr.uniform(jr.fold_in(key, 3)) * sde.duration
+        x = x0 + shift * jnp.where(x0 == 0, 1, x0 / 4)
+        step = Step(t, sde.duration - t, jnp.zeros(sde.noise_size))
+        terms = expand(path_sde, step, Times(t, t), x, dual).noise_by_noise
+        return jnp.abs(terms - terms.T).max() <= 1e-4 * jnp.abs(terms).max()
+
+    return jax.vmap(near_start)(jr.split(jr.key(0, impl="threefry2x32"), 8)).all()

@@ -1,0 +1,68 @@
+"""The default scheme: second order in the drift, free of derivatives, guarded in time."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from .._model.flat import UNROLL, FlatSDE, Scalar, Vector, total
+from .base import AbstractScheme, Coefficient, Move, magnitude, towers_over
+from .euler import GuardedEuler
+from .expansion import Expansion, milstein_remainder
+from .step import Step, Times
+
+
+class Platen(AbstractScheme):
+    """A variant of Platen's explicit weak order 2 scheme, without Lévy areas.
+
+    The drift is averaged over the start and an Euler prediction of the end. Milstein's term
+    comes from secants over one standard deviation, so it stays bounded where the diffusion has
+    no derivative. Both coefficients are read at the step's middle time; if the value there is
+    not finite, or at least twice as large as at both ends, they are read at an end.
+
+    Strong order 1 and weak order 2 for smooth commutative noise. Otherwise the orders are 1/2
+    and 1, with the antithetic coupling on uniform meshes as for `Milstein`.
+    """
+
+    antithetic: ClassVar[bool] = True
+    cost: ClassVar[float] = 1.5
+
+    def sample_time(
+        self, coefficient: Coefficient, left: Scalar, right: Scalar, x: Vector
+    ) -> Scalar:
+        middle = (left + right) / 2
+        first, centre, last = (magnitude(coefficient, t, x) for t in (left, middle, right))
+        end = jnp.where(last < jnp.inf, right, left)
+        # Beside an infinite end the singularity is on the node, and the middle is safe.
+        spoilt = towers_over(centre, jnp.maximum(first, last)) | (centre == jnp.inf)
+        return jnp.where(spoilt, end, middle)
+
+    def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
+        drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
+        shock = sde.apply(diffusion, step.dw)
+        predicted = x + drift * step.dt + shock
+        moved = predicted + (sde.drift(times.drift, predicted) - drift) * step.dt / 2
+        if sde.additive:
+            return Move(moved, drift, diffusion)
+        centre = x + drift * (step.dt / sde.noise_size)
+        deviation = jnp.sqrt(jnp.where(step.dt > 0, step.dt, 1))
+        scale = jnp.where(step.dt > 0, deviation, 0)
+
+        def correction(index: Any) -> Vector:
+            reach = sde.column(diffusion, index) * scale
+            up, down = (sde.diffusion(times.diffusion, centre + side) for side in (reach, -reach))
+            mean, secant = up + down - 2 * diffusion, up - down
+            varying = sde.apply(mean + secant * (step.dw[index] / deviation), step.dw)
+            return (varying - sde.column(secant, index) * scale) / 4
+
+        return Move(moved + total(correction, sde.noise_size), drift, diffusion)
+
+    def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
+        dt = terms.dt
+        mixed = (terms.drift_by_noise - terms.noise_by_drift) * dt - terms.noise_change.slope
+        drift = (jnp.abs(terms.drift_thrice) * dt**2 + terms.drift_change.bend) * dt / 6
+        return milstein_remainder(terms) + jnp.sum(mixed**2) * dt / 12 + steps * drift**2
+
+
+def default_scheme(sde: FlatSDE) -> AbstractScheme:
+    """`Platen`, unless its two evaluations of the diffusion a Wiener process cost too much."""
+    return Platen() if sde.additive or sde.noise_size <= UNROLL else GuardedEuler()

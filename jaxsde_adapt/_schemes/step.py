@@ -1,0 +1,24 @@
+"""One step of a mesh."""
+
+from typing import NamedTuple
+
+from .._model.flat import FlatSDE, Increment, Scalar
+
+
+class Step(NamedTuple):
+    """An interval, measured from `t0`, and the independent Wiener increments over it."""
+
+    t: Scalar
+    dt: Scalar
+    dw: Increment
+
+    def ends(self, sde: FlatSDE) -> tuple[Scalar, Scalar]:
+        """The two ends, each on the step's own side of any breakpoint."""
+        return sde.beside(self.t, 1), sde.beside(self.t + self.dt, -1)
+
+
+class Times(NamedTuple):
+    """When a step reads each coefficient."""
+
+    drift: Scalar
+    diffusion: Scalar

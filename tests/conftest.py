@@ -1,0 +1,25 @@
+import warnings
+
+import jax
+import matplotlib
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 1)
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _allow_the_kurtosis_warning():
+    # Whether it comes depends on the key. Every other RuntimeWarning fails a test.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Level .* has kurtosis")
+        yield

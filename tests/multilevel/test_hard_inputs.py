@@ -1,0 +1,127 @@
+import math
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import problems
+import pytest
+from problems import identity
+
+import jaxsde_adapt as jsa
+from jaxsde_adapt import models
+from tests.support import KEY, assert_solves, linear, one, zero
+
+FORCED = {
+    "on a node": (0.5, 0.6),
+    "at t0": (0.0, 0.75),
+    "at t1": (1.0, 0.5),
+    "off the grid": (0.3, 0.6),
+}
+
+
+@pytest.mark.parametrize("place", FORCED)
+def test_singular_forcing_with_additive_noise(place):
+    assert_solves(*problems.fixed_singularity(*FORCED[place]), 0.01)
+
+
+@pytest.mark.parametrize("xi", [0.0, 0.5, 0.37])
+def test_a_singular_diffusion(xi):
+    assert_solves(*problems.singular_diffusion(xi), 0.03)
+
+
+@pytest.mark.parametrize("declared", [(), (0.2, 0.7)])
+def test_a_jump_in_time(declared):
+    sde = problems.window(0.2, 0.7, breakpoints=declared).sde
+    result = assert_solves(sde, lambda x, args: jnp.log(jnp.abs(x)), -0.5, 0.03)
+    assert isinstance(result.mesh, jsa.Uniform if declared else jsa.Adaptive)
+
+
+@pytest.mark.parametrize(
+    ("forcing", "mean"),
+    [
+        (lambda t: t + jnp.exp(-(((t - 0.413) / 0.002) ** 2)) / 0.002, 0.5 + math.sqrt(math.pi)),
+        (lambda t: jnp.cos(2 * jnp.pi * 128 * t), 0.0),
+    ],
+    ids=["a narrow pulse", "an oscillation that coarse meshes alias"],
+)
+def test_features_that_the_coarse_levels_miss(forcing, mean):
+    assert_solves(jsa.SDE(lambda t, x, args: forcing(t), one, 0.0, 1.0), identity, mean, 0.01)
+
+
+def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():
+    sde = jsa.SDE(
+        lambda t, x, args: jnp.array([1, (x[0] + 1e-12) ** -0.7]),
+        zero,
+        jnp.zeros(2),
+        1.0,
+        noise="scalar",
+    )
+    result = assert_solves(sde, lambda x, args: x[1], (1 - 1e-12**0.3) / 0.3, 0.01)
+    assert result.mesh == jsa.Adaptive()
+
+
+def test_zero_diffusion_an_integer_start_and_a_legacy_key():
+    result = jsa.expectation(jsa.SDE(linear, zero, 1, 1), identity, jr.PRNGKey(0), tol=1e-5)
+    assert abs(result.value - math.e) <= result.error <= 1e-5
+    assert result.std_error == 0
+
+
+@pytest.mark.parametrize("mesh", [None, jsa.Adaptive()])
+def test_a_call_far_out_of_the_money(mesh):
+    result = assert_solves(*problems.european(220.0 if mesh is None else 160.0), 0.02, mesh=mesh)
+    assert result.value > 0
+
+
+def scaled(horizon, t0):
+    """Geometric Brownian motion with a seasonal drift, in any unit of time. The mean is `e`."""
+
+    def drift(t, x, args):
+        return 2 * (t - args["t0"]) / args["horizon"] * x / args["horizon"]
+
+    def diffusion(t, x, args):
+        return 0.5 * x / jnp.sqrt(args["horizon"])
+
+    return jsa.SDE(drift, diffusion, 1.0, t0 + horizon, t0=t0, args={"horizon": horizon, "t0": t0})
+
+
+@pytest.mark.parametrize("mesh", [None, jsa.Adaptive()])
+@pytest.mark.parametrize(("horizon", "t0"), [(1e-9, 0.0), (1e6, 0.0), (1.0, 1e9), (1.0, -7.5)])
+def test_any_scale_of_time(horizon, t0, mesh):
+    result = assert_solves(scaled(horizon, t0), identity, math.e, 0.02, mesh=mesh)
+    assert result.mesh == (mesh or jsa.Uniform())
+
+
+@pytest.mark.usefixtures("float32")
+class TestFloat32:
+    @pytest.mark.parametrize(("horizon", "t0"), [(1e-9, 0.0), (1e6, 0.0), (1.0, 1e3)])
+    def test_any_scale_of_time(self, horizon, t0):
+        assert_solves(scaled(horizon, t0), identity, math.e, 0.01)
+
+    @pytest.mark.parametrize("x0", [1e-15, 1e15])
+    def test_any_scale_of_value_and_a_start_beyond_its_resolution(self, x0):
+        sde = jsa.SDE(linear, lambda t, x, args: x / 2, x0, 1e9 + 1, t0=1e9)
+        assert_solves(sde, identity, math.e * x0, 0.01 * x0)
+
+    @pytest.mark.parametrize(
+        ("problem", "tol"), [(problems.european, 0.02), (problems.window, 0.05)]
+    )
+    def test_ordinary_problems(self, problem, tol):
+        assert_solves(*problem(), tol)
+
+    def test_a_mild_blow_up_is_solved_and_a_strong_one_asks_for_x64(self):
+        assert_solves(*problems.blow_up(0.5), 0.02)
+        with pytest.raises(jsa.ConvergenceError, match=r"step floor.*jax_enable_x64") as caught:
+            jsa.expectation(models.drift_blow_up(), identity, KEY, tol=0.01)
+        assert abs(caught.value.result.value - 3.7972) < caught.value.result.error
+
+    def test_times_that_floats_cannot_tell_apart_ask_for_x64(self):
+        with pytest.raises(jsa.ConvergenceError, match="jax_enable_x64"):
+            jsa.expectation(scaled(1.0, 1e7), identity, KEY, tol=0.01)
+
+    def test_a_tolerance_below_rounding_asks_for_x64(self):
+        with pytest.raises(jsa.ConvergenceError, match=r"rounding.*jax_enable_x64"):
+            jsa.expectation(*problems.european()[:2], KEY, tol=1e-6)
+
+    def test_fifty_dimensions(self):
+        sde = models.geometric_brownian_motion(x0=np.ones(50), mu=0.1, sigma=0.3)
+        assert_solves(sde, lambda x, args: x.mean(), math.exp(0.1), 0.003)

@@ -1,0 +1,123 @@
+"""The NumPy half of the driver, on made-up levels whose answer is known."""
+
+import numpy as np
+import pytest
+from hypothesis import given, seed, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxsde_adapt._multilevel.bound import Rules, quantile
+from jaxsde_adapt._multilevel.moments import Moments
+from jaxsde_adapt._multilevel.rates import fit_decay
+from jaxsde_adapt._multilevel.stopping import Judge, OutOfLevels
+from jaxsde_adapt._multilevel.tally import REPLICATES, Tally
+from jaxsde_adapt._multilevel.tolerance import Tolerance
+
+
+def moments_of(samples):
+    deviations = samples - samples.mean(0)
+    return Moments(len(samples), samples.mean(0), *((deviations**k).sum(0) for k in (2, 3, 4)))
+
+
+@seed(3)
+@settings(max_examples=200, deadline=None, database=None)
+@given(
+    groups=st.lists(
+        st.lists(st.floats(-100, 100), min_size=1, max_size=20), min_size=1, max_size=6
+    ),
+    offset=st.sampled_from([0.0, 1e6]),
+)
+def test_merged_moments_are_those_of_the_whole(groups, offset):
+    merged, *rest = (moments_of(np.array(group)[:, None] + offset) for group in groups)
+    for part in rest:
+        merged = merged.merge(part)
+    samples = np.concatenate(groups)
+    assert merged.count == len(samples)
+    assert merged.mean[0] == pytest.approx(samples.mean() + offset, abs=1e-8)
+    for power, found in zip((2, 3, 4), merged[2:], strict=True):
+        expected = np.sum((samples - samples.mean()) ** power)
+        assert found[0] == pytest.approx(expected, abs=1e-7 * (1 + np.ptp(samples)) ** power)
+
+
+def test_the_quantile_tends_to_the_two_sided_normal_one():
+    assert quantile(0.9, np.array(1e9)) == pytest.approx(1.644854, rel=1e-4)
+    assert quantile(0.9, np.array(31.0)) > stats.t.ppf(0.95, 31)
+
+
+def bias_of(means, errors=1e-9):
+    means = np.array(means, float)[:, None]
+    errors = np.full_like(means, errors)
+    return fit_decay(means, errors, np.abs(means) + errors, 1.0).bias(np.abs(means) + errors)[0]
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.25, 0.5, 1.0])
+def test_the_bias_of_a_geometric_series_is_its_tail(rate):
+    means = 2 ** (-rate * np.arange(6))
+    assert bias_of(means) == pytest.approx(means[-1] / (2**rate - 1), rel=1e-4)
+
+
+@pytest.mark.parametrize("crossing", np.geomspace(1 / 64, 1 / 2, 21))
+def test_the_bias_is_covered_where_two_orders_cancel(crossing):
+    h = 2.0 ** -np.arange(2, 8)
+    bias = h - h**2 / crossing
+    assert bias_of(np.diff(bias)) >= 0.85 * abs(bias[-1])
+
+
+def test_levels_that_have_not_begun_to_fall_give_no_small_bias():
+    assert bias_of([1e-4, 2e-4, 3e-4]) > 0.1
+    assert bias_of([0.1, 0.1, 0.1, 0.0], errors=1e-3) > 0.1
+
+
+def drive(rng, means, variances, tol, **fixed):
+    """Run the stopping rule on normal samples, and return the estimate and the tallies."""
+    steps = 4 * 2 ** np.arange(len(means))
+    rules = Rules(steps, 1.0 * steps, np.full(len(steps), 4), False, 1e-16, 0.9, **fixed)
+    judge = Judge(
+        rules,
+        Tolerance(np.array([tol]), np.zeros(1), np.zeros(1, int)),
+        3,
+        lambda: np.ones(1, bool),
+    )
+    tallies, request = [], judge.first_request()
+    while request is not None:
+        for level, points in enumerate(request.points):
+            new = points - (tallies[level].points if level < len(tallies) else 0)
+            if new:
+                difference = rng.normal(means[level], variances[level] ** 0.5, (new, REPLICATES))
+                coarse = rng.normal(sum(means[:level]), level > 0, difference.shape)
+                columns = np.stack(
+                    [difference, difference + coarse, coarse, *np.zeros((3, new, REPLICATES))], -1
+                )
+                tally = Tally(
+                    moments_of(columns.reshape(-1, 6)), columns[..., :2, None].sum(0), None
+                )
+                tallies[level : level + 1] = [
+                    tallies[level].merge(tally) if level < len(tallies) else tally
+                ]
+        base, request = request.base, judge.decide(tallies, request.base)
+    return judge.bound(tallies, base), tallies
+
+
+@pytest.mark.parametrize(("weak", "strong"), [(1, 1), (1, 2), (0.5, 1)])
+def test_the_bound_holds_at_its_confidence(weak, strong):
+    rng, level = np.random.default_rng(0), np.arange(20)
+    means, variances = (
+        0.3 * 2.0 ** (-weak * level),
+        np.where(level, 0.1 * 2.0 ** (-strong * level), 1),
+    )
+    exact = 0.3 / (1 - 2.0**-weak)
+    bounds = [drive(rng, means, variances, 0.03)[0] for _ in range(100)]
+    assert all(found.error[0] <= 0.03 for found in bounds)
+    assert sum(abs(found.value[0] - exact) > found.error[0] for found in bounds) <= 15
+
+
+def test_samples_follow_the_square_root_of_variance_over_cost():
+    level = np.arange(12)
+    variances = np.where(level, 0.5 * 2.0**-level, 1)
+    _, tallies = drive(np.random.default_rng(0), 0.01 * 2.0**-level, variances, 0.01, base_level=0)
+    assert tallies[0].points / tallies[1].points == pytest.approx(np.sqrt(8), rel=0.25)
+
+
+def test_a_series_that_does_not_converge_runs_out_of_levels():
+    with pytest.raises(OutOfLevels, match="max_level=9"):
+        drive(np.random.default_rng(0), np.full(10, 0.001), np.full(10, 1e-8), 0.1)
