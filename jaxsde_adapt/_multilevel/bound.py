@@ -62,7 +62,7 @@ def first_stable(tallies: list[Tally], tolerance: np.ndarray) -> int:
     """The level after the last one that blew up."""
     first, sizes = 0, [np.hypot(t.of(FINE).mean, np.sqrt(t.of(FINE).variance)) for t in tallies]
     for level, (tally, size) in enumerate(zip(tallies, sizes, strict=True)):
-        others = sizes[level + 1 : level + 2] or sizes[level - 1 : level]
+        others = sizes[level + 1 : level + 2] or sizes[:level][-1:]
         towers = any(
             np.any((size > _UNSTABLE * np.maximum(o, tolerance)) & (o > 0)) for o in others
         )

@@ -138,5 +138,23 @@ class Conclusion:
         )
 
 
+def partial_estimate(run: Run, gradient: Layout, message: str) -> Estimate:
+    """What is known when a run ends early, which may be nothing."""
+    if run.record.tallies:
+        return Conclusion(run, gradient).estimate(False, message)
+    layout, record = run.problem.observable.layout, run.record
+    value, error = (layout.unflatten(np.full(layout.size, x)) for x in (np.nan, np.inf))
+    error = jax.tree.map(np.abs, error)
+    plan = Plan(samples=[REPLICATES], mesh=record.mesh, scheme=record.scheme)
+    confidence, levels, unknown = (
+        run.settings.confidence,
+        LevelTable(),
+        (np.nan, np.nan, None, None),
+    )
+    return Estimate(
+        value, error, error, error, confidence, False, message, levels, plan, *unknown, record
+    )
+
+
 def _squeeze(values: np.ndarray) -> np.ndarray:
     return values[0] if len(values) == 1 else values

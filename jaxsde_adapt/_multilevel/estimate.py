@@ -1,6 +1,5 @@
 """`estimate`: the multilevel value for a fixed plan, as a pure function."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -84,12 +83,10 @@ def _estimate(
     devices: Devices | None,
     throw: bool,
 ) -> PyTree:
-    total = functools.partial(_total, key=Key.of(key), plan=plan, devices=devices)
     if problem.observable.layout.size == 1:
         value = _one_value(problem, Key.of(key), plan=plan, devices=devices)
     else:
-        # Each batch is solved again on the way back, so that none has to be stored.
-        value = total(problem, jax.checkpoint)  # pyright: ignore[reportPrivateImportUsage]
+        value = _total(problem, lambda batch: batch, key=Key.of(key), plan=plan, devices=devices)
     if throw:
         value = eqx.error_if(value, ~jnp.isfinite(value).all(), NON_FINITE)
     return problem.observable.layout.unflatten(value)
@@ -140,7 +137,10 @@ def _terms(problem: Problem, plan: Plan | RandomizedPlan) -> list[_Term]:
 def _total(
     problem: Problem, wrap: Any, *, key: Key, plan: Plan | RandomizedPlan, devices: Devices | None
 ) -> Any:
-    """Sum over all batches. `wrap` transforms the function that gives one batch's share."""
+    """Sum over all batches. `wrap` transforms the function that gives one batch's share.
+
+    Without one, the batches cannot be differentiated in reverse.
+    """
     terms = _terms(problem, plan)
     size = _SHARED_LEVELS if isinstance(problem.mesh, Adaptive) else 1
     groups = [
@@ -200,12 +200,14 @@ def _sum_group(
     kinds = jax.eval_shape(share, problem, key, index(0), index(0), index(0))
     zero = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
 
-    def add(turn: Index, total: Any) -> Any:
+    # Each batch is solved again on the way back, so that none has to be stored.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def part(turn: Index) -> Any:
         item = turn * ranks + index(rank)
         term = index(jnp.sum(item >= index(ends[1:-1])))
         number = item - index(ends)[term]
         count = jnp.where(number < full[term], size, jnp.where(number == full[term], rest[term], 0))
-        part = lax.cond(count > 0, share, lambda *_: zero, problem, key, term, number, index(count))
-        return jax.tree.map(jnp.add, total, part)
+        return lax.cond(count > 0, share, lambda *_: zero, problem, key, term, number, index(count))
 
-    return repeat(add, -(-int(ends[-1]) // ranks), zero)
+    turns = -(-int(ends[-1]) // ranks)
+    return repeat(lambda turn, total: jax.tree.map(jnp.add, total, part(turn)), turns, zero)

@@ -19,7 +19,7 @@ from .._paths.random import Key
 from .._schemes.base import AbstractScheme
 from . import storage
 from .budget import Budget
-from .conclusion import Conclusion
+from .conclusion import Conclusion, partial_estimate
 from .devices import Devices, check_devices, gather, leads
 from .gradients import gradient_layout
 from .identity import check_identity, check_witness, identify
@@ -105,6 +105,7 @@ def expectation(
         raise ValueError("grad_tol is a tolerance on the gradient. Pass grad=True with it.")
     check_instance("tuning", tuning, Tuning | None, "jsa.Tuning(pilot=256)")
     check_instance("resume", resume, Estimate | None, "an earlier result")
+    tuning = tuning or Tuning()
     gradient = gradient_layout(sde) if grad else Layout.of(())
     settings = Settings(
         tolerance=Tolerance.read(tol, rtol, grad_tol, problem.observable.layout, gradient),
@@ -112,8 +113,8 @@ def expectation(
         mesh=mesh,
         scheme_is_ours=scheme is None,
         grad=bool(grad),
-        tuning=tuning or Tuning(),
-        max_level=min(check_count("max_level", max_level, WINDOW), 24),
+        tuning=tuning,
+        max_level=min(check_count("max_level", max_level, (tuning.base_level or 0) + WINDOW), 24),
         budget=Budget(
             check_between("max_samples", max_samples, 0, math.inf, 1e9),
             check_between("max_seconds", max_seconds, 0, math.inf, 60),
@@ -140,11 +141,7 @@ def expectation(
     except Failure as error:
         failure = str(error)
     except KeyboardInterrupt as interrupt:
-        partial = (
-            Conclusion(run, gradient).estimate(False, "Interrupted.")
-            if run.record.tallies
-            else None
-        )
+        partial = partial_estimate(run, gradient, "Interrupted.")
         interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
         interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
         raise
@@ -187,9 +184,9 @@ def _earlier_work(
 
 
 def _conclude(run: Run, gradient: Layout, failure: str | None) -> Estimate:
-    conclusion = Conclusion(run, gradient)
     if failure is not None:
-        return conclusion.estimate(False, failure)
+        return partial_estimate(run, gradient, failure)
+    conclusion = Conclusion(run, gradient)
     notes = conclusion.warnings()
     if run.settings.grad and (doubt := conclusion.check_gradient()):
         if not conclusion.meets_tolerance():

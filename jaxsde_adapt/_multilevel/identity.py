@@ -32,9 +32,9 @@ def identify(problem: Problem, key: Key, grad: bool, **settings: Tuning | Any) -
     }
 
 
-def witness(sampler: Sampler, level: int) -> np.ndarray:
+def witness(sampler: Sampler, span: Span) -> np.ndarray:
     """The mean and deviation of a few samples, with ordinary noise and with stronger noise."""
-    moments = [sampler.tally(Span(level, 0, 2), scale).of(FINE) for scale in (1.0, 3.0)]
+    moments = [sampler.tally(span, scale).of(FINE) for scale in (1.0, 3.0)]
     return np.array([[each.mean, np.sqrt(each.variance)] for each in moments])
 
 

@@ -1,5 +1,6 @@
 """One coupled sample of a level: a fine and a coarse path on the same noise."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -43,14 +44,14 @@ def couple(
 
     The fine and the coarse problem are equal. They are two so that one backward pass gives the
     gradient of each path. `level` may be traced. With `reversible`, reverse-mode differentiation
-    works, and a uniform mesh needs a static level. Only an adaptive mesh uses `capacity`.
+    works. `capacity` bounds the steps of an adaptive mesh, and of a reversible traced level.
     """
     fine = _Path(*problems[0].realise(wiener.key))
     coarse = fine if problems[1] is problems[0] else _Path(*problems[1].realise(wiener.key))
     if isinstance(fine.problem.mesh, Adaptive):
         sample = _couple_adaptive(fine, coarse, wiener, level, capacity, reversible)
     else:
-        sample = _couple_uniform(fine, coarse, wiener, level)
+        sample = _couple_uniform(fine, coarse, wiener, level, capacity if reversible else 0)
     return sample._replace(coarse=jnp.where(level > 0, sample.coarse, 0))
 
 
@@ -62,7 +63,7 @@ def _couple_adaptive(
 
     def above_level_0(mesh: Mesh) -> Mesh:
         # Level 0 takes no coarse steps: a NaN in a discarded path would still reach the gradient.
-        return mesh._replace(count=mesh.count * index(level > 0))
+        return dataclasses.replace(mesh, count=mesh.count * index(level > 0))
 
     if fine.problem.observable.couples:
         pair = meshes.coarse, above_level_0(meshes.fine)
@@ -88,7 +89,9 @@ def _merge(steps: list[Step]) -> Step:
     return Step(first.t, sum((s.dt for s in rest), first.dt), sum((s.dw for s in rest), first.dw))
 
 
-def _couple_uniform(fine: _Path, coarse: _Path, wiener: Wiener, level: Any) -> Coupled:
+def _couple_uniform(
+    fine: _Path, coarse: _Path, wiener: Wiener, level: Any, most_steps: int
+) -> Coupled:
     problem, start = fine
     assert isinstance(problem.mesh, Uniform)
     source, alone = _uniform_steps(problem, wiener, level), isinstance(level, int) and level == 0
@@ -110,6 +113,9 @@ def _couple_uniform(fine: _Path, coarse: _Path, wiener: Wiener, level: Any) -> C
             twins = choose(row < source.count, (state, twin), twins) if ragged else (state, twin)
         if not alone:
             whole = _merge(steps)
+            if most_steps:  # A NaN in level 0's discarded coarse path would reach the gradient.
+                whole = choose(level > 0, whole, steps[0])
+                coarse_state = choose(level > 0, coarse_state, coarse.start)
             if not problem.observable.couples:
                 parts = [problem.whole(whole, parts[0].uniforms)]
             segment = coarse.problem.segment(whole, coarse_state.x)
@@ -120,7 +126,8 @@ def _couple_uniform(fine: _Path, coarse: _Path, wiener: Wiener, level: Any) -> C
     short = len(start.x) <= UNROLL and max(map(len, start)) > 1
     turns = (source.count + group - 1) // group
     carry = (start, start), coarse.start, jnp.zeros(source.noise_size)
-    twins, coarse_state, _ = (repeat_componentwise if short else repeat)(body, turns, carry)
+    loop = repeat_componentwise if short else repeat
+    twins, coarse_state, _ = loop(body, turns, carry, most_steps // group or None)
     value = problem.value(twins[0])
     if antithetic:  # On level 0 the steps of a group may differ in length, so it has no twin.
         value = jnp.where(level > 0, (value + problem.value(twins[1])) / 2, value)

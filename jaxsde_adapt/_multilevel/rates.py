@@ -15,6 +15,7 @@ SLOWEST = 1e-3
 WINDOW = 3
 """The last levels, from each of which the bias is extrapolated."""
 _FITTED = 4
+_AFTER_A_TURN = 0.7  # Means that have changed sign fall slowly for a while.
 
 
 class Decay(NamedTuple):
@@ -76,12 +77,16 @@ def fit_decay(means: np.ndarray, errors: np.ndarray, sizes: np.ndarray, octaves:
     with np.errstate(all="ignore"):
         noise = errors / heights
         rate, doubt = _fit(heights, noise, window(_FITTED), octaves)
-        weak = np.where(np.isnan(rate), guess, np.clip(guess, rate - doubt, rate + doubt))
+        # The more plainly the means fall slower than the guess, the less benefit of the doubt.
+        benefit = np.clip(np.nan_to_num(1.5 - (guess - rate) / (2 * doubt)), -1, 1) * doubt
+        weak = np.where(np.isnan(rate), guess, np.clip(guess, rate - doubt, rate + benefit))
 
         signs = np.where(window(_FITTED) & measured, np.sign(means), 0)
         one_sign = np.abs(signs.sum(0)) == np.abs(signs).sum(0)
         latest, doubt = _fit(heights, noise, window(2), octaves)
-        weak = np.where(one_sign, np.fmin(weak, latest + 2 * doubt), np.minimum(weak, 1))
+        weak = np.where(
+            one_sign, np.fmin(weak, latest + 2 * doubt), np.minimum(weak, _AFTER_A_TURN)
+        )
 
         # Two later levels that are both bounded near zero show a fall, whatever came before.
         later = (rows > last) & (rows <= last + 2)

@@ -29,7 +29,9 @@ from .tuning import Tuning
 
 _SAVE_SECONDS = 5
 _STABLE_STEPS = 4096  # Levels that blow up are skipped up to here, if the scheme is our choice.
-_SLOW_STEPS, _SLOW_RATE = 4096, 0.6  # Uniform meshes that do this badly give way to adaptive ones.
+# Uniform meshes give way to adaptive ones if, at this many steps, the bias is too large and falls
+# more slowly than this rate, or is this many times too large.
+_SLOW_STEPS, _SLOW_RATE, _FAR = 4096, 0.6, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +108,10 @@ class Run:
         self.judge = Judge(rules, settings.tolerance, least_level, functools.cache(self._can_vary))
 
     def witness(self) -> np.ndarray:
-        return witness(self.sampler, self.judge.least_level)
+        level = min(self.judge.least_level, self.settings.max_level)
+        return witness(
+            self.sampler, Span(level, 0, 2 if isinstance(self.problem.mesh, Adaptive) else 16)
+        )
 
     def _can_vary(self) -> np.ndarray:
         """Whether each value changes under stronger noise, or with rare random arguments."""
@@ -155,8 +160,10 @@ class Run:
 
     def _slow(self) -> np.ndarray:
         known = self.bound()
-        too_biased = known.extrapolated > self.settings.tolerance.at(known.value)
-        return too_biased & np.isfinite(known.extrapolated) & (known.decay.weak < _SLOW_RATE)
+        allowed = self.settings.tolerance.at(known.value) * np.where(
+            known.decay.weak < _SLOW_RATE, 1, _FAR
+        )
+        return (known.extrapolated > allowed) & np.isfinite(known.extrapolated)
 
     def _decide(self) -> Request | None:
         record = self.record

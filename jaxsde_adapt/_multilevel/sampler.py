@@ -15,7 +15,7 @@ import numpy as np
 from .._paths.options import Adaptive
 from .._paths.problem import Problem
 from .._paths.random import Key
-from .batch import Shape, default_width
+from .batch import Shape, default_width, is_large
 from .devices import Devices, on_each, replicate
 from .hierarchy import BLOCK, level_cost, level_steps
 from .kernel import MOST_BATCHES, Summary, summarise, to_tally
@@ -44,6 +44,10 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _room(steps: int, least: int) -> int:
+    return least if steps <= least else _room(steps, 8 * least)
+
+
 class Sampler:
     """The tallies depend on the problem and the key, and to rounding on nothing else."""
 
@@ -66,19 +70,20 @@ class Sampler:
     def _specialise(self, span: Span) -> tuple[Shape, int | None]:
         """The kernel for a span: its shape, and its level if that must be static."""
         problem, steps = self.problem, level_steps(self.problem, span.level)
-        width = default_width(problem, self.devices[0].platform)
-        if not isinstance(problem.mesh, Adaptive):
-            width, capacity = max(width // 8, 4) if steps >= DEEP else width, 0
-        elif 2 * steps <= _TIGHT and span.stop > _MANY_POINTS:
-            # Clearing unused room would now take longer than compiling a kernel without it.
-            width, capacity = 2 * width, _TIGHT
+        width, level = default_width(problem, self.devices[0].platform), None
+        # Levels share kernels with room to spare, unless so many samples are drawn that the
+        # spare room would take longer than compiling another.
+        many = span.stop > _MANY_POINTS
+        if isinstance(problem.mesh, Adaptive):
+            capacity = _room(2 * steps, _TIGHT if many and 2 * steps <= _TIGHT else _ROOMY)
+            width *= 2 if capacity == _TIGHT else 1
         else:
-            capacity = _ROOMY
-            while capacity < 2 * steps:
-                capacity *= 4
+            width = max(width // 8, 4) if steps >= DEEP else width
+            capacity = _room(steps, 2 * _TIGHT) if self.grad else 0
+            if self.grad and (many or is_large(problem)):
+                capacity, level = 0, span.level
         if self.batch_size is not None:
             width = -(-self.batch_size // REPLICATES)
-        level = span.level if self.grad and not capacity else None
         return Shape(self.quasi, width, capacity, self.grad), level
 
     def _kernel(self, pool: ThreadPoolExecutor, inputs: Any, span: Span) -> Future[Any]:

@@ -15,6 +15,7 @@ from .tolerance import Tolerance
 _GROWTH = 8  # the most that a level's samples grow in one round
 _SEARCH_SAMPLES = 2**22  # the most that are drawn on a level only to see its tails
 _SEARCH_COST = 3e8
+_SETTLED_STEPS = 8192
 
 
 class Failure(Exception):
@@ -50,7 +51,7 @@ class Judge:
 
     def first_request(self) -> Request:
         top = max(self.least_level, (self.rules.base_level or 0) + WINDOW)
-        return self._deepen(0, [], top)
+        return self._deepen(0, [], top, "A coefficient has very short features in time")
 
     def decide(self, tallies: list[Tally], base: int) -> Request | None:
         """The next request, or `None` if the tolerance is met."""
@@ -58,7 +59,7 @@ class Judge:
         base = max(base, known.first, self.rules.base_level or 0)
         drawn = [tally.points for tally in tallies]
         if len(tallies) <= known.first + WINDOW:
-            return self._deepen(base, drawn, known.first + WINDOW, "The coarse levels are unstable")
+            return self._deepen(base, drawn, known.first + WINDOW, "The coarse levels blow up")
         if (wanted := self._see_tails(tallies, base)) != drawn:
             return Request(base, wanted)
 
@@ -77,10 +78,10 @@ class Judge:
         self._check_limits_of_precision(known, tolerance)
         return self._improve(known, np.array(drawn), base, tolerance)
 
-    def _deepen(self, base: int, drawn: list[int], top: int, why: str = "") -> Request:
+    def _deepen(self, base: int, drawn: list[int], top: int, why: str) -> Request:
         if top >= len(self.rules.steps):
             raise OutOfLevels(
-                f"{why or 'The pilot needs more levels'}, and level {top} would pass the level "
+                f"{why}, and level {top} would pass the level "
                 f"budget max_level={len(self.rules.steps) - 1}. Raise max_level or loosen the tolerance."
             )
         return Request(base, [*drawn, *map(int, self.rules.pilots[len(drawn) : top + 1])])
@@ -156,7 +157,8 @@ class Judge:
             halfway = np.minimum(_GROWTH * points, np.ceil(plan.points / 2))
             far = np.any(plan.points > 2 * points)
             wanted = np.maximum(points, halfway if far else plan.points)[: top + 3]
-            return Request(plan.base, [int(count) for count in wanted], plan)
+            base = min(plan.base, len(wanted) - WINDOW)
+            return Request(base, [int(count) for count in wanted], plan)
 
         forecast = allocate(known, drawn, self.rules, tolerance, with_bias=False)
         if plan is not None and plan.base != base:
@@ -170,7 +172,12 @@ class Judge:
                 f"The bias is about {known.extrapolated[worst]:.2g} for a tolerance of "
                 f"{tolerance[worst]:.2g}, and falls at the rate {known.decay.weak[worst]:.2f}"
             )
-            return self._deepen(base, drawn.tolist(), top + 1, why)._replace(forecast=forecast)
+            # On a fine mesh the rate has settled, so the level that is needed can be foreseen.
+            fastest = (known.decay.weak[worst] + 0.25) * self.rules.octaves
+            needed = top + int(np.log2(max(_ratio(sure, tolerance), 1)) / fastest)
+            hopeless = self.rules.steps[top] >= _SETTLED_STEPS and needed >= len(self.rules.steps)
+            deeper = self._deepen(base, drawn.tolist(), needed if hopeless else top + 1, why)
+            return deeper._replace(forecast=forecast)
         # The model sees nothing to gain, yet the bound is too wide: sharpen what it rests on.
         widest = known.levels.mean_variance[:, DIFFERENCE, _worst(known.error, tolerance)].copy()
         widest[:base], widest[base] = (

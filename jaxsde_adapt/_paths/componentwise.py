@@ -161,7 +161,9 @@ def _own_root(equation: Any) -> Callable[..., Any] | None:
     return function if ours else None
 
 
-def repeat_componentwise(body: Callable[[Index, Carry], Carry], count: Any, carry: Carry) -> Carry:
+def repeat_componentwise(
+    body: Callable[[Index, Carry], Carry], count: Any, carry: Carry, bound: int | None = None
+) -> Carry:
     """`repeat`, for a loop over short arrays."""
     closed = jax.make_jaxpr(body)(index(0), carry)
     leaves, structure = jax.tree.flatten(carry)
@@ -179,5 +181,5 @@ def repeat_componentwise(body: Callable[[Index, Carry], Carry], count: Any, carr
         return split(replay, replay.run(closed, [i, *join(replay, pieces)]))
 
     replay = _Replay()
-    pieces = repeat(turn, count, split(replay, leaves))
+    pieces = repeat(turn, count, split(replay, leaves), bound)
     return jax.tree.unflatten(structure, map(replay.whole, join(replay, pieces)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._model.flat import Scalar, contract
+from .._model.flat import FlatSDE, Scalar, Vector, contract
 from .._schemes.step import Step
 from .loops import Index, batch_max, choose, repeat
 from .options import Adaptive
@@ -22,14 +22,15 @@ class FloorError(NamedTuple):
     variance: Scalar
 
 
+def _resolution(sde: FlatSDE, t: Scalar) -> Scalar:
+    # If no coefficient reads the time, only the time since t0 has to be resolved.
+    return sde.resolution(t) if sde.reads_time else jnp.finfo(t.dtype).eps * sde.duration
+
+
 def at_floor(problem: Problem, step: Step) -> Bool[Array, ""]:
     """Whether the step is too short to be chosen for halving."""
     assert isinstance(problem.mesh, Adaptive)
-    sde, end = problem.sde, step.t + step.dt
-    if sde.reads_time:
-        floor = 1.9 * sde.resolution(end)
-    else:  # Only the time since t0 has to be resolved.
-        floor = 2 * jnp.finfo(end.dtype).eps * sde.duration
+    floor = 1.9 * _resolution(problem.sde, step.t + step.dt)
     return step.dt <= jnp.maximum(floor, problem.mesh.min_step or 0.0)
 
 
@@ -41,11 +42,16 @@ def floor_error(problem: Problem, records: Table[Record], first: Index, last: In
     """
     sde = problem.sde
 
+    def state(record: Record, t: Scalar) -> Vector:
+        # Where no coefficient reads the time, a singular time can still be kept in the state.
+        x = record.state.x
+        return x if sde.reads_time else x + sde.drift(t, x) * (t - record.step.t)
+
     def drift(record: Record, t: Scalar) -> Scalar:
-        return jnp.abs(contract(record.duals.x, sde.drift(t, record.state.x))).max()
+        return jnp.abs(contract(record.duals.x, sde.drift(t, state(record, t)))).max()
 
     def variance(record: Record, t: Scalar) -> Scalar:
-        columns = sde.columns(sde.diffusion(t, record.state.x))
+        columns = sde.columns(sde.diffusion(t, state(record, t)))
         return jnp.sum((record.duals.x @ columns.T) ** 2, axis=1).max()
 
     def missed(density: Callable[[Record, Scalar], Scalar]) -> Scalar:
@@ -55,7 +61,7 @@ def floor_error(problem: Problem, records: Table[Record], first: Index, last: In
         def add(i: Index, carry: tuple[Scalar, Scalar, Index]) -> tuple[Scalar, Scalar, Index]:
             record = records[first + i]
             t, dt = record.step.t, record.step.dt
-            span = jnp.maximum(dt, sde.resolution(t))
+            span = jnp.maximum(dt, _resolution(sde, t))
             left, right, beyond = (size(record, t + k * span) for k in range(3))
             # A minimum over two nodes stays finite when one of them is singular.
             variation = jnp.abs(jnp.fmin(left, right) - jnp.fmin(right, beyond)) * dt
@@ -67,7 +73,7 @@ def floor_error(problem: Problem, records: Table[Record], first: Index, last: In
         zero = jnp.zeros_like(sde.duration)
         total, _, slot = repeat(add, batch_max(last - first + 1), (zero, zero, first))
         record = records[slot]
-        span = jnp.maximum(record.step.dt, sde.resolution(record.step.t))
+        span = jnp.maximum(record.step.dt, _resolution(sde, record.step.t))
         reach = jnp.minimum(64 * span, sde.duration / 16)
 
         def around(distance: Scalar) -> Scalar:
@@ -81,6 +87,6 @@ def floor_error(problem: Problem, records: Table[Record], first: Index, last: In
 
     zero = jnp.zeros_like(sde.duration)
     return FloorError(
-        missed(drift) if sde.drift_reads_time else zero,
+        missed(drift) if sde.drift_reads_time or not sde.reads_time else zero,
         missed(variance) if sde.diffusion_reads_time else zero,
     )

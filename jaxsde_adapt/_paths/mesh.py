@@ -1,7 +1,8 @@
 """A padded mesh in time order, and solving along one."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,12 +16,12 @@ from .random import Key
 from .table import Table
 
 
-class Mesh(NamedTuple):
+class Mesh(eqx.Module):
     """`capacity` rows of a table, from `offset`. The first `count` are steps, the rest padding."""
 
     table: Table[Step]
     count: Index
-    capacity: int
+    capacity: int = eqx.field(static=True)
     offset: Any = 0
     places: Table[Place] | None = None
 

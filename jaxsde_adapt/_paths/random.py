@@ -33,7 +33,7 @@ class Stream(enum.IntEnum):
 
 
 def word(value: Any) -> Word:
-    return jnp.asarray(value).astype(jnp.uint32)
+    return jnp.asarray(np.uint32(value) if isinstance(value, int) else value).astype(jnp.uint32)
 
 
 @jax.jit

@@ -16,10 +16,10 @@ from .._model.flat import FlatSDE, Increment, Scalar, Vector, contract, each
 from .step import Step, Times
 
 
-class Change(NamedTuple):
-    """How a dual-weighted coefficient varies in time over a step, at a fixed state."""
+class _Change(NamedTuple):
+    """How a dual-weighted coefficient varies over a step."""
 
-    slope: Array
+    rise: Array
     """What a rule that reads the left end misses: the rise over the step."""
     bend: Array
     """What the midpoint rule misses. It is of second order, except at a jump or singularity."""
@@ -39,19 +39,20 @@ class Expansion(NamedTuple):
     """`phi . (d a) a`."""
     drift_curvature: Scalar
     """`1/2 phi . sum_l (d^2 a)(b_l, b_l)`."""
-    drift_thrice: Scalar
-    """`phi . (d a) (d a) a`."""
+    drift_bend: Scalar
+    """What a second-order rule misses of `phi . a`, as time passes and the drift moves `x`."""
     drift_by_time: Scalar
     """`phi . a_t` at the left end, by autodiff, for the paper's density."""
-    drift_change: Change
-    noise_change: Change
+    drift_rise: Scalar
+    """The change of `phi . a` over the step, at a fixed state."""
+    noise_rise: Increment
 
 
 def _slope(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
     return jax.jvp(function, (x,), (direction,))[1]
 
 
-def _change(weighted: Callable[[Scalar], Array], left: Scalar, right: Scalar) -> Change:
+def _change(weighted: Callable[[Scalar], Array], left: Scalar, right: Scalar) -> _Change:
     first, middle, last = weighted(left), weighted((left + right) / 2), weighted(right)
     # A singular node tells nothing, but its finite neighbours still differ.
     first, last = (jnp.where(jnp.isfinite(end), end, middle) for end in (first, last))
@@ -60,7 +61,7 @@ def _change(weighted: Callable[[Scalar], Array], left: Scalar, right: Scalar) ->
     rise = jnp.abs(early) + jnp.abs(late)
     size = jnp.maximum(jnp.abs(middle), jnp.maximum(jnp.abs(first), jnp.abs(last)))
     # The second difference alone vanishes for some places of a singularity within the step.
-    return Change(jnp.copysign(rise, early + late), jnp.abs(late - early) + rise * (rise / size))
+    return _Change(jnp.copysign(rise, early + late), jnp.abs(late - early) + rise * (rise / size))
 
 
 def expand(sde: FlatSDE, step: Step, times: Times, x: Vector, dual: Vector) -> Expansion:
@@ -87,25 +88,23 @@ def expand(sde: FlatSDE, step: Step, times: Times, x: Vector, dual: Vector) -> E
         return weigh(first), weigh(second), *(contract(dual, vector) for vector in vectors)
 
     by_noise, curvature, thrice, drift_by_noise, drift_curvature = each(along, sde.noise_size)
-    pushed = _slope(drift, x, drift(x))
     left, right = step.ends(sde)
-    steady, steady_noise = jnp.zeros_like(step.dt), jnp.zeros_like(step.dw)
+
+    def along_the_drift(t: Scalar) -> Scalar:
+        return contract(dual, sde.drift(t, x + drift(x) * (t - left)))
+
     terms = Expansion(
         dt=step.dt,
         noise_by_noise=by_noise,
         noise_thrice=thrice,
         drift_by_noise=drift_by_noise,
         noise_by_drift=weigh(_slope(diffusion, x, drift(x))) + curvature.sum(0) / 2,
-        drift_by_drift=contract(dual, pushed),
+        drift_by_drift=contract(dual, _slope(drift, x, drift(x))),
         drift_curvature=drift_curvature.sum() / 2,
-        drift_thrice=contract(dual, _slope(drift, x, pushed)),
+        drift_bend=_change(along_the_drift, left, right).bend,
         drift_by_time=contract(dual, _slope(lambda t: sde.drift(t, x), left, jnp.ones_like(left))),
-        drift_change=_change(lambda t: contract(dual, sde.drift(t, x)), left, right)
-        if sde.drift_reads_time
-        else Change(steady, steady),
-        noise_change=_change(lambda t: weigh(sde.diffusion(t, x)), left, right)
-        if sde.diffusion_reads_time
-        else Change(steady_noise, steady_noise),
+        drift_rise=_change(lambda t: contract(dual, sde.drift(t, x)), left, right).rise,
+        noise_rise=_change(lambda t: weigh(sde.diffusion(t, x)), left, right).rise,
     )
     # A term without a derivative must not hide the others.
     return jax.tree.map(lambda term: jnp.where(jnp.isfinite(term), term, 0), terms)
@@ -113,14 +112,14 @@ def expand(sde: FlatSDE, step: Step, times: Times, x: Vector, dual: Vector) -> E
 
 def first_order_drift_error(terms: Expansion, steps: Scalar) -> Scalar:
     """The share of `L a dt^2 / 2`. Such errors add up in step, hence the factor `steps`."""
-    rate = (terms.drift_by_drift + terms.drift_curvature) * terms.dt + terms.drift_change.slope
+    rate = (terms.drift_by_drift + terms.drift_curvature) * terms.dt + terms.drift_rise
     return steps * (rate * terms.dt / 2) ** 2
 
 
 def mixed_error(terms: Expansion) -> Scalar:
     """The mean square of the terms in `dW dt` and `dt dW`."""
     by_noise = terms.drift_by_noise * terms.dt
-    by_time = terms.noise_by_drift * terms.dt + terms.noise_change.slope
+    by_time = terms.noise_by_drift * terms.dt + terms.noise_rise
     return jnp.sum(by_noise**2 + by_noise * by_time + by_time**2) * terms.dt / 3
 
 

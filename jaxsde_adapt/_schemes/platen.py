@@ -58,8 +58,8 @@ class Platen(AbstractScheme):
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         dt = terms.dt
-        mixed = (terms.drift_by_noise - terms.noise_by_drift) * dt - terms.noise_change.slope
-        drift = (jnp.abs(terms.drift_thrice) * dt**2 + terms.drift_change.bend) * dt / 6
+        mixed = (terms.drift_by_noise - terms.noise_by_drift) * dt - terms.noise_rise
+        drift = terms.drift_bend * dt / 6
         return milstein_remainder(terms) + jnp.sum(mixed**2) * dt / 12 + steps * drift**2
 
 

@@ -60,35 +60,33 @@ def test_other_values_keys_and_lambdas_compile_nothing():
     assert not second
 
 
-@pytest.mark.parametrize(
-    ("settings", "means", "variances"),
-    [
-        (
-            jsa.paper_settings(),
-            [1.741, 0.495, 0.638, 0.484, 0.265, 0.112, 0.041, 0.014],
-            [0.663, 0.113, 0.171, 0.108, 0.037, 0.0098, 0.0029, 0.0012],
-        ),
-        (
-            jsa.paper_settings(adaptive=False),
-            [1.636, 0.238, 0.227, 0.212, 0.195, 0.175, 0.155, 0.137],
-            [0.574, 0.051, 0.046, 0.038, 0.030, 0.023, 0.018, 0.013],
-        ),
-    ],
-)
-def test_the_level_table_of_the_c_baseline(settings, means, variances):
+def assert_level_table(settings, means, variances, allowance=0.0):
     options = {name: settings[name] for name in ("mesh", "scheme")}
     test = jsa.convergence_test(
         models.drift_blow_up(), identity, KEY, max_level=7, samples=4096, **options
     )
     errors = np.sqrt(test.variance / test.samples)
-    # Ranking by powers of two makes slightly other meshes than the baseline's exact ranking.
-    ranking = 0.06 if options["mesh"] != jsa.Uniform() else 0
-    np.testing.assert_array_less(
-        np.abs(test.mean - means), 4 * errors + ranking * np.array(means) + 5e-4
-    )
-    spread = 4 * np.sqrt(test.kurtosis / test.samples) + 2 * ranking + 0.04
+    np.testing.assert_array_less(np.abs(test.mean - means), 4 * errors + 5e-4 + allowance)
+    spread = 4 * np.sqrt(test.kurtosis / test.samples) + 0.04  # The tables have two digits.
     np.testing.assert_array_less(np.abs(test.variance / variances - 1), spread)
     assert test.check.max() < 4 / 3
+    return test.mean, errors
+
+
+def test_the_uniform_level_table_of_the_c_baseline():
+    means = [1.636, 0.238, 0.227, 0.212, 0.195, 0.175, 0.155, 0.137]
+    variances = [0.574, 0.051, 0.046, 0.038, 0.030, 0.023, 0.018, 0.013]
+    assert_level_table(jsa.paper_settings(adaptive=False), means, variances)
+
+
+def test_the_adaptive_level_table_of_the_c_baseline():
+    exact_ranking = np.array([1.741, 0.495, 0.638, 0.484, 0.265, 0.112, 0.041, 0.014])
+    variances = [0.663, 0.113, 0.171, 0.108, 0.037, 0.0098, 0.0029, 0.0012]
+    # The baseline's means when it ranks as we do, by floor(log2(indicator)) and then by time.
+    our_ranking = np.array([1.744, 0.493, 0.645, 0.495, 0.258, 0.104, 0.0356, 0.0101])
+    allowance = abs(our_ranking - exact_ranking)
+    means, errors = assert_level_table(jsa.paper_settings(), exact_ranking, variances, allowance)
+    np.testing.assert_array_less(np.abs(means - our_ranking), 4 * errors + 5e-4)
 
 
 def test_the_papers_settings_fix_the_levels_and_the_split():
@@ -185,7 +183,7 @@ def test_importing_leaves_the_configuration_alone():
         ({"batch_size": 0}, "batch_size"),
         ({"devices": 2}, "devices must be a list"),
         ({"max_level": 1}, "max_level"),
-        ({"max_samples": 10}, "max_samples"),
+        ({"max_samples": 0}, "max_samples"),
         ({"tuning": jsa.Tuning(base_level=20)}, "max_level"),
     ],
 )

@@ -23,6 +23,7 @@ def drawn(result):
     ("options", "words"),
     [
         ({"tol": 1e-3, "max_samples": 1e5}, "max_samples=1e"),
+        ({"tol": 1.0, "max_samples": 10}, "max_samples=10"),
         ({"tol": 1e-4, "max_seconds": 1e-3}, "max_seconds=0.001"),
         ({"tol": 1e-5, "scheme": jsa.Euler()}, "max_samples|max_seconds"),
         ({"tol": 1e-12}, "rounding"),

@@ -1,4 +1,5 @@
 import math
+import re
 
 import equinox as eqx
 import jax
@@ -167,7 +168,7 @@ def test_the_pure_functions_lower_for_cuda_without_callbacks(name):
         POINT, KEY
     )
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
 def test_gradient_memory_does_not_grow_with_the_samples():

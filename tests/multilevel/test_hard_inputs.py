@@ -60,6 +60,18 @@ def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():
     assert result.mesh == jsa.Adaptive()
 
 
+def test_a_singular_time_hidden_in_the_state_has_a_floor_too():
+    sde = jsa.SDE(
+        lambda t, x, args: jnp.array([1, (jnp.abs(x[0] - 0.3) + 1e-17) ** -0.9]),
+        zero,
+        jnp.zeros(2),
+        1.0,
+        noise="scalar",
+    )
+    with pytest.raises(jsa.ConvergenceError, match="step floor"):
+        jsa.expectation(sde, lambda x, args: x[1], KEY, tol=0.02, mesh=jsa.Adaptive())
+
+
 def test_zero_diffusion_an_integer_start_and_a_legacy_key():
     result = jsa.expectation(jsa.SDE(linear, zero, 1, 1), identity, jr.PRNGKey(0), tol=1e-5)
     assert abs(result.value - math.e) <= result.error <= 1e-5

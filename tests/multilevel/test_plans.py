@@ -27,7 +27,7 @@ def test_estimate_sums_exactly_the_samples_of_its_plan(mesh, sampling):
         return jax.jit(jax.vmap(one))(jnp.arange(count)).mean()
 
     value = jsa.estimate(sde, identity, KEY, jsa.Plan([1, 2], [1100, 5], **options))
-    assert value == pytest.approx(mean(1, 1100, "fine") + mean(2, 5, "difference"), rel=1e-7)
+    np.testing.assert_allclose(value, mean(1, 1100, "fine") + mean(2, 5, "difference"), rtol=1e-7)
 
 
 def test_sample_indices_stay_distinct_past_32_bits():

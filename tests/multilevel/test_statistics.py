@@ -60,7 +60,7 @@ def test_the_bias_of_a_geometric_series_is_its_tail(rate):
 def test_the_bias_is_covered_where_two_orders_cancel(crossing):
     h = 2.0 ** -np.arange(2, 8)
     bias = h - h**2 / crossing
-    assert bias_of(np.diff(bias)) >= 0.85 * abs(bias[-1])
+    assert bias_of(np.diff(bias)) >= abs(bias[-1])
 
 
 def test_levels_that_have_not_begun_to_fall_give_no_small_bias():

@@ -85,9 +85,11 @@ def test_adaptivity_beats_a_uniform_mesh_on_the_papers_fourth_example():
     options = {"steps": 128, "observable": last, "scheme": jsa.Euler()}
     sde = models.cubic_martingale()
     _, uniform = paths(sde, 20_000, scaled_error, mesh=jsa.Uniform(), **options)
-    steps, adaptive = paths(sde, 20_000, scaled_error, mesh=PAPER["mesh"], **options)
+    mesh = jsa.Adaptive(density="diffusion", max_step_ratio=2)  # The paper's, for this example.
+    steps, adaptive = paths(sde, 20_000, scaled_error, mesh=mesh, **options)
     assert_mean(128 * uniform, 9, allowance=0.05)
-    assert 6.5 < steps.mean() * adaptive.mean() < 8.3
+    # The best mesh gives 6.75. Steps in powers of two, and the largest step, cost a tenth more.
+    assert_mean(steps.mean() * adaptive, 6.75 * 1.05, allowance=6.75 * 0.05)
 
 
 def test_the_mesh_of_geometric_brownian_motion_tends_to_uniform():

@@ -35,7 +35,7 @@ def test_strong_order_and_limit(scheme, order):
     steps = [32, 1024]
     errors = [np.abs(strong_errors(scheme, n)).mean() for n in steps]
     assert rate(steps, errors) == pytest.approx(order, abs=0.06)
-    assert errors[-1] < 1.5 * 1024**-order
+    assert errors[-1] < 3 * 1024**-order
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,25 @@
+import sys
+import warnings
+
+import jax
+from pages import run_parts
+
+from . import coverage, look_ahead, multilevel, single_level
+from .common import FAULTS
+
+jax.config.update("jax_enable_x64", True)
+warnings.filterwarnings("ignore", "Level .* has kurtosis")
+
+run_parts(
+    "validation.md",
+    {
+        "single-level": single_level.study,
+        "rates": multilevel.rates,
+        "cost": multilevel.cost,
+        "observables": multilevel.observables,
+        "look-ahead": look_ahead.study,
+        "coverage": coverage.values,
+        "gradient-coverage": coverage.gradients,
+    },
+)
+sys.exit("\n".join(FAULTS) or None)

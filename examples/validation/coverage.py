@@ -1,0 +1,86 @@
+"""How often the bounds fail, over many keys."""
+
+import warnings
+
+import jax.random as jr
+import numpy as np
+import problems
+from pages import table
+from scipy import stats
+
+import jaxsde_adapt as jsa
+
+from .common import FAULTS
+
+KEYS, CONFIDENCE = 100, 0.9
+# A bound that held at exactly its confidence would fail more often than this once in 500 cells.
+MOST_FAILURES = int(stats.binom.ppf(0.998, KEYS, 1 - CONFIDENCE))
+
+
+def _judge(name: str, failures: list[int]) -> None:
+    if max(failures) > MOST_FAILURES or np.mean(failures) > KEYS * (1 - CONFIDENCE):
+        FAULTS.append(f"The {name} bounds fail too often: {failures}.")
+
+
+def values() -> str:
+    rows, failures = [], []
+    for number, (name, (make, loose)) in enumerate(problems.CATALOGUE.items()):
+        sde, observable, exact = make()
+        rows.append([name])
+        for column, tol in enumerate((2 * loose, loose)):
+            keys = jr.split(jr.key(2 * number + column), KEYS)
+            results = [
+                jsa.expectation(sde, observable, key, tol=tol, confidence=CONFIDENCE)
+                for key in keys
+            ]
+            missed = np.array([abs(result.value - exact) for result in results])
+            failures.append(int(np.sum(missed > [result.error for result in results])))
+            rows[-1] += [tol, failures[-1], np.sum(missed > tol)]
+        print(rows[-1], flush=True)
+    _judge("value", failures)
+    total = f"In all, {sum(failures)} of {KEYS * len(failures):,} bounds failed."
+    return table(["problem", *["tol", "beyond `error`", "beyond `tol`"] * 2], rows) + f"\n\n{total}"
+
+
+def gradients() -> str:
+    # The Greeks are from QuantLib 1.44, and the blow-up slopes from the paper's formula.
+    cases = {
+        "European call": (
+            problems.european(),
+            0.05,
+            {"x0": 0.636831, "sigma": 37.524035, "mu": 53.232482},
+        ),
+        "digital": (problems.digital(), 0.2, {"x0": 1.876202}),
+        "blow-up, p = 1/2": (problems.blow_up(1 / 2), 0.03, {"r": 4.895240, "p": 2.636125}),
+        "blow-up, p = 2/3": (problems.blow_up(2 / 3), 0.05, {"r": 12.109823, "p": 8.979032}),
+        "blow-up, p = 3/4": (problems.blow_up(3 / 4), 0.1, {"r": 25.333444, "p": 23.888625}),
+    }
+    rows, failures = [], []
+    for number, (name, (problem, tol, slopes)) in enumerate(cases.items()):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The pathwise gradient")
+            results = [
+                jsa.expectation(*problem[:2], key, tol=tol, confidence=CONFIDENCE, grad=True)
+                for key in jr.split(jr.key(100 + number), KEYS)
+            ]
+        for parameter, slope in slopes.items():
+            found, bounds = np.array(
+                [(r.grad[parameter], r.grad_error[parameter]) for r in results]
+            ).T
+            failures.append(int(np.sum(np.abs(found - slope) > bounds)))
+            rows.append(
+                [
+                    name,
+                    f"`{parameter}`",
+                    slope,
+                    f"{np.median(bounds):.2g}",
+                    failures[-1],
+                    np.isinf(bounds).sum(),
+                ]
+            )
+            print(rows[-1], flush=True)
+    _judge("gradient", failures)
+    return table(
+        ["problem", "parameter", "reference", "median `grad_error`", "beyond it", "false alarms"],
+        rows,
+    )
