@@ -1,1 +1,37 @@
 site_name: jaxsde_adapt
+nav:
+  - Getting started: index.md
+  - Guides:
+      - Models: guides/models.md
+      - Error bounds: guides/error-bounds.md
+      - Path payoffs: guides/path-payoffs.md
+      - Gradients and calibration: guides/gradients.md
+      - Single paths and diagnostics: guides/paths.md
+      - Devices and long runs: guides/scaling.md
+      - Coming from diffrax: guides/diffrax.md
+  - Method: method.md
+  - Validation: validation.md
+  - Performance: performance.md
+  - Troubleshooting: troubleshooting.md
+  - API: api.md
+  - Development: development.md
+theme: readthedocs
+markdown_extensions:
+  - tables
+  - fenced_code
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_bases: false
+            show_source: false
+            merge_init_into_class: true
+            docstring_options:
+              warn_missing_types: false

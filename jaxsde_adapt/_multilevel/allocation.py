@@ -108,19 +108,14 @@ def allocate(
         quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
         quantile = min(quantile, 1.5 * bound.quantile.min())
         decay = Decay(*(np.maximum(rate, 0.2) for rate in bound.decay[:2]), rules.octaves)
-        tops = range(len(drawn) - 1, len(model.points) if with_bias else len(drawn))
-        options = [
-            _allocate_to(
-                model,
-                rules,
-                bound.first,
-                top,
-                quantile,
-                with_bias * _bias_terms(bound, decay, scale, top),
-            )
-            for top in tops
-        ]
-    return min(filter(None, options), key=lambda option: option.cost, default=None)
+        best = None
+        for top in range(len(drawn) - 1, len(model.points) if with_bias else len(drawn)):
+            bias_terms = with_bias * _bias_terms(bound, decay, scale, top)
+            option = _allocate_to(model, rules, bound.first, top, quantile, bias_terms)
+            if best is not None and (option is None or option.cost >= best.cost):
+                break
+            best = option
+    return best
 
 
 def _allocate_to(

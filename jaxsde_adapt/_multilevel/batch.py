@@ -38,7 +38,7 @@ def is_large(problem: Problem) -> bool:
 
 def default_width(problem: Problem, platform: str) -> int:
     """On a CPU, enough paths to hide the cost of dispatch, and few enough to stay in cache."""
-    width = 2 if isinstance(problem.mesh, Adaptive) else 8 if is_large(problem) else 32
+    width = 2 if isinstance(problem.mesh, Adaptive) else 4 if is_large(problem) else 32
     return width if platform == "cpu" else 64 * width
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._model.layout import Layout
+from .batch import is_large
 from .bound import Bound
 from .gradients import contradicted, nest
 from .hierarchy import is_antithetic
@@ -17,7 +18,7 @@ from .sampler import Span
 from .tally import DIFFERENCE, FINE, REPLICATES
 
 _HIGH_KURTOSIS = 100
-_CHECK_COST, _CHECK_SHARE = 4e6, 1 / 100  # of each finite difference: at least, and of the run
+_CHECK_COST, _CHECK_SHARE = 2e6, 1 / 200  # of each finite difference: at least, and of the run
 
 
 class Conclusion:
@@ -36,9 +37,14 @@ class Conclusion:
     def check_gradient(self) -> str | None:
         """Make the bound of every derivative that cannot be trusted infinite, and say which."""
         run, k, known = self.run, self.k, self.known
-        level = max(self.base, min(known.first + 3, len(self.record.tallies) - 1))
+        large = is_large(run.problem)
+        level = max(self.base, min(known.first + (1 if large else 3), len(self.record.tallies) - 1))
+        spent = sum(
+            tally.moments.count * cost
+            for tally, cost in zip(self.record.tallies, run.judge.rules.costs, strict=False)
+        )
         affordable = (
-            max(_CHECK_COST, _CHECK_SHARE * run.sampler.cost) / run.judge.rules.costs[level]
+            max(0 if large else _CHECK_COST, _CHECK_SHARE * spent) / run.judge.rules.costs[level]
         )
         points = int(np.clip(affordable / REPLICATES, 4, 4 * self.record.tallies[self.base].points))
         wrong = contradicted(

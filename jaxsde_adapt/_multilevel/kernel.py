@@ -15,7 +15,7 @@ from .._paths.loops import Index, index, put, repeat
 from .._paths.problem import Problem
 from .._paths.random import Key, word
 from .._paths.wiener import Wiener
-from .batch import Shape, couple_all, noise, solve_batch, with_args
+from .batch import Shape, couple_all, is_large, noise, solve_batch, with_args
 from .hierarchy import BLOCK
 from .level import Coupled
 from .moments import Moments
@@ -56,6 +56,9 @@ def _with_gradients(
         fine, coarse = (jax.vmap(layout.flatten)(tree).reshape(-1) for tree in slopes)
         return samples, jnp.stack([fine - coarse, fine])
 
+    if is_large(problem) and shape.width >= REPLICATES:
+        # Side by side, every replicate would add to a gradient of its own at every step.
+        return lax.map(replicate, wieners)
     return jax.vmap(replicate)(wieners)
 
 

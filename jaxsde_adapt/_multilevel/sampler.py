@@ -25,6 +25,7 @@ DEEP = 8192
 """From this many steps a level gets few samples, and so a narrower batch."""
 _JOB_COST = 1.5e7  # in Euler steps: long enough to hide the dispatch, short enough for Ctrl-C
 _ROOMY, _TIGHT, _MANY_POINTS = 2048, 128, 2048
+_WIDE = 128  # points, from which a large model takes its replicates one at a time
 _KEPT_KERNELS = 64
 # Each thread has a batch of its own, and splitting its small operations further only costs time.
 _CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -75,6 +76,7 @@ class Sampler:
         # spare room would take longer than compiling another.
         many = span.stop > _MANY_POINTS
         if isinstance(problem.mesh, Adaptive):
+            many = span.stop > _MANY_POINTS // (8 if self.grad else 1)
             capacity = _room(2 * steps, _TIGHT if many and 2 * steps <= _TIGHT else _ROOMY)
             width *= 2 if capacity == _TIGHT else 1
         else:
@@ -82,6 +84,8 @@ class Sampler:
             capacity = _room(steps, 2 * _TIGHT) if self.grad else 0
             if self.grad and (many or is_large(problem)):
                 capacity, level = 0, span.level
+            if self.grad and is_large(problem) and span.stop - span.start >= _WIDE:
+                width = _WIDE
         if self.batch_size is not None:
             width = -(-self.batch_size // REPLICATES)
         return Shape(self.quasi, width, capacity, self.grad), level

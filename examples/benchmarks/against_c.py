@@ -1,0 +1,63 @@
+"""Time to a tolerance, beside the hand-written C baseline."""
+
+import json
+import os
+import pathlib
+import statistics
+import subprocess
+import tempfile
+
+import problems
+from pages import table
+
+from .common import in_a_new_process
+
+# The exponent (0 for geometric Brownian motion), the tolerance, and the baseline's mesh.
+CASES = {
+    "blow-up, p = 3/4, tol 0.01": (0.75, 0.01, "adaptive"),
+    "blow-up, p = 3/4, tol 0.004": (0.75, 0.004, "adaptive"),
+    "blow-up, p = 2/3, tol 0.004": (2 / 3, 0.004, "adaptive"),
+    "geometric Brownian motion, tol 0.003": (0, 0.003, "uniform"),
+}
+
+
+def compare() -> str:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = f"{folder}/paper_mlmc", pathlib.Path(__file__).with_name("paper_mlmc.c")
+        flags = ["-O3", "-march=native", "-fopenmp"]
+        subprocess.run(
+            [os.environ.get("CC", "cc"), *flags, source, "-o", program, "-lm"], check=True
+        )
+        for name, (p, tol, mesh) in CASES.items():
+            commands = [[program, str(p), mesh, str(tol), str(seed)] for seed in range(3)]
+            runs = [json.loads(subprocess.check_output(command)) for command in commands]
+            exact = (problems.blow_up(p) if p else problems.gbm()).exact
+            theirs = statistics.median(run["seconds"] for run in runs)
+            error = statistics.mean((run["value"] - exact) ** 2 for run in runs) ** 0.5
+            methods = {name: (5, False)}
+            if not rows:
+                methods["the same, with `paper_settings()`"] = (1, True)
+            for label, method in methods.items():
+                ours = in_a_new_process("blow_up", p, tol, *method)
+                times = (
+                    f"{theirs:.2f}",
+                    f"{ours['warm']:.2f}",
+                    f"**{theirs / ours['warm']:.2g}**",
+                    f"{ours['cold']:.1f}",
+                )
+                rows.append(
+                    [label, *times, f"{error:.4f}", f"{ours['error']:.4f}", f"{ours['memory']:.0f}"]
+                )
+    first = statistics.median(in_a_new_process("readme")["cold"] for _ in range(3))
+    header = [
+        "work",
+        "C, s",
+        "ours, s",
+        "speed-up",
+        "first call, s",
+        "C's error",
+        "our error",
+        "peak MB",
+    ]
+    return f"{table(header, rows)}\n\nThe first call of the README's example takes {first:.1f} s, with compilation."

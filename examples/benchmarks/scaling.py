@@ -1,0 +1,35 @@
+"""Time and memory as the work grows, and as cores are added."""
+
+from pages import table
+
+from .common import in_a_new_process
+
+# Steps on the finest of four levels, samples on each, dimension, adaptive, gradient.
+WORK = {
+    "uniform": (64, 2**17, 1, False, False),
+    "uniform, 10 times the steps": (640, 2**17, 1, False, False),
+    "uniform, 10 times the samples": (64, 10 * 2**17, 1, False, False),
+    "uniform, 100 times the samples": (64, 100 * 2**17, 1, False, False),
+    "uniform, 10 dimensions": (64, 2**17, 10, False, False),
+    "gradient": (64, 2**17, 1, False, True),
+    "gradient, 10 times the steps": (640, 2**17, 1, False, True),
+    "gradient, 10 times the samples": (64, 10 * 2**17, 1, False, True),
+    "adaptive": (64, 2**11, 1, True, False),
+    "adaptive, 10 times the steps": (640, 2**11, 1, True, False),
+    "adaptive, 10 times the samples": (64, 10 * 2**11, 1, True, False),
+    "adaptive, 10 dimensions": (64, 2**11, 10, True, False),
+}
+
+
+def growth() -> str:
+    found = {name: in_a_new_process("fixed_work", *work) for name, work in WORK.items()}
+    rows = [[name, f"{each['warm']:.2f}", f"{each['memory']:.0f}"] for name, each in found.items()]
+    return table(["work", "warm time, s", "peak MB"], rows)
+
+
+def cores() -> str:
+    rows = []
+    for name in ("uniform, 10 times the samples", "adaptive, 10 times the samples"):
+        one, two = (in_a_new_process("fixed_work", *WORK[name], cores=n)["warm"] for n in (1, 2))
+        rows.append([name, f"{one:.2f}", f"{two:.2f}", f"**{one / two:.2f}**"])
+    return table(["work", "one core, s", "two cores, s", "speed-up"], rows)
