@@ -18,11 +18,17 @@ def call(price: jax.Array, args: dict) -> jax.Array:
 
 
 options = {
-    "lookback, on the maximum": jsa.PathFunctional(lambda x, path, args: call(path["high"], args), high=jsa.Maximum()),
+    "lookback, on the maximum": jsa.PathFunctional(
+        lambda x, path, args: call(path["high"], args), high=jsa.Maximum()
+    ),
     "European": call,
     "down-and-out at 95": jsa.Barrier(lambda x, args: x - 95, call),
-    "Asian": jsa.PathFunctional(lambda x, path, args: call(path["mean"], args), mean=jsa.Integral()),
-    "digital, paying 20": jsa.Digital(lambda x, args: x - strikes, lambda args: 20 * jnp.exp(-args["mu"])),
+    "Asian": jsa.PathFunctional(
+        lambda x, path, args: call(path["mean"], args), mean=jsa.Integral()
+    ),
+    "digital, paying 20": jsa.Digital(
+        lambda x, args: x - strikes, lambda args: 20 * jnp.exp(-args["mu"])
+    ),
 }
 figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
 for name, payoff in options.items():

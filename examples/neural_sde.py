@@ -13,7 +13,7 @@ import jaxsde_adapt as jsa
 class Network(eqx.Module):
     mlp: eqx.nn.MLP
 
-    def __init__(self, key: jax.Array):
+    def __init__(self, key: jax.Array) -> None:
         self.mlp = eqx.nn.MLP(1, "scalar", width_size=16, depth=1, activation=jnp.tanh, key=key)
 
     def __call__(self, t: jax.Array, x: jax.Array, args: None) -> jax.Array:

@@ -26,6 +26,7 @@ from ._schemes.platen import Platen
 __version__ = "0.1.0"
 
 __all__ = [
+    "SDE",
     "Adaptive",
     "At",
     "Barrier",
@@ -48,7 +49,6 @@ __all__ = [
     "Plan",
     "Platen",
     "RandomizedPlan",
-    "SDE",
     "Solution",
     "TamedEuler",
     "Tuning",

@@ -14,7 +14,11 @@ import pytest
 import jaxsde_adapt as jsa
 
 ROOT = pathlib.Path(__file__).parents[1]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text("utf-8")]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
 SOURCES = sorted(ROOT.glob("jaxsde_adapt/**/*.py"))
 LAYERS = ["_model", "_observables", "_schemes", "_paths", "_multilevel", "_reports"]
 
@@ -33,7 +37,9 @@ def test_the_code_of_a_page_runs(page, names):
         exec(compile(block, str(page), "exec"), names)
 
 
-@pytest.mark.parametrize("name", [name for name in jsa.__all__ if ">>>" in getattr(jsa, name).__doc__])
+@pytest.mark.parametrize(
+    "name", [name for name in jsa.__all__ if ">>>" in getattr(jsa, name).__doc__]
+)
 def test_a_docstrings_example(name, names):
     example = doctest.DocTestParser().get_doctest(getattr(jsa, name).__doc__, names, name, None, 0)
     assert doctest.DocTestRunner().run(example).failed == 0
@@ -47,7 +53,9 @@ def test_the_reference_lists_every_public_name():
 def test_every_message_under_troubleshooting_is_in_the_source():
     nodes = [node for path in SOURCES for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     text = " ".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.MULTILINE)
+    cells = re.findall(
+        r"^\| (`.*?) \|", (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.MULTILINE
+    )
     quoted = re.findall("`(.*?)`", " ".join(cells))
     assert len(quoted) > 20
     assert [words for words in quoted if words not in text] == []

@@ -60,4 +60,5 @@ def compare() -> str:
         "our error",
         "peak MB",
     ]
-    return f"{table(header, rows)}\n\nThe first call of the README's example takes {first:.1f} s, with compilation."
+    readme = f"The first call of the README's example takes {first:.1f} s, with compilation."
+    return f"{table(header, rows)}\n\n{readme}"

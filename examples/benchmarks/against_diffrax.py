@@ -21,6 +21,8 @@ import problems
 from pages import save_figure, table
 from scipy.stats import norm, qmc
 
+import jaxsde_adapt as jsa
+
 from .common import QUANTILE, best_of, time_to_tolerance
 
 
@@ -32,6 +34,9 @@ class ItoMilstein(diffrax.ItoMilstein):
 
 
 SOLVERS = {"Euler": diffrax.Euler(), "ItoMilstein": ItoMilstein(), "Heun": diffrax.Heun()}
+
+
+SAME_PATHS = {"Euler": jsa.Euler(), "ItoMilstein": jsa.Milstein()}
 
 
 class Case(NamedTuple):
@@ -68,7 +73,7 @@ CASES = {
         lambda x: 0.02 * x,
         lambda t, x, xi: 0.2 * x,
         lambda x: math.exp(-0.05) * jnp.maximum(x - 100, 0),
-        (2, 4, 8, 16, 32),
+        (8, 16, 32, 64),
     ),
     "Asian call": Case(
         problems.asian,
@@ -78,7 +83,7 @@ CASES = {
         lambda x: jnp.array([0.125 * x[0], 0]),
         lambda t, x, xi: jnp.array([0.5 * x[0], 0]),
         lambda x: math.exp(-0.05) * jnp.maximum(x[1] - 2, 0),
-        (16, 32, 64, 128),
+        (256, 512, 1024),
     ),
     "Heston": Case(
         problems.heston,
@@ -88,7 +93,7 @@ CASES = {
         lambda x: jnp.array([x[0] * (x[1] / 2 - 0.125), 0.25]) * (x[1] > 0),
         _heston_diffusion,
         lambda x: math.exp(-0.01) * jnp.maximum(x[0] - 100, 0),
-        (16, 32, 64, 128, 256),
+        (64, 128, 256),
         (2,),
     ),
     "blow-up, p = 3/4": Case(
@@ -139,10 +144,20 @@ def _bias_and_variance(case: Case, solver: str, steps: int, exact: float) -> tup
     batch, values = jax.jit(jax.vmap(one)), []
     for seed in range(8):
         points = qmc.Sobol(1 + count * math.prod(case.noise), rng=seed).random(
-            2048 if case.grid else 8192
+            2048 if steps > 128 else 8192
         )
         values.append(batch(points[:, 0], norm.ppf(points[:, 1:] + 2.0**-31)))
     means = np.mean(values, axis=1)
+    if solver in SAME_PATHS and not case.grid:  # Far more samples are affordable this way.
+        sde = jsa.SDE(
+            case.drift, case.diffusion, case.x0, 1.0, noise=None if case.noise else "scalar"
+        )
+        mesh, samples = jsa.Uniform(initial_steps=steps), min(2**25 // steps, 2**18)
+        plan = jsa.Plan([0], [samples], mesh, SAME_PATHS[solver], sampling="sobol")
+        value = jax.jit(lambda key: jsa.estimate(sde, lambda x, args: case.payoff(x), key, plan))
+        with ThreadPoolExecutor() as pool:
+            value(jr.key(0))
+            means = np.array(list(pool.map(lambda seed: float(value(jr.key(seed))), range(8))))
     return max(abs(means.mean() - exact) - means.std(ddof=1) / 8**0.5, 0), float(np.var(values))
 
 

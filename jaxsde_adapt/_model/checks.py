@@ -1,7 +1,6 @@
 """Argument checks shared by the entry points."""
 
 import math
-import numbers
 from collections.abc import Collection
 from typing import Any
 
@@ -20,11 +19,12 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `least`."""
     if is_traced(value):
         raise TypeError(f"{name} sets array sizes, so it cannot be traced. Pass a Python int.")
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+    is_number = isinstance(value, int | float | np.integer | np.floating)
+    if isinstance(value, bool) or not is_number or not float(value).is_integer():
         raise TypeError(f"{name} must be a whole number, but got {value!r}.")
     if value < least:
         raise ValueError(f"{name} must be at least {least}, but got {value}.")
-    return math.floor(value)
+    return int(value)
 
 
 def check_between(name: str, value: Any, low: float, high: float, example: float) -> float:

@@ -59,7 +59,7 @@ class Layout:
             leaf = vector[..., start : start + size]
             if both:
                 imaginary = vector[..., start + size : start + 2 * size]
-                join = jax.lax.complex if isinstance(vector, jax.Array) else _join
+                join: Any = jax.lax.complex if isinstance(vector, jax.Array) else _join
                 leaf = join(leaf, imaginary)
             leaves.append(leaf.reshape(vector.shape[:-1] + shape)[()])
             start += size * (1 + both)

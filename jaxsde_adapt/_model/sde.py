@@ -70,7 +70,7 @@ class SDE(eqx.Module):
         correlation: Any = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
         breakpoints: Any = (),
-    ):
+    ) -> None:
         check_choice("noise", noise, ("diagonal", "scalar", "general", None))
         check_choice("calculus", calculus, ("ito", "stratonovich"))
         self.drift, self.diffusion, self.sample_args = drift, diffusion, sample_args
@@ -117,7 +117,8 @@ def _as_state(x0: PyTree) -> PyTree:
 
 def _floats_as_arrays(args: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
-        return jnp.asarray(leaf) if isinstance(leaf, float | complex | np.inexact) else leaf
+        is_float = isinstance(leaf, float | complex) or eqx.is_inexact_array(leaf)
+        return jnp.asarray(leaf) if is_float else leaf
 
     return jax.tree.map(convert, args)
 

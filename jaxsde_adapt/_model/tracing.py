@@ -82,11 +82,11 @@ def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
 class _Program:
     """A jaxpr and its calling convention, hashed by content."""
 
-    def __init__(self, jaxpr: Any, inputs: Any, outputs: Any):
+    def __init__(self, jaxpr: Any, inputs: Any, outputs: Any) -> None:
         self.jaxpr, self.inputs, self.outputs = jaxpr, inputs, outputs
         digest = hashlib.sha256(str(jaxpr).encode())
         for constant in _hidden_constants(jaxpr):
-            if jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
+            if jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
                 constant = jax.random.key_data(constant)
             digest.update(np.asarray(constant).tobytes())
         self._identity = (digest.digest(), inputs, outputs)
@@ -104,7 +104,7 @@ class Traced(eqx.Module):
     captured: list[Any]
     program: _Program = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], *examples: Any):
+    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         # A fresh lambda defeats JAX's cache of traces, which is keyed on the function's identity.
         closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
         self.captured = list(closed.consts)

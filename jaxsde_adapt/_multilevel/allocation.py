@@ -16,6 +16,7 @@ from .tally import DIFFERENCE, FINE, REPLICATES
 
 _AIM = 0.96  # of the tolerance, so that one more round is seldom needed
 _FURTHEST = 8  # levels beyond the last, to which the fitted rates are trusted
+_SLOWEST = 0.2  # A lower rate is planned as this one, until more samples have confirmed it.
 _NOISE_SHARES = np.array([0.03, 0.08, 0.2])  # of the tolerance, for the noise of the bias estimate
 
 
@@ -100,14 +101,15 @@ def allocate(
     """The cheapest allocation, or `None` if the levels allowed cannot bring the bias down."""
     with np.errstate(all="ignore"):
         scale = 1 / np.maximum(
-            tolerance - with_bias * (bound.floor + bound.rounding), tolerance / 20
+            tolerance - with_bias * (bound.remembered + bound.floor + bound.rounding),
+            tolerance / 20,
         )
         scale = np.nan_to_num(scale, nan=0, posinf=0)
         model = _model(bound, drawn, rules, scale)
         # The quantile falls as samples come in; the worst component's is what counts.
         quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
         quantile = min(quantile, 1.5 * bound.quantile.min())
-        decay = Decay(*(np.maximum(rate, 0.2) for rate in bound.decay[:2]), rules.octaves)
+        decay = Decay.at(np.maximum(bound.decay.weak, _SLOWEST), rules.octaves)
         best = None
         for top in range(len(drawn) - 1, len(model.points) if with_bias else len(drawn)):
             bias_terms = with_bias * _bias_terms(bound, decay, scale, top)

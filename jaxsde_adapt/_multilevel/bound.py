@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, stdtrit
 
-from .rates import WINDOW, Decay, falling_rate, fit_decay
+from .rates import WINDOW, Decay, erratic_bias, falling_rate, fit_decay
 from .tally import DIFFERENCE, FINE, Spread, Tally, spread
 
 _QUANTILE_ACCURACY = 2e-7  # the relative error of the normal draws' scale
@@ -28,6 +28,8 @@ class Rules:
     weak_rate: float | None = None
     bias_fraction: float | None = None
     base_level: int | None = None
+    erratic: bool = False
+    """Whether a uniform mesh meets a coefficient that is rough in time."""
 
     @property
     def octaves(self) -> float:
@@ -39,6 +41,9 @@ class Bound(NamedTuple):
 
     value: np.ndarray
     extrapolated: np.ndarray
+    """The bias that the last levels imply."""
+    remembered: np.ndarray
+    """What earlier levels add to that, if the means are erratic."""
     floor: np.ndarray
     rounding: np.ndarray
     std_error: np.ndarray
@@ -48,10 +53,11 @@ class Bound(NamedTuple):
     levels: Spread
     first: int
     """The coarsest stable level."""
+    base: int
 
     @property
     def bias(self) -> np.ndarray:
-        return self.extrapolated + self.floor + self.rounding
+        return self.extrapolated + self.remembered + self.floor + self.rounding
 
     @property
     def error(self) -> np.ndarray:
@@ -90,7 +96,7 @@ def _allow_for_unseen(levels: Spread, tallies: list[Tally], first: int) -> None:
     for level, tally in list(enumerate(tallies))[first + 1 :]:
         silent = tally.of(DIFFERENCE).m2 == 0
         known = levels.mean_variance[level, DIFFERENCE, : tally.values]
-        known[silent] = 2 * squared[silent] / tally.moments.count**2
+        known[silent] = 2 * squared[silent] / tally.moments.samples**2
         squared = np.where(silent, squared, jump(tally, DIFFERENCE))
 
 
@@ -120,11 +126,17 @@ def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
         if rules.weak_rate is None:
             decay = fit_decay(differences.mean, errors + rounding, differences.size, rules.octaves)
         else:
-            decay = Decay(*np.full((2, len(variance)), rules.weak_rate), rules.octaves)
+            given = np.full(len(variance), rules.weak_rate)
+            decay = Decay(given, given, rules.octaves)
         extrapolated = decay.bias(np.abs(differences.mean) + errors)
         extrapolated[k:][_diverges(differences.size[:, k:], rounding[k:], rules.octaves)] = np.inf
         if top - first < WINDOW:
             extrapolated[:] = np.inf
+
+        remembered = np.zeros_like(extrapolated)
+        if rules.erratic:
+            erratic = erratic_bias(differences.mean, errors + rounding, rules.octaves)
+            remembered = np.fmax(erratic - extrapolated, 0)
 
         value = terms.mean.sum(0)
         floor = _floor_bias(tallies[max(min(first, top), top - 1) :], deviation, k)
@@ -132,6 +144,7 @@ def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
         return Bound(
             value=value,
             extrapolated=extrapolated,
+            remembered=remembered,
             floor=floor,
             rounding=rounding + _QUANTILE_ACCURACY * deviation,
             std_error=np.sqrt(variance),
@@ -140,6 +153,7 @@ def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
             variance_rate=falling_rate(differences.variance, rules.octaves),
             levels=levels,
             first=first,
+            base=base,
         )
 
 

@@ -21,22 +21,22 @@ class Budget:
 
     def check_plan(self, request: Request, sampler: Sampler) -> None:
         """Refuse a request that would pass a limit, or whose forecast would."""
-        samples, cost = float(sum(request.points)), 0.0
+        samples, cost = REPLICATES * sum(request.points), 0.0
         if request.forecast is not None:
-            cost = request.forecast.cost / (1 if sampler.cost > _TRUSTED_COST else _HOPELESS)
-            forecast = request.forecast.points.sum()
-            if forecast * REPLICATES > self.samples * (
-                1 if sampler.cost > _TRUSTED_COST or not sampler.quasi else _HOPELESS
-            ):
-                samples = forecast
-        if samples * REPLICATES > self.samples:
-            raise Failure(
-                f"The tolerance needs about {samples * REPLICATES:.2g} samples, more than the sample "
-                f"budget max_samples={self.samples:.3g}. Loosen the tolerance or raise max_samples; "
-                "for a value near zero, pass tol and not only rtol."
+            doubt = _HOPELESS if sampler.quasi and sampler.cost < _TRUSTED_COST else 1
+            forecast, cost = (
+                REPLICATES * request.forecast.points.sum(),
+                request.forecast.cost / doubt,
             )
-        pace = sampler.seconds / max(sampler.cost, 1)
-        self.check_time(sampler, cost * pace)
+            samples = forecast if forecast > self.samples * doubt else samples
+        if samples > self.samples:
+            raise Failure(
+                f"The tolerance needs about {samples:.2g} samples, more than the sample budget "
+                f"max_samples={self.samples:.3g}. Raise it, or loosen the tolerance; for a value "
+                "near zero, pass tol and not only rtol."
+            )
+        # The first few batches are mostly overhead, and would overstate the pace.
+        self.check_time(sampler, cost * sampler.seconds / max(sampler.cost, _TRUSTED_COST / 10))
 
     def check_time(self, sampler: Sampler, ahead: float = 0.0) -> None:
         """Stop if the time is up, or will be after `ahead` more seconds."""

@@ -130,7 +130,7 @@ def calibrate(
             if not finite:
                 raise FloatingPointError(
                     f"The loss or its gradient is not finite at step {number}. Lower the learning "
-                    "rate, or keep the parameters in their domain, for example by fitting logarithms."
+                    "rate, or keep the parameters in their domain, say by fitting logarithms."
                 )
             losses.append(float(value))
             bar.set_postfix_str(f"loss {losses[-1]:.3g}", refresh=False)

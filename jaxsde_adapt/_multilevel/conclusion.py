@@ -22,13 +22,10 @@ _CHECK_COST, _CHECK_SHARE = 2e6, 1 / 200  # of each finite difference: at least,
 
 
 class Conclusion:
-    def __init__(self, run: Run, gradient: Layout):
+    def __init__(self, run: Run, gradient: Layout) -> None:
         self.run, self.gradient, self.record = run, gradient, run.record
         self.known: Bound = run.bound()
-        self.base = min(
-            max(run.record.base, self.known.first, run.settings.tuning.base_level or 0),
-            len(run.record.tallies) - 1,
-        )
+        self.base = self.known.base
         self.k = run.problem.observable.layout.size
         self.error = np.where(
             np.isfinite(self.known.error + self.known.value), self.known.error, np.inf
@@ -40,7 +37,7 @@ class Conclusion:
         large = is_large(run.problem)
         level = max(self.base, min(known.first + (1 if large else 3), len(self.record.tallies) - 1))
         spent = sum(
-            tally.moments.count * cost
+            tally.moments.samples * cost
             for tally, cost in zip(self.record.tallies, run.judge.rules.costs, strict=False)
         )
         affordable = (
@@ -73,9 +70,13 @@ class Conclusion:
         rows = []
         for level, tally in list(enumerate(self.record.tallies))[self.base :]:
             moments = tally.of(FINE if level == self.base else DIFFERENCE)
-            numbers = map(_squeeze, (moments.mean, moments.variance, moments.kurtosis))
+            mean, variance, kurtosis = map(
+                _squeeze, (moments.mean, moments.variance, moments.kurtosis)
+            )
             cost = float(self.run.judge.rules.costs[level])
-            rows.append(Level(level, tally.mean_steps, moments.count, *numbers, cost))
+            rows.append(
+                Level(level, tally.mean_steps, moments.samples, mean, variance, kurtosis, cost)
+            )
         return LevelTable(rows)
 
     def warnings(self) -> list[str]:
@@ -90,8 +91,8 @@ class Conclusion:
             )
             if np.any(unsure & (np.sqrt(variance) > self.known.rounding[: self.k])):
                 found = [
-                    f"Level {row.level} has kurtosis {np.nanmax(row.kurtosis):.0f}: a few paths make "
-                    "up its variance, so the error bound is less sure than its confidence says. "
+                    f"Level {row.level} has kurtosis {np.nanmax(row.kurtosis):.0f}: a few paths "
+                    "make up its variance, so the bound is less sure than its confidence says. "
                     "Tighten the tolerance, or smooth the payoff with jsa.Digital."
                 ]
         if any(tally.bad is not None for tally in self.record.tallies):
@@ -100,7 +101,7 @@ class Conclusion:
 
     def _skipped(self) -> str:
         steps = self.run.judge.rules.steps[self.known.first]
-        return f"Levels of fewer than {steps} steps blew up or were not finite, and were left out whole."
+        return f"Levels below {steps} steps blew up or were not finite, and were left out whole."
 
     def summary(self) -> str:
         """What was chosen, for a run that converged."""

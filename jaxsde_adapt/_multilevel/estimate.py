@@ -101,7 +101,7 @@ def _one_value(problem: Problem, key: Key, *, plan: Any, devices: Devices | None
 def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices | None) -> Any:
     """Sum the gradient batch by batch, along with the value: one pass, and nothing stored."""
     (problem, key), (moves, _) = primals, tangents
-    leaves, structure = jax.tree.flatten(problem)
+    structure = jax.tree.structure(problem)
     moves = structure.flatten_up_to(moves)
     moved = [i for i, move in enumerate(moves) if move is not None]
 

@@ -154,7 +154,7 @@ def expectation(
 def _traced_error() -> TypeError:
     return TypeError(
         "expectation decides on the host how much to sample, so it cannot run under jit, vmap or "
-        "grad. Call it once outside, and then jsa.estimate(sde, observable, key, result.plan) inside."
+        "grad. Call it once outside, and jsa.estimate(sde, observable, key, result.plan) inside."
     )
 
 

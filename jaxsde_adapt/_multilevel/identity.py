@@ -5,6 +5,7 @@ import hashlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._paths.problem import Problem
@@ -20,7 +21,7 @@ def identify(problem: Problem, key: Key, grad: bool, **settings: Tuning | Any) -
     """Everything about a call that can be compared exactly."""
     sde, digest = problem.sde, hashlib.sha256()
     for leaf in (*sde.args, sde.t0, sde.duration, problem.nodes):
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         digest.update(np.asarray(leaf).tobytes())
     return {

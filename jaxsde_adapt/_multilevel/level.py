@@ -110,7 +110,7 @@ def _couple_uniform(
             state, twin = problem.advance(twins[0], step, part.uniforms), twins[1]
             if antithetic:
                 twin = problem.advance(twin, step._replace(dw=mirror.dw), mirror.uniforms)
-            twins = choose(row < source.count, (state, twin), twins) if ragged else (state, twin)
+            twins = choose(row < source.size, (state, twin), twins) if ragged else (state, twin)
         if not alone:
             whole = _merge(steps)
             if most_steps:  # A NaN in level 0's discarded coarse path would reach the gradient.
@@ -124,7 +124,7 @@ def _couple_uniform(
         return twins, coarse_state, w + moved
 
     short = len(start.x) <= UNROLL and max(map(len, start)) > 1
-    turns = (source.count + group - 1) // group
+    turns = (source.size + group - 1) // group
     carry = (start, start), coarse.start, jnp.zeros(source.noise_size)
     loop = repeat_componentwise if short else repeat
     twins, coarse_state, _ = loop(body, turns, carry, most_steps // group or None)
@@ -133,7 +133,7 @@ def _couple_uniform(
         value = jnp.where(level > 0, (value + problem.value(twins[1])) / 2, value)
     coarse_value = jnp.zeros_like(value) if alone else coarse.problem.value(coarse_state)
     zero = jnp.zeros(())
-    return Coupled(value, coarse_value, jnp.asarray(source.count, float), FloorError(zero, zero))
+    return Coupled(value, coarse_value, jnp.asarray(source.size, float), FloorError(zero, zero))
 
 
 def level_meshes(problem: Problem, start: State, wiener: Wiener, level: int) -> tuple[Mesh, Mesh]:

@@ -9,7 +9,7 @@ import numpy as np
 class Moments(NamedTuple):
     """A count, and for each column the mean and the sums of powers of deviations from it."""
 
-    count: int
+    samples: int
     mean: np.ndarray
     m2: np.ndarray
     m3: np.ndarray
@@ -33,17 +33,19 @@ class Moments(NamedTuple):
         )
 
     def merge(self, other: "Moments") -> "Moments":
-        return Moments.pool([self.count, other.count], np.array([self[1:], other[1:]]))
+        return Moments.pool([self.samples, other.samples], np.array([self[1:], other[1:]]))
 
     def columns(self, which: slice) -> "Moments":
-        return Moments(self.count, self.mean[which], self.m2[which], self.m3[which], self.m4[which])
+        return Moments(
+            self.samples, self.mean[which], self.m2[which], self.m3[which], self.m4[which]
+        )
 
     @property
     def variance(self) -> np.ndarray:
-        return self.m2 / max(self.count - 1, 1)
+        return self.m2 / max(self.samples - 1, 1)
 
     @property
     def kurtosis(self) -> np.ndarray:
         """The fourth moment over the squared variance; NaN for a constant column."""
         with np.errstate(all="ignore"):
-            return self.count * (self.m4 / self.m2) / self.m2
+            return self.samples * (self.m4 / self.m2) / self.m2

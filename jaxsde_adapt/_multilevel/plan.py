@@ -53,7 +53,7 @@ class Plan(_AbstractPlan):
         scheme: AbstractScheme | None = None,
         *,
         sampling: Sampling = "random",
-    ):
+    ) -> None:
         example = "as in Plan(levels=[2, 3], samples=[4096, 512])"
         try:
             samples = list(samples)
@@ -110,7 +110,7 @@ class RandomizedPlan(_AbstractPlan):
         mesh: MeshKind | None = None,
         scheme: AbstractScheme | None = None,
         sampling: Sampling = "random",
-    ):
+    ) -> None:
         self.samples = check_count("samples", samples)
         self.min_level = check_count("min_level", min_level, 0)
         self.max_level = check_count("max_level", max_level, self.min_level)

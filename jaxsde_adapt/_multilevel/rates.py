@@ -26,6 +26,10 @@ class Decay(NamedTuple):
     term can hide below a second-order one."""
     octaves: float
 
+    @classmethod
+    def at(cls, weak: np.ndarray, octaves: float) -> "Decay":
+        return cls(weak, np.minimum(weak, 1), octaves)
+
     def weights(self, count: int = WINDOW) -> np.ndarray:
         """For each of the last `count` levels, the bias that a mean of 1 there implies."""
         behind = np.arange(count - 1, -1, -1)[:, None] * self.octaves
@@ -94,4 +98,17 @@ def fit_decay(means: np.ndarray, errors: np.ndarray, sizes: np.ndarray, octaves:
         shown = np.where(later.sum(0) == 2, np.where(later, shown, np.inf).min(0), np.nan)
         weak = np.fmax(weak, np.minimum(shown, 1))
     weak = np.clip(weak, SLOWEST, np.log2(3))
-    return Decay(weak, np.minimum(weak, 1), octaves)
+    return Decay.at(weak, octaves)
+
+
+def erratic_bias(means: np.ndarray, errors: np.ndarray, octaves: float) -> np.ndarray:
+    """The bias implied by every level, for means that come and go.
+
+    On a uniform mesh, a jump or a singularity moves a level's mean by an amount that depends on
+    the binary digits of its time. Several levels in a row can show nothing of it.
+    """
+    sure = np.maximum(np.abs(means) - SIGNIFICANT * errors, 0)
+    envelope = np.maximum.accumulate(sure[::-1])[::-1]
+    rate = _fit(envelope, np.zeros_like(sure), sure > 0, octaves)[0]
+    decay = Decay.at(np.clip(np.nan_to_num(rate, nan=1), 0.1, 1), octaves)
+    return (sure * decay.weights(len(sure))).max(0)

@@ -144,7 +144,7 @@ class ConvergenceError(RuntimeError):
         result: The partial `Estimate`, with `converged=False`.
     """
 
-    def __init__(self, result: Estimate):
+    def __init__(self, result: Estimate) -> None:
         super().__init__(result)
         self.result = result
 

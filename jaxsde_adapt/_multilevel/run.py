@@ -21,13 +21,15 @@ from .rates import WINDOW
 from .record import Record
 from .sample import describe_fault, replay
 from .sampler import DEEP, Sampler, Span
-from .stopping import Failure, Judge, OutOfLevels, Request
+from .stopping import ENABLE_X64, Failure, Judge, OutOfLevels, Request
 from .survey import survey
 from .tally import FINE, REPLICATES
 from .tolerance import Tolerance
 from .tuning import Tuning
 
 _SAVE_SECONDS = 5
+_ERRATIC_STEPS = 1024  # The last levels start here, if a uniform mesh meets a rough coefficient.
+_MOST_STEPS = 2**26  # Beyond this, the counters of a path would pass 32 bits.
 _STABLE_STEPS = 4096  # Levels that blow up are skipped up to here, if the scheme is our choice.
 # Uniform meshes give way to adaptive ones if, at this many steps, the bias is too large and falls
 # more slowly than this rate, or is this many times too large.
@@ -55,31 +57,31 @@ class Settings:
 class Run:
     def __init__(
         self, problem: Problem, settings: Settings, identity: dict[str, Any], record: Record | None
-    ):
+    ) -> None:
         self.settings, self.saved = settings, time.monotonic()
-        if record is not None:
-            self.record = record
-            self._use(
-                dataclasses.replace(problem, mesh=record.mesh, scheme=record.scheme),
-                record.least_level,
-            )
+        self.survey = survey(problem.sde, settings.key)
+        if record is None:
+            mesh = settings.mesh or (Adaptive() if self.survey.rough else Uniform())
+            self._start(dataclasses.replace(problem, mesh=mesh), identity)
             return
-        seen = survey(problem.sde, settings.key)
-        self._start(
-            problem,
-            settings.mesh or (Adaptive() if seen.rough else Uniform()),
-            seen.steps,
-            identity,
+        self.record, reached = record, len(record.wanted) - 1
+        self.settings = dataclasses.replace(settings, max_level=max(settings.max_level, reached))
+        self._use(
+            dataclasses.replace(problem, mesh=record.mesh, scheme=record.scheme), record.least_level
         )
 
-    def _start(
-        self, problem: Problem, mesh: MeshKind, feature_steps: int, identity: dict[str, Any]
-    ) -> None:
-        problem = dataclasses.replace(problem, mesh=mesh)
-        seeing = next(level for level in range(64) if level_steps(problem, level) >= feature_steps)
+    def _is_erratic(self, problem: Problem) -> bool:
+        uniform = isinstance(problem.mesh, Uniform)
+        return uniform and self.survey.rough and self.settings.tuning.weak_rate is None
+
+    def _start(self, problem: Problem, identity: dict[str, Any]) -> None:
+        steps = max(self.survey.steps, _ERRATIC_STEPS * self._is_erratic(problem))
+        seeing = next(level for level in range(64) if level_steps(problem, level) >= steps)
         least = max(seeing + WINDOW - 1, WINDOW)
         self._use(problem, least)
-        self.record = Record(identity, self.witness(), mesh, problem.scheme, least, 0, [], [])
+        self.record = Record(
+            identity, self.witness(), problem.mesh, problem.scheme, least, 0, [], []
+        )
 
     def _use(self, problem: Problem, least_level: int) -> None:
         settings, tuning = self.settings, self.settings.tuning
@@ -87,7 +89,11 @@ class Run:
         self.sampler = Sampler(
             problem, settings.key, quasi, settings.grad, settings.batch_size, settings.devices
         )
-        levels = range(settings.max_level + 1)
+        levels = [
+            n
+            for n in range(settings.max_level + 1)
+            if n <= WINDOW or level_steps(problem, n) <= _MOST_STEPS
+        ]
         steps = np.array([level_steps(problem, level) for level in levels])
         if tuning.pilot is not None:
             pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
@@ -104,11 +110,12 @@ class Run:
             weak_rate=tuning.weak_rate,
             bias_fraction=tuning.bias_fraction,
             base_level=tuning.base_level,
+            erratic=self._is_erratic(problem),
         )
         self.judge = Judge(rules, settings.tolerance, least_level, functools.cache(self._can_vary))
 
     def witness(self) -> np.ndarray:
-        level = min(self.judge.least_level, self.settings.max_level)
+        level = min(self.judge.least_level, len(self.judge.rules.steps) - 1)
         return witness(
             self.sampler, Span(level, 0, 2 if isinstance(self.problem.mesh, Adaptive) else 16)
         )
@@ -141,8 +148,9 @@ class Run:
             except OutOfLevels:
                 if not self._may_adapt():
                     raise
-                feature_steps = level_steps(self.problem, self.record.least_level + 1 - WINDOW)
-                self._start(self.problem, Adaptive(), feature_steps, self.record.identity)
+                self._start(
+                    dataclasses.replace(self.problem, mesh=Adaptive()), self.record.identity
+                )
                 continue
             finally:
                 self.save()
@@ -192,8 +200,8 @@ class Run:
             replay(self.problem, self.settings.key, level, index, sampling == "sobol")
         )
         raise Failure(
-            f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it with "
-            f"jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "
+            f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it "
+            f"with jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "
             f'scheme=result.scheme, sampling="{sampling}").'
         )
 
@@ -205,9 +213,8 @@ class Run:
             spacing = float(np.spacing(np.asarray(latest, sde.duration.dtype)))
             if spacing > float(sde.duration) / self._steps():
                 raise Failure(
-                    f"The steps are below the step floor: floats near t = {latest:g} are {spacing:.2g} "
-                    'apart. Enable float64 with jax.config.update("jax_enable_x64", True), or '
-                    "measure time from t0."
+                    f"The steps are below the step floor: floats near t = {latest:g} are "
+                    f"{spacing:.2g} apart. {ENABLE_X64}, or measure time from t0."
                 )
 
     def _sample(self, bar: Any) -> None:
@@ -223,7 +230,7 @@ class Run:
                     tallies[span.level] = tallies[span.level].merge(tally)
                 else:
                     tallies.append(tally)
-            bar.update(tally.moments.count * level_cost(self.problem, span.level))
+            bar.update(tally.moments.samples * level_cost(self.problem, span.level))
             if tally.bad is not None and not self.settings.scheme_is_ours:
                 self._check_finite()
             self.settings.budget.check_time(self.sampler)

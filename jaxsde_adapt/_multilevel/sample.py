@@ -99,8 +99,10 @@ def _sample(
         return describe(realised, mesh, states, take(states, mesh.capacity))
 
     coarse_mesh, fine_mesh = level_meshes(realised, start, wiener, level)
-    values = map(problem.observable.layout.unflatten, (fine, coarse, fine - coarse))
-    return LevelSample(*values, path(fine_mesh), path(coarse_mesh) if level else None)
+    values = tuple(map(problem.observable.layout.unflatten, (fine, coarse, fine - coarse)))
+    return LevelSample(
+        values[0], values[1], values[2], path(fine_mesh), path(coarse_mesh) if level else None
+    )
 
 
 def describe_fault(sample: LevelSample) -> str:
@@ -129,6 +131,6 @@ def describe_fault(sample: LevelSample) -> str:
     if not all(path is None or path.finite for path in (sample.fine_path, sample.coarse_path)):
         return f"its state is finite, but the observable at t = {end:.6g} is not. Clip its input"
     return (
-        f"its antithetic twin is not finite by t = {end:.6g}. Clip the coefficients' inputs, or pass "
-        "scheme=jsa.TamedEuler()"
+        f"its antithetic twin is not finite by t = {end:.6g}. Clip the coefficients' inputs, or "
+        "pass scheme=jsa.TamedEuler()"
     )

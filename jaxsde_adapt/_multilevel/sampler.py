@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import os
 import time
 from collections.abc import Iterator, Sequence
@@ -28,7 +29,7 @@ _ROOMY, _TIGHT, _MANY_POINTS = 2048, 128, 2048
 _WIDE = 128  # points, from which a large model takes its replicates one at a time
 _KEPT_KERNELS = 64
 # Each thread has a batch of its own, and splitting its small operations further only costs time.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _kernels: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
 
@@ -60,7 +61,7 @@ class Sampler:
         grad: bool,
         batch_size: int | None,
         devices: Devices,
-    ):
+    ) -> None:
         self.problem, self.key, self.quasi, self.grad = problem, key, quasi, grad
         self.batch_size, self.devices = batch_size, devices
         self.on_cpu = devices[0].platform == "cpu"
@@ -99,7 +100,8 @@ class Sampler:
         if cached is None or cached.cancelled() or (cached.done() and cached.exception()):
 
             def run(rank: Any, inputs: Any, jobs: jax.Array) -> Summary:
-                return summarise(*inputs, jobs[rank], shape, level)
+                problem, key, scale = inputs
+                return summarise(problem, key, scale, jobs[rank], shape, level)
 
             def alone(*operands: Any) -> Summary:
                 return jax.tree.map(lambda leaf: leaf[None], run(0, *operands))
@@ -125,14 +127,14 @@ class Sampler:
             block, first = divmod(start, BLOCK)
             stop = min(start + size * count, span.stop, (block + 1) * BLOCK)
             edges = np.minimum(first + size * np.arange(count + 1), first + stop - start)
-            rows = [(span.level, block, a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+            rows = [(span.level, block, a, b) for a, b in itertools.pairwise(edges)]
             yield Span(span.level, start, stop), np.array(rows, np.int32)
             start = stop
 
     def sample(
         self, spans: Sequence[Span], scale: float = 1.0, problem: Problem | None = None
     ) -> Iterator[tuple[Span, Tally]]:
-        """Tally the spans piece by piece, in order. `problem` may differ from ours in its values."""
+        """Tally the spans piece by piece, in order. `problem` may have other values."""
         inputs = replicate(
             (problem or self.problem, self.key, jnp.asarray(scale, float)), self.devices
         )
@@ -159,7 +161,7 @@ class Sampler:
     def _finish(self, span: Span, job: Future[Any]) -> tuple[Span, Tally]:
         tally, seconds = job.result()
         self.seconds += seconds / self.threads
-        self.cost += tally.moments.count * level_cost(self.problem, span.level)
+        self.cost += tally.moments.samples * level_cost(self.problem, span.level)
         return span, tally
 
     def tally(self, span: Span, scale: float = 1.0, problem: Problem | None = None) -> Tally:

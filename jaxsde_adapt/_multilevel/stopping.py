@@ -16,6 +16,7 @@ _GROWTH = 8  # the most that a level's samples grow in one round
 _SEARCH_SAMPLES = 2**22  # the most that are drawn on a level only to see its tails
 _SEARCH_COST = 3e8
 _SETTLED_STEPS = 8192
+ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
 
 
 class Failure(Exception):
@@ -51,13 +52,12 @@ class Judge:
 
     def first_request(self) -> Request:
         top = max(self.least_level, (self.rules.base_level or 0) + WINDOW)
-        return self._deepen(0, [], top, "A coefficient has very short features in time")
+        return self._deepen(0, [], top, "A coefficient has short or rough features in time")
 
     def decide(self, tallies: list[Tally], base: int) -> Request | None:
         """The next request, or `None` if the tolerance is met."""
         known = self.bound(tallies, base)
-        base = max(base, known.first, self.rules.base_level or 0)
-        drawn = [tally.points for tally in tallies]
+        base, drawn = known.base, [tally.points for tally in tallies]
         if len(tallies) <= known.first + WINDOW:
             return self._deepen(base, drawn, known.first + WINDOW, "The coarse levels blow up")
         if (wanted := self._see_tails(tallies, base)) != drawn:
@@ -82,7 +82,7 @@ class Judge:
         if top >= len(self.rules.steps):
             raise OutOfLevels(
                 f"{why}, and level {top} would pass the level "
-                f"budget max_level={len(self.rules.steps) - 1}. Raise max_level or loosen the tolerance."
+                f"budget max_level={len(self.rules.steps) - 1}. Raise it, or loosen the tolerance."
             )
         return Request(base, [*drawn, *map(int, self.rules.pilots[len(drawn) : top + 1])])
 
@@ -103,7 +103,7 @@ class Judge:
                 wanted[level] *= 2 if samples < np.inf else 4
         if unseen.any() and wanted[base] == tallies[base].points:
             raise Failure(
-                f"The observable had the same value on all {tallies[base].moments.count:,} paths, so "
+                f"The observable was the same on all {tallies[base].moments.samples:,} paths, so "
                 "its variance is zero, but stronger noise changes it: it depends on an event too "
                 "rare to sample. Shift the drift towards that event and weight the paths "
                 "(importance sampling), or leave this part out."
@@ -112,7 +112,7 @@ class Judge:
 
     def _check_limits_of_precision(self, known: Bound, tolerance: np.ndarray) -> None:
         single = self.rules.eps > 1e-10
-        x64 = 'Enable float64 with jax.config.update("jax_enable_x64", True), or loosen the tolerance.'
+        x64 = f"{ENABLE_X64}, or loosen the tolerance."
         worst = _worst(known.floor + known.rounding, tolerance)
         floor, rounding, allowed = known.floor[worst], known.rounding[worst], tolerance[worst]
         if not floor + rounding > 0.9 * allowed:
@@ -125,7 +125,7 @@ class Judge:
                 + (
                     x64
                     if single
-                    else "Loosen the tolerance, or remove the singularity by a change of time."
+                    else "Loosen the tolerance, or remove the singularity by a time change."
                 )
             )
         raise Failure(
@@ -144,12 +144,14 @@ class Judge:
         worst = _worst(known.extrapolated, tolerance)
         if not np.isfinite(known.extrapolated[worst] + known.std_error[worst]):
             raise Failure(
-                "The level differences of the gradient grow or are not finite, so it has no pathwise "
-                "estimate. That happens for the position of a singularity or a jump. Give that "
+                "The level differences of the gradient grow or are not finite, so it has no "
+                "pathwise estimate. That happens for the position of a singularity. Give that "
                 "parameter grad_tol=inf, and use finite differences of the value for it."
             )
         measured = means[-1] > SIGNIFICANT * errors[-1]
-        too_coarse = np.any(measured & (sure > 0.8 * tolerance))
+        too_coarse = np.any(
+            measured & (sure > 0.8 * tolerance) | (known.remembered > tolerance / 2)
+        )
         plan = None if too_coarse else allocate(known, drawn, self.rules, tolerance)
         if plan is not None and plan.cost > 0:
             points = np.concatenate([drawn, self.rules.pilots[top + 1 : len(plan.points)]])
@@ -169,7 +171,7 @@ class Judge:
             and _ratio(known.extrapolated, tolerance) > 2 * _ratio(sampling, tolerance)
         ):
             why = (
-                f"The bias is about {known.extrapolated[worst]:.2g} for a tolerance of "
+                f"The bias is about {known.bias[worst]:.2g} for a tolerance of "
                 f"{tolerance[worst]:.2g}, and falls at the rate {known.decay.weak[worst]:.2f}"
             )
             # On a fine mesh the rate has settled, so the level that is needed can be foreseen.

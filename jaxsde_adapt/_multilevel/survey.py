@@ -77,4 +77,6 @@ def survey(sde: FlatSDE, key: Key) -> Survey:
     areas = np.array([bends(stride)[..., :: 2 * stride].mean(-1) for stride in strides])
     leaps = (areas[2:] > 8 * np.maximum(areas[1:-1], areas[:-2])) & (areas[2:] > noise)
     steps = np.where(leaps, _CELLS // strides[2:, None, None], 1).max((0, 2))
-    return Survey(bool(rough or singular.any()), int(np.median(steps)))
+    return Survey(
+        bool(rough or np.any(singular.any(-1) & ~singular.all(-1))), int(np.median(steps))
+    )

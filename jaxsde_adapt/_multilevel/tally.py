@@ -27,7 +27,7 @@ class Tally(NamedTuple):
     @property
     def points(self) -> int:
         """The samples in each replicate."""
-        return self.moments.count // REPLICATES
+        return self.moments.samples // REPLICATES
 
     @property
     def values(self) -> int:
@@ -73,7 +73,7 @@ def spread(tallies: list[Tally], quasi: bool) -> Spread:
 
 
 def _spread(tally: Tally, quasi: bool) -> Spread:
-    count, k = tally.moments.count, tally.values
+    count, k = tally.moments.samples, tally.values
     means = tally.sums / tally.points
     mean, mean_variance = means.mean(0), (means - means[0]).var(0, ddof=1) / REPLICATES
     variance, freedom = mean_variance * count, np.full(mean.shape, REPLICATES - 1.0)

@@ -21,7 +21,7 @@ def spread_over(name: str, given: PyTree, layout: Layout) -> list[np.ndarray]:
     except (TypeError, ValueError):
         shapes = layout.structure.unflatten(map(str, layout.shapes))
         raise ValueError(
-            f"{name}={given!r} does not fit the shape {shapes}. Pass one number, or one for each part."
+            f"{name}={given!r} does not fit the shape {shapes}. Pass one number, or one a part."
         ) from None
 
 

@@ -88,7 +88,7 @@ class Barrier(_Stopped):
         distance: Function,
         payoff: Function | AbstractObservable,
         rebate: Callable[[Any, Any, Any], PyTree] | None = None,
-    ):
+    ) -> None:
         self.distance, self.payoff, self.rebate = distance, as_observable(payoff, "payoff"), rebate
 
     def dates(self) -> list[Any]:

@@ -48,7 +48,7 @@ class At(_Statistic):
     times: Any
     function: Function | None
 
-    def __init__(self, times: Any, function: Function | None = None):
+    def __init__(self, times: Any, function: Function | None = None) -> None:
         self.times = jnp.asarray(times, float) if is_traced(times) else np.asarray(times, float)
         self.function = function
 
@@ -169,7 +169,9 @@ class PathFunctional(AbstractObservable):
     payoff: Callable[[Any, dict[str, Any], Any], PyTree]
     statistics: dict[str, _Statistic]
 
-    def __init__(self, payoff: Callable[[Any, dict[str, Any], Any], PyTree], /, **statistics: Any):
+    def __init__(
+        self, payoff: Callable[[Any, dict[str, Any], Any], PyTree], /, **statistics: Any
+    ) -> None:
         for name, statistic in statistics.items():
             check_instance(name, statistic, _Statistic, "jsa.Integral() or jsa.Minimum()")
         self.payoff, self.statistics = payoff, statistics

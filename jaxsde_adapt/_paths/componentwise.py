@@ -22,9 +22,44 @@ from .._model.roots import power, root
 from .loops import Carry, Index, index, repeat
 
 _ELEMENTWISE = frozenset(
-    "abs add add_any and convert_element_type cos div eq erf erfc exp expm1 ge gt integer_pow "
-    "is_finite le log log1p logistic lt max min mul ne neg not or rsqrt select_n sign sin square "
-    "stop_gradient sub tanh".split()
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "convert_element_type",
+        "cos",
+        "div",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "expm1",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tanh",
+    ]
 )
 _ROOTS = {"root": root, "power": power}
 _REDUCTIONS = {
@@ -59,7 +94,7 @@ _MOVES: dict[str, Callable[..., np.ndarray]] = {
 
 
 def _is_short(value: Any) -> bool:
-    numeric = not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+    numeric = not jnp.issubdtype(value.dtype, jax.dtypes.extended)
     return numeric and 0 < math.prod(value.shape) <= UNROLL**2
 
 
@@ -136,9 +171,9 @@ class _Replay:
         types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
         if equation.primitive.name == "jit" and any(kind.shape for kind in types):
             return self.run(equation.params["jaxpr"], inputs)
-        if len(equation.outvars) == 1 and all(map(_is_short, types)):
-            if (result := self.apart(equation, inputs)) is not None:
-                return [result]
+        short = len(equation.outvars) == 1 and all(map(_is_short, types))
+        if short and (result := self.apart(equation, inputs)) is not None:
+            return [result]
         primitive = equation.primitive
         results = primitive.bind(
             *map(self.whole, inputs), **primitive.get_bind_params(equation.params)
@@ -147,7 +182,7 @@ class _Replay:
 
 
 class _Apart:
-    def __init__(self, ids: np.ndarray):
+    def __init__(self, ids: np.ndarray) -> None:
         self.ids = ids
 
 

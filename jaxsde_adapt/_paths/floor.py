@@ -67,8 +67,10 @@ def floor_error(problem: Problem, records: Table[Record], first: Index, last: In
             variation = jnp.abs(jnp.fmin(left, right) - jnp.fmin(right, beyond)) * dt
             counts = (first + i <= last) & at_floor(problem, record.step) & (variation < jnp.inf)
             variation = jnp.where(counts, variation, 0)
-            total, *worst = carry
-            return total + variation, *choose(variation > worst[0], [variation, first + i], worst)
+            total, largest, slot = carry
+            return total + variation, *choose(
+                variation > largest, (variation, first + i), (largest, slot)
+            )
 
         zero = jnp.zeros_like(sde.duration)
         total, _, slot = repeat(add, batch_max(last - first + 1), (zero, zero, first))

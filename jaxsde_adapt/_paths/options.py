@@ -19,7 +19,7 @@ class Uniform(eqx.Module):
     initial_steps: int = eqx.field(static=True)
     factor: int = eqx.field(static=True)
 
-    def __init__(self, *, initial_steps: int = 4, factor: int = 2):
+    def __init__(self, *, initial_steps: int = 4, factor: int = 2) -> None:
         self.initial_steps = check_count("initial_steps", initial_steps)
         self.factor = check_count("factor", factor)
         if factor not in (2, 4, 8):
@@ -41,6 +41,7 @@ class Adaptive(eqx.Module):
         recomputations: How often a level solves for the path and the dual afresh; in between,
             indicators are updated locally. `"log"` is the paper's `floor(log2(l + 2))`.
         max_step_ratio: The largest step allowed, in units of `(t1 - t0) / N`; a power of two.
+            Above 1, a path whose indicators are zero has fewer than `N` steps.
         min_step: Steps this short are not chosen for halving. By default the floor is the
             spacing of floats at the step's time, and it is never lower than that.
     """
@@ -59,7 +60,7 @@ class Adaptive(eqx.Module):
         recomputations: int | Literal["log"] = 1,
         max_step_ratio: int = 1,
         min_step: float | None = None,
-    ):
+    ) -> None:
         self.initial_steps = check_count("initial_steps", initial_steps, 2)
         if initial_steps % 2:
             raise ValueError(f"initial_steps must be even for Adaptive, but got {initial_steps}.")

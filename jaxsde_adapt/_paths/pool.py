@@ -25,7 +25,7 @@ class Place(NamedTuple):
     """Where a step stands in the hierarchy."""
 
     node: Index
-    """The first grid's steps are `n` to `2 n - 1`, and the halves of `i` are `2 i` and `2 i + 1`."""
+    """The first grid's steps are `n` to `2 n - 1`. The halves of `i` are `2 i` and `2 i + 1`."""
     parent: Index
     """The row of the step that contains it, in the mesh of the level before."""
 

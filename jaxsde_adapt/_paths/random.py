@@ -85,7 +85,7 @@ class Key(NamedTuple):
 _LOW, _HIGH = np.sqrt(2.0), np.sqrt(2 + 31.1 * np.log(2))
 
 
-def _quantile_ratio(y: np.ndarray) -> np.ndarray:
+def _quantile_ratio(y: Any) -> Any:
     x = np.sqrt(-np.expm1(2 - (_LOW + (y + 1) * (_HIGH - _LOW) / 2) ** 2))
     return x / (np.sqrt(2) * erfinv(x))
 

@@ -44,8 +44,8 @@ class _Work(NamedTuple):
     pool: Pool
     priorities: Float[Array, " slots"]
     queue: Queue
-    count: Index
-    coarse_count: Index
+    size: Index
+    coarse_size: Index
     floor: FloorError
 
 
@@ -85,20 +85,21 @@ class _Refiner(NamedTuple):
 
         Also returns the largest indicator, and the first and last slot at the floor.
         """
-        rows, unknown = batch_max(work.count), work.pool.records[0].duals
+        rows = batch_max(work.size)
+        unknown = jax.tree.map(jnp.zeros_like, work.pool.records[0].duals)
 
         def forward(row: Index, carry: tuple[Table[Record], State]) -> tuple[Table[Record], State]:
             records, state = carry
             record, after = _begin(self.problem, work.steps[offset + row], state, unknown)
-            return records.set(row, record), choose(row < work.count, after, state)
+            return records.set(row, record), choose(row < work.size, after, state)
 
         records, last = repeat(forward, rows, (work.pool.records, self.start))
 
         def backward(i: Index, carry: Any) -> Any:
             records, record, priorities, duals, largest, (first, last) = carry
             row = rows - 1 - i
-            real, record = row < work.count, record._replace(duals=duals)
-            left_duals, priority = _assess(self.problem, record, work.count)
+            real, record = row < work.size, record._replace(duals=duals)
+            left_duals, priority = _assess(self.problem, record, work.size)
             priority = jnp.where(real, priority, 0)
             stuck = real & at_floor(self.problem, record.step)
             records = records.set(row, record)
@@ -120,13 +121,13 @@ class _Refiner(NamedTuple):
 
     def enqueue(self, work: _Work, offset: Index, largest: Scalar, fresh: Any) -> _Work:
         """Link the steps in time and by class. The earliest step of a class comes out first."""
-        rows = batch_max(work.count)
+        rows = batch_max(work.size)
 
         def body(i: Index, carry: tuple[Table[Links], Queue]) -> tuple[Table[Links], Queue]:
             (links, queue), row = carry, rows - 1 - i
             place = work.places[offset + row]
             place = Place(place.node, jnp.where(fresh, row, place.parent))
-            later = jnp.where(row + 1 < work.count, row + 1, work.pool.spare)
+            later = jnp.where(row + 1 < work.size, row + 1, work.pool.spare)
             return links.set(row, Links(place, later)), queue.push(row, take(work.priorities, row))
 
         links, queue = repeat(body, rows, (work.pool.links, work.queue.emptied(largest)))
@@ -134,7 +135,7 @@ class _Refiner(NamedTuple):
 
     def halve_worst(self, work: _Work, budget: Index, counter: Index) -> _Work:
         """Halve the step with the largest indicator `budget` times, updating locally."""
-        free = batch_max(work.count)
+        free = batch_max(work.size)
 
         def with_worst(pool: Pool, queue: Queue) -> Any:
             top = queue.top()
@@ -146,9 +147,9 @@ class _Refiner(NamedTuple):
             first, second = self.halve(record.step, links.place, Stream.HALVING, counter + i)
             left, middle = _begin(self.problem, first, record.state, record.duals)
             right, _ = _begin(self.problem, second, middle, record.duals)
-            middle_duals, right_priority = _assess(self.problem, right, work.count + i + 1)
+            middle_duals, right_priority = _assess(self.problem, right, work.size + i + 1)
             left = left._replace(duals=middle_duals)
-            _, left_priority = _assess(self.problem, left, work.count + i + 1)
+            _, left_priority = _assess(self.problem, left, work.size + i + 1)
 
             busy, new, queue = top.rank > 0, free + i, queue.pop(top)
             queue = queue.push(new, jnp.where(busy, right_priority, 0))
@@ -185,17 +186,17 @@ class _Refiner(NamedTuple):
         def unfinished(carry: Any) -> Any:
             return batch_max(index(carry[4] != pool.spare)) > 0
 
-        zero, held = index(0), (work.steps[0], work.places[0])
+        zero, held = index(0), jax.tree.map(jnp.zeros_like, (work.steps[0], work.places[0]))
         carry = zero, work.steps, work.places, zero, zero, (jnp.asarray(False), held)
         _, steps, places, count, _, _ = lax.while_loop(unfinished, body, carry)
-        return work._replace(steps=steps, places=places, count=count)
+        return work._replace(steps=steps, places=places, size=count)
 
-    def level(self, work: _Work, level: Index, is_last: Any) -> _Work:
+    def level(self, work: _Work, level: Index, remaining: Index) -> _Work:
         """Refine the mesh of the level before into that of `level`."""
         options = self.problem.mesh
         assert isinstance(options, Adaptive)
         budget, half = index(self.first_steps) << level, len(work.steps.data) // 2
-        source, target = (level & 1) * half, (1 - (level & 1)) * half
+        source, target = (remaining & 1) * half, (1 - (remaining & 1)) * half
         rounds = options.recomputations
         rounds = 31 - lax.clz(level + 2) if isinstance(rounds, str) else rounds
         share = lax.div(budget + rounds - 1, index(rounds))
@@ -203,17 +204,19 @@ class _Refiner(NamedTuple):
         def one_round(number: Index, work: _Work) -> _Work:
             offset, done = jnp.where(number == 0, source, target), number * share
             work, largest, first, last = self.recompute(work, offset)
-            last = jnp.where(is_last, last, first - 1)
+            last = jnp.where(remaining == 0, last, first - 1)
             floor = floor_error(self.problem, work.pool.records, first, last)
             work = self.enqueue(work._replace(floor=floor), offset, largest, number == 0)
+            # This adds 0. It tells XLA that the floor's reads come first, which saves a copy.
+            done += index(batch_max(index(floor.drift + floor.variance < 0)))
             work = self.halve_worst(work, jnp.clip(budget - done, 0, share), budget + done)
             shallow = jnp.where(number == rounds - 1, 2 * budget // options.max_step_ratio, 0)
             return self.write(work, target, shallow, 4 * budget)
 
-        return repeat(one_round, rounds, work._replace(coarse_count=work.count))
+        return repeat(one_round, rounds, work._replace(coarse_size=work.size))
 
-    def first_work(self, capacity: int) -> _Work:
-        """Empty tables, with the first grid as the mesh."""
+    def first_work(self, capacity: int, offset: Index) -> _Work:
+        """Empty tables, with the first grid as the mesh at `offset`."""
         problem, wiener, count = self.problem, self.wiener, self.first_steps
         grid, size = problem.grid(count), problem.sde.noise_size
         rows = jnp.arange(count, dtype="i4")
@@ -223,10 +226,10 @@ class _Refiner(NamedTuple):
         else:
             dw = jnp.diff(bridge_path(grid, wiener.scale * wiener.skeleton[:count]), axis=0)
         first = Step(grid[:-1], jnp.diff(grid), dw), Place(count + rows, rows)
-        steps, places = (Table.of(rows, 2 * capacity) for rows in first)
+        steps, places = (Table.of(rows, 2 * capacity, offset) for rows in first)
         duals = final_duals(problem, self.start, sketch=True)
-        record, _ = _begin(self.problem, steps[0], self.start, duals)
-        links = Links(places[0], index(0))
+        record, _ = _begin(self.problem, take(first[0], 0), self.start, duals)
+        links = Links(take(first[1], 0), index(0))
         pool = Pool(Table.blank(record, capacity + 1), Table.blank(links, capacity + 1))
         floor = FloorError(jnp.zeros(()), jnp.zeros(()))
         priorities, queue = jnp.zeros(capacity + 1), Queue.blank(capacity + 1)
@@ -243,11 +246,11 @@ def refine(
     frozen, start, wiener = lax.stop_gradient((problem, start, wiener))
     refiner, level = _Refiner(frozen, start, wiener, first_steps), index(level)
     work = repeat(
-        lambda stage, work: refiner.level(work, stage, stage == level),
+        lambda stage, work: refiner.level(work, stage, level - stage),
         level + 1,
-        refiner.first_work(capacity),
+        refiner.first_work(capacity, (level & 1) * capacity),
     )
     steps = follow_grid(problem.grid(first_steps), work.steps)
-    coarse = Mesh(steps, work.coarse_count, capacity, (level & 1) * capacity)
-    fine = Mesh(steps, work.count, capacity, capacity - coarse.offset, work.places)
+    coarse = Mesh(steps, work.coarse_size, capacity)
+    fine = Mesh(steps, work.size, capacity, capacity, work.places)
     return Hierarchy(coarse, fine, work.floor)

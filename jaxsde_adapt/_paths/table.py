@@ -27,11 +27,11 @@ class Table(eqx.Module, Generic[Row]):
         return cls(jnp.zeros((capacity, layout.size), jax.tree.leaves(row)[0].dtype), layout)
 
     @classmethod
-    def of(cls, rows: Row, capacity: int | None = None) -> "Table[Row]":
-        """A table that begins with the stacked `rows`."""
+    def of(cls, rows: Row, capacity: int | None = None, first: Any = 0) -> "Table[Row]":
+        """A table that holds the stacked `rows` from row `first` on."""
         packed = jax.vmap(_pack)(rows)
         blank = cls.blank(take(rows, 0), capacity or len(packed))
-        return cls(jax.lax.dynamic_update_slice(blank.data, packed, (0, 0)), blank.layout)
+        return cls(jax.lax.dynamic_update_slice_in_dim(blank.data, packed, first, 0), blank.layout)
 
     def rows(self, first: Any, count: int) -> Row:
         """`count` rows, stacked."""

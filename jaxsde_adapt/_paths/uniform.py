@@ -35,7 +35,7 @@ class UniformSteps(NamedTuple):
         return cls(grid, parts, wiener, noise_size, anchors)
 
     @property
-    def count(self) -> Any:
+    def size(self) -> Any:
         return (len(self.grid) - 1) * self.parts
 
     def step(self, row: Index, w: Increment) -> Step:
@@ -48,7 +48,7 @@ class UniformSteps(NamedTuple):
         if self.anchors is None:
             return Step(t, dt, root(dt) * normals)
         # The increment is drawn from the bridge that leads to the next anchor.
-        anchors, count = index(len(self.anchors) - 1), index(self.count)
+        anchors, count = index(len(self.anchors) - 1), index(self.size)
         steps_between = jnp.maximum(lax.div(count, anchors), 1)
         stride = jnp.maximum(lax.div(anchors, count), 1)
         target = take(self.anchors, (lax.div(row, steps_between) + 1) * stride)
@@ -62,5 +62,5 @@ class UniformSteps(NamedTuple):
             step = self.step(row, w)
             return w + step.dw, step
 
-        rows = jnp.arange(self.count, dtype="i4")
+        rows = jnp.arange(self.size, dtype="i4")
         return Mesh.of(lax.scan(body, jnp.zeros(self.noise_size), rows)[1])

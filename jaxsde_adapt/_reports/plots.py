@@ -66,7 +66,7 @@ def plot_path(solution: Solution) -> Any:
         panels["error indicator"] = np.asarray(solution.indicators)[:count]
     figure, axes = _subplots(1 + len(panels), 1, figsize=(7, 1.8 + 1.6 * len(panels)), sharex=True)
     for leaf in jax.tree.leaves(solution.xs):
-        values = np.asarray(leaf)[: count + 1].reshape(count + 1, -1)
+        values: Any = np.asarray(leaf)[: count + 1].reshape(count + 1, -1)
         for part in (values.real, values.imag) if np.iscomplexobj(values) else (values,):
             axes[0].plot(ts, part, ".-", markersize=3, linewidth=1)
     axes[0].set(ylabel="state", title=f"{count} steps")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._model.checks import is_traced
@@ -50,7 +51,7 @@ def commutes(sde: FlatSDE) -> bool:
             return leaf
         return np.random.default_rng(0).uniform(0.3, 0.9, leaf.shape).astype(leaf.dtype)
 
-    with jax.core.eval_context():
+    with eval_context():
         return bool(_commutes(jax.tree.map(generic, sde)))
 
 

@@ -72,7 +72,7 @@ def test_a_run_killed_with_sigkill_resumes_to_the_unbroken_result(tmp_path):
     process.communicate(timeout=300)
     assert process.returncode == -signal.SIGKILL
     (value, error, *_), samples = on_one_device()
-    assert 4096 < sum(tally.moments.count for tally in storage.read(path).tallies) < sum(samples)
+    assert 4096 < sum(tally.moments.samples for tally in storage.read(path).tallies) < sum(samples)
     resumed = worker.run(checkpoint=path)
     assert list(resumed.plan.samples) == samples
     np.testing.assert_allclose([resumed.value, resumed.error], [value, error], rtol=1e-9)

@@ -165,7 +165,10 @@ def test_progress_shows_when_asked_and_is_silent_in_a_log(capsys):
 
 
 def test_importing_leaves_the_configuration_alone():
-    script = "import jax; a = dict(jax.config.values); import jaxsde_adapt; b = jax.config.values; assert all(b[k] == a[k] for k in a)"
+    script = (
+        "import jax; before = dict(jax.config.values); import jaxsde_adapt\n"
+        "assert all(jax.config.values[name] == value for name, value in before.items())"
+    )
     subprocess.run([sys.executable, "-c", script], check=True)
 
 

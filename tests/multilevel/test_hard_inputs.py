@@ -48,6 +48,17 @@ def test_features_that_the_coarse_levels_miss(forcing, mean):
     assert_solves(jsa.SDE(lambda t, x, args: forcing(t), one, 0.0, 1.0), identity, mean, 0.01)
 
 
+@pytest.mark.parametrize("when", [0.26, 0.2503, 1 / 3])
+def test_a_uniform_mesh_is_not_fooled_by_a_jump_close_to_its_nodes(when):
+    sde = jsa.SDE(lambda t, x, when: jnp.where(t < when, 1.0, 0.0), one, 0.0, 1.0, args=when)
+    assert_solves(sde, identity, when, 1e-3, mesh=jsa.Uniform())
+
+
+@pytest.mark.parametrize("xi", [0.3, 0.5, 0.26, 0.123, 0.7501])
+def test_a_uniform_mesh_is_not_fooled_by_a_singularity(xi):
+    assert_solves(*problems.fixed_singularity(xi, 0.4), 0.02, mesh=jsa.Uniform())
+
+
 def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():
     sde = jsa.SDE(
         lambda t, x, args: jnp.array([1, (x[0] + 1e-12) ** -0.7]),

@@ -32,7 +32,7 @@ def test_merged_moments_are_those_of_the_whole(groups, offset):
     for part in rest:
         merged = merged.merge(part)
     samples = np.concatenate(groups)
-    assert merged.count == len(samples)
+    assert merged.samples == len(samples)
     assert merged.mean[0] == pytest.approx(samples.mean() + offset, abs=1e-8)
     for power, found in zip((2, 3, 4), merged[2:], strict=True):
         expected = np.sum((samples - samples.mean()) ** power)
