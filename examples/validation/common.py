@@ -1,5 +1,7 @@
 """What the studies share."""
 
+import functools
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -22,14 +24,17 @@ def path_sampler(
     def one(key: jax.Array) -> Any:
         return pick(jsa.solve(sde, key, throw=False, **options))
 
-    @jax.jit
+    # Each thread takes a chunk of its own, so XLA need not split the operations.
+    @functools.partial(
+        jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    )
     def chunk(key: jax.Array) -> Any:
         return jax.lax.map(one, jr.split(key, 1024), batch_size=64)
 
     def sample(seed: int, count: int) -> Any:
         keys = list(jr.split(jr.key(seed), -(-count // 1024)))
         first = jax.device_get(chunk(keys[0]))
-        with ThreadPoolExecutor() as pool:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
             rest = list(pool.map(lambda key: jax.device_get(chunk(key)), keys[1:]))
         return jax.tree.map(lambda *parts: np.concatenate(parts), first, *rest)
 

@@ -51,8 +51,6 @@ def gradients() -> str:
             {"x0": 0.636831, "sigma": 37.524035, "mu": 53.232482},
         ),
         "digital": (problems.digital(), 0.2, {"x0": 1.876202}),
-        "blow-up, p = 1/2": (problems.blow_up(1 / 2), 0.03, {"r": 4.895240, "p": 2.636125}),
-        "blow-up, p = 2/3": (problems.blow_up(2 / 3), 0.05, {"r": 12.109823, "p": 8.979032}),
         "blow-up, p = 3/4": (problems.blow_up(3 / 4), 0.1, {"r": 25.333444, "p": 23.888625}),
     }
     rows, failures = [], []

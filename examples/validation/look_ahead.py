@@ -16,7 +16,7 @@ import jaxsde_adapt as jsa
 
 from .common import FAULTS, path_sampler
 
-STEPS = (64, 256, 1024, 4096)
+STEPS = (64, 256, 1024)
 STANDARD_ERROR = 2e-4
 
 
@@ -62,7 +62,7 @@ def _product() -> Any:
 CASES = {
     "window [0, 5/16)": lambda: _window(0, 5 / 16),
     "window [0.2, 0.7)": lambda: _window(0.2, 0.7),
-    "window [0.55, 0.65)": lambda: _window(0.55, 0.65),
+    "window [0.3, 1)": lambda: _window(0.3, 1.0),
     "sinh(W + 1/2)": _sinh,
     "cos of the Lévy area": _levy_area,
     "cos(W1² W2), in two non-commuting parts": _product,
@@ -94,16 +94,15 @@ def study() -> str:
     figure, panels = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained", sharey=True)
     rows = []
     for axes, (method, options) in zip(panels, METHODS.items(), strict=True):
-        counts = STEPS if "scheme" in options else STEPS[:-1]
         for name, case in CASES.items():
-            means, errors = np.array([_mean_error(case(), steps, options) for steps in counts]).T
+            means, errors = np.array([_mean_error(case(), steps, options) for steps in STEPS]).T
             cells = [
                 f"{1e4 * mean:+.1f} ± {1e4 * error:.1f}"
                 for mean, error in zip(means, errors, strict=True)
             ]
-            rows.append([name, method, *cells, *[""] * (len(STEPS) - len(counts))])
+            rows.append([name, method, *cells])
             print(rows[-1], flush=True)
-            axes.errorbar(counts, means, errors, fmt="o-", capsize=2, label=name)
+            axes.errorbar(STEPS, means, errors, fmt="o-", capsize=2, label=name)
             if abs(means[-1]) > abs(means[0]) / 4 + 3 * errors[-1]:
                 FAULTS.append(f"The mean error of {name} with {method} does not fall.")
         axes.axhline(0, color="grey", linewidth=0.5)

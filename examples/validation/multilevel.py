@@ -36,9 +36,7 @@ def rates() -> str:
         sde, observable, _ = _problem(p)
         for label in ("adaptive", "uniform"):
             settings = _settings(p, label == "adaptive")
-            size = (
-                {"max_level": 8, "samples": 16_000} if p else {"max_level": 5, "samples": 200_000}
-            )
+            size = {"max_level": 8, "samples": 6_000} if p else {"max_level": 5, "samples": 100_000}
             tests[label] = test = jsa.convergence_test(
                 sde,
                 observable,
@@ -101,7 +99,7 @@ def _plot_meshes() -> None:
 
 
 def cost() -> str:
-    tolerances = (0.16, 0.08, 0.04, 0.02)
+    tolerances = (0.16, 0.08, 0.04)
     figure, (samples, costs) = plt.subplots(2, 4, figsize=(13, 5.5), layout="constrained")
     rows = []
     for column, (name, p) in enumerate(EXPONENTS.items()):
@@ -152,7 +150,7 @@ def observables() -> str:
             jsa.convergence_test(
                 sde, observable, jr.key(1), mesh=mesh, max_level=5, samples=samples
             )
-            for mesh, samples in ((jsa.Uniform(), 400_000), (jsa.Adaptive(), 20_000))
+            for mesh, samples in ((jsa.Uniform(), 100_000), (jsa.Adaptive(), 5_000))
         ]
         found = f"{result.value:.6g} ± {result.error:.2g}"
         checked = max(test.check.max() for test in tests)

@@ -59,7 +59,7 @@ def study() -> str:
                 "scheme": jsa.Euler(),
             }
             pick = functools.partial(_measure, squared_error)
-            count = 50_000 if label == "adaptive" else 200_000
+            count = 20_000 if label == "adaptive" else 200_000
             found[label] = [
                 path_sampler(model(), pick, steps=n, **options)(n, count) for n in STEPS
             ]

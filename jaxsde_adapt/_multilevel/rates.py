@@ -92,10 +92,14 @@ def fit_decay(means: np.ndarray, errors: np.ndarray, sizes: np.ndarray, octaves:
             one_sign, np.fmin(weak, latest + 2 * doubt), np.minimum(weak, _AFTER_A_TURN)
         )
 
-        # Two later levels that are both bounded near zero show a fall, whatever came before.
-        later = (rows > last) & (rows <= last + 2)
-        shown = np.log2(lower[last, columns] / upper) / ((rows - last) * octaves)
-        shown = np.where(later.sum(0) == 2, np.where(later, shown, np.inf).min(0), np.nan)
+        # One measured mean, with two unmeasured levels after it, says nothing about a rate.
+        lone = ((window(_FITTED) & measured).sum(0) < 2) & (last < len(means) - 2)
+        weak = np.where(lone, guess, weak)
+
+        # Two later levels in a row that are bounded near zero show a fall, whatever came before.
+        falls = np.log2(lower[last, columns] / upper) / ((rows - last) * octaves)
+        falls = np.where(rows > last, falls, np.nan)
+        shown = np.fmax.reduce(np.minimum(falls[1:], falls[:-1]), axis=0, initial=-np.inf)
         weak = np.fmax(weak, np.minimum(shown, 1))
     weak = np.clip(weak, SLOWEST, np.log2(3))
     return Decay.at(weak, octaves)

@@ -76,7 +76,7 @@ class Judge:
             np.abs(known.value) + np.where(doubt > np.abs(known.value) / 4, doubt, 0)
         )
         self._check_limits_of_precision(known, tolerance)
-        return self._improve(known, np.array(drawn), base, tolerance)
+        return self._improve(tallies, known, tolerance)
 
     def _deepen(self, base: int, drawn: list[int], top: int, why: str) -> Request:
         if top >= len(self.rules.steps):
@@ -134,9 +134,8 @@ class Judge:
             + (x64 if single else "Loosen it; for a value near zero, pass tol and not only rtol.")
         )
 
-    def _improve(
-        self, known: Bound, drawn: np.ndarray, base: int, tolerance: np.ndarray
-    ) -> Request:
+    def _improve(self, tallies: list[Tally], known: Bound, tolerance: np.ndarray) -> Request:
+        drawn, base = np.array([tally.points for tally in tallies]), known.base
         top = len(drawn) - 1
         means = np.abs(known.levels.mean[:, DIFFERENCE])
         errors = np.sqrt(known.levels.mean_variance[:, DIFFERENCE])
@@ -163,8 +162,10 @@ class Judge:
             return Request(base, [int(count) for count in wanted], plan)
 
         forecast = allocate(known, drawn, self.rules, tolerance, with_bias=False)
-        if plan is not None and plan.base != base:
-            return Request(plan.base, drawn.tolist(), forecast)
+        # A move that draws nothing must narrow the bound, or two bases could take turns for ever.
+        moved = known if plan is None else self.bound(tallies, plan.base)
+        if _ratio(moved.error, tolerance) < _ratio(known.error, tolerance):
+            return Request(moved.base, drawn.tolist(), forecast)
         sampling = known.quantile * known.std_error
         if too_coarse or (
             measured[worst]

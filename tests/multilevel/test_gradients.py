@@ -36,9 +36,13 @@ def test_a_tolerance_on_the_gradient_draws_more_samples():
     )
 
 
-def test_the_slopes_of_the_blow_up_mean():
-    result = assert_solves(*problems.blow_up(0.75), 0.03, grad=True)
-    assert_slopes(result, {"r": 25.333444, "p": 23.888625}, 0.05)
+@pytest.mark.parametrize(
+    ("p", "by_r", "by_p"),
+    [(1 / 2, 4.895240, 2.636125), (2 / 3, 12.109823, 8.979032), (3 / 4, 25.333444, 23.888625)],
+)
+def test_the_slopes_of_the_blow_up_mean(p, by_r, by_p):
+    result = assert_solves(*problems.blow_up(p), 0.03, grad=True)
+    assert_slopes(result, {"r": by_r, "p": by_p}, 0.05)
     assert abs(result.grad["sigma"]) < result.grad_error["sigma"]
 
 

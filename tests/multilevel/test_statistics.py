@@ -68,6 +68,13 @@ def test_levels_that_have_not_begun_to_fall_give_no_small_bias():
     assert bias_of([0.1, 0.1, 0.1, 0.0], errors=1e-3) > 0.1
 
 
+def test_a_mean_that_is_large_by_chance_does_not_set_the_rate_for_good():
+    assert bias_of([1e-5, 1e-5, 3.2e-5, 1e-5, 0, 1e-5], errors=1e-5) < 1e-4
+    errors = np.array([1, 1, 1, 1, 0.01, 0.01, 0.01])[:, None]
+    means = np.array([3, 3, 3.2, 1.5, 0, 0.01, 0])[:, None]
+    assert fit_decay(means, errors, means + errors, 1.0).tail == 1
+
+
 def drive(rng, means, variances, tol, **fixed):
     """Run the stopping rule on normal samples, and return the estimate and the tallies."""
     steps = 4 * 2 ** np.arange(len(means))
@@ -79,7 +86,7 @@ def drive(rng, means, variances, tol, **fixed):
         lambda: np.ones(1, bool),
     )
     tallies, request = [], judge.first_request()
-    while request is not None:
+    for _ in range(60):
         for level, points in enumerate(request.points):
             new = points - (tallies[level].points if level < len(tallies) else 0)
             if new:
@@ -95,7 +102,9 @@ def drive(rng, means, variances, tol, **fixed):
                     tallies[level].merge(tally) if level < len(tallies) else tally
                 ]
         base, request = request.base, judge.decide(tallies, request.base)
-    return judge.bound(tallies, base), tallies
+        if request is None:
+            return judge.bound(tallies, base), tallies
+    pytest.fail("The stopping rule does not stop.")
 
 
 @pytest.mark.parametrize(("weak", "strong"), [(1, 1), (1, 2), (0.5, 1)])
@@ -109,6 +118,12 @@ def test_the_bound_holds_at_its_confidence(weak, strong):
     bounds = [drive(rng, means, variances, 0.03)[0] for _ in range(100)]
     assert all(found.error[0] <= 0.03 for found in bounds)
     assert sum(abs(found.value[0] - exact) > found.error[0] for found in bounds) <= 15
+
+
+def test_levels_whose_means_are_all_noise_stop_soon():
+    rng, level = np.random.default_rng(0), np.arange(14)
+    variances = np.where(level, 0.1 * 4.0**-level, 1)
+    assert max(len(drive(rng, 0.0 * level, variances, 0.03)[1]) for _ in range(300)) <= 10
 
 
 def test_samples_follow_the_square_root_of_variance_over_cost():
