@@ -30,12 +30,12 @@ fit = jsa.calibrate(
     jsa.SDE(Network(jr.key(1)), Network(jr.key(2)), x0=0.0, t1=1.0),
     moments,
     jr.key(0),
-    jsa.RandomizedPlan(512, max_level=3),
+    jsa.RandomizedPlan(256, max_level=2),
     targets={"first": mean, "second": mean**2 + deviation**2},
-    optimizer=optax.adam(optax.cosine_decay_schedule(0.03, 1500)),
-    steps=1500,
+    optimizer=optax.adam(optax.cosine_decay_schedule(0.03, 400)),
+    steps=400,
 )
-found = jsa.expectation(fit.sde, moments, jr.key(3), tol=2e-3).value
+found = jsa.expectation(fit.sde, moments, jr.key(3), tol=5e-3).value
 spread = jnp.sqrt(found["second"] - found["first"] ** 2)
 print(f"Largest miss of the mean: {abs(found['first'] - mean).max():.3f}")
 print(f"Largest miss of the deviation: {abs(spread - deviation).max():.3f}")

@@ -30,12 +30,12 @@ def compare() -> str:
             [os.environ.get("CC", "cc"), *flags, source, "-o", program, "-lm"], check=True
         )
         for name, (p, tol, mesh) in CASES.items():
-            commands = [[program, str(p), mesh, str(tol), str(seed)] for seed in range(3)]
+            commands = [[program, str(p), mesh, str(tol), str(seed)] for seed in range(2)]
             runs = [json.loads(subprocess.check_output(command)) for command in commands]
             exact = (problems.blow_up(p) if p else problems.gbm()).exact
-            theirs = statistics.median(run["seconds"] for run in runs)
+            theirs = min(run["seconds"] for run in runs)
             error = statistics.mean((run["value"] - exact) ** 2 for run in runs) ** 0.5
-            methods = {name: (5, False)}
+            methods = {name: (3, False)}
             if not rows:
                 methods["the same, with `paper_settings()`"] = (1, True)
             for label, method in methods.items():
@@ -49,7 +49,7 @@ def compare() -> str:
                 rows.append(
                     [label, *times, f"{error:.4f}", f"{ours['error']:.4f}", f"{ours['memory']:.0f}"]
                 )
-    first = statistics.median(in_a_new_process("readme")["cold"] for _ in range(3))
+    first = in_a_new_process("readme")["cold"]
     header = [
         "work",
         "C, s",

@@ -208,7 +208,7 @@ def compare() -> str:
     rows = []
     for axes, (name, case) in zip(panels, CASES.items(), strict=True):
         problem, tolerances = case.ours(), [case.tol * factor for factor in (1, 2, 4)]
-        ours = [time_to_tolerance(problem, tol, 5 if tol == case.tol else 3) for tol in tolerances]
+        ours = [time_to_tolerance(problem, tol, 3) for tol in tolerances]
         set_ups = _set_ups(case, problem.exact)
         theirs = [_best(set_ups, tol) for tol in tolerances]
         print(name, set_ups, flush=True)

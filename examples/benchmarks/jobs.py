@@ -46,7 +46,7 @@ def fixed_work(steps: int, samples: int, size: int, adaptive: bool, grad: bool) 
     def run() -> Any:
         return jsa.expectation(sde, lambda x, args: x.mean(), jr.key(0), tol=1.0, **options).value
 
-    return {"warm": best_of(run, repeats=2)[0]}
+    return {"warm": best_of(run, repeats=1)[0]}
 
 
 jax.config.update("jax_enable_x64", True)

@@ -105,7 +105,7 @@ def cost() -> str:
     for column, (name, p) in enumerate(EXPONENTS.items()):
         sde, observable, _ = _problem(p)
         for label in ("adaptive", "uniform"):
-            options = {"max_level": 14, "throw": False, **_settings(p, label == "adaptive")}
+            options = {"max_level": 12, "throw": False, **_settings(p, label == "adaptive")}
             results = {
                 tol: jsa.expectation(sde, observable, jr.key(column), tol=tol, **options)
                 for tol in tolerances

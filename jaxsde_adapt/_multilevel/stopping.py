@@ -149,7 +149,8 @@ class Judge:
             )
         measured = means[-1] > SIGNIFICANT * errors[-1]
         too_coarse = np.any(
-            measured & (sure > 0.8 * tolerance) | (known.remembered > tolerance / 2)
+            measured & (sure > (self.rules.bias_fraction or 0.8) * tolerance)
+            | (known.remembered > tolerance / 2)
         )
         plan = None if too_coarse else allocate(known, drawn, self.rules, tolerance)
         if plan is not None and plan.cost > 0:
@@ -167,10 +168,8 @@ class Judge:
         if _ratio(moved.error, tolerance) < _ratio(known.error, tolerance):
             return Request(moved.base, drawn.tolist(), forecast)
         sampling = known.quantile * known.std_error
-        if too_coarse or (
-            measured[worst]
-            and _ratio(known.extrapolated, tolerance) > 2 * _ratio(sampling, tolerance)
-        ):
+        mostly_bias = _ratio(known.extrapolated, tolerance) > 2 * _ratio(sampling, tolerance)
+        if too_coarse or (measured[worst] and (plan is None or mostly_bias)):
             why = (
                 f"The bias is about {known.bias[worst]:.2g} for a tolerance of "
                 f"{tolerance[worst]:.2g}, and falls at the rate {known.decay.weak[worst]:.2f}"

@@ -133,6 +133,12 @@ def test_samples_follow_the_square_root_of_variance_over_cost():
     assert tallies[0].points / tallies[1].points == pytest.approx(np.sqrt(8), rel=0.25)
 
 
+def test_a_bias_just_above_its_share_runs_out_of_levels_and_does_not_sample_for_ever():
+    means = 0.2 * 2.0 ** (-np.arange(7) / 3)  # The tail is 0.19, and the share 0.18.
+    with pytest.raises(OutOfLevels):
+        drive(np.random.default_rng(0), means, means**2, 0.36, weak_rate=1 / 3, bias_fraction=0.5)
+
+
 def test_a_series_that_does_not_converge_runs_out_of_levels():
     with pytest.raises(OutOfLevels, match="max_level=9"):
         drive(np.random.default_rng(0), np.full(10, 0.001), np.full(10, 1e-8), 0.1)
