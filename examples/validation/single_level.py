@@ -68,6 +68,8 @@ def study() -> str:
         estimates = [estimate.mean() for _, _, estimate in found["adaptive"]]
         axes.loglog(means[:, 1], estimates, "k+", markersize=12, label="mse_estimate")
         axes.set(title=name, xlabel="mean steps", ylabel="mean square error")
+        axes.set_xticks(STEPS, list(map(str, STEPS)))
+        axes.set_xticks([], minor=True)
         errors, steps, estimate = found["adaptive"][-1]
         rows.append(
             [
