@@ -164,7 +164,7 @@ class ExitTime(_Stopped):
     A path's value is the mean of that time given its nodes. For a nonlinear function of the exit
     time, or for the place of exit, use a `Barrier` with a rebate.
 
-    Args:
+    Attributes:
         distance: As for `Barrier`.
 
     Example:

@@ -18,7 +18,7 @@ class Digital(AbstractObservable):
     A path's value is the chance of that event given all but its last increment (Giles, 2008).
     It has the same limit as the bare indicator, a faster-falling variance, and the right gradient.
 
-    Args:
+    Attributes:
         level: `f(x, args)`. An array of levels gives an array of digitals.
         payout: A number, or `f(args)`.
 

@@ -74,7 +74,7 @@ class At(_Statistic):
 class Integral(_Statistic):
     """The time integral of `function(X_t, args)` over `[t0, t1]`, by the trapezoidal rule.
 
-    Args:
+    Attributes:
         function: `f(x, args)`; by default the state itself.
     """
 
@@ -132,7 +132,7 @@ class _Extreme(_Statistic):
 class Minimum(_Extreme):
     """The least value of `function(X_t, args)` over `[t0, t1]`, in continuous time.
 
-    Args:
+    Attributes:
         function: `f(x, args)`, returning one number; by default the state itself.
     """
 
@@ -142,7 +142,7 @@ class Minimum(_Extreme):
 class Maximum(_Extreme):
     """The greatest value of `function(X_t, args)` over `[t0, t1]`, in continuous time.
 
-    Args:
+    Attributes:
         function: `f(x, args)`, returning one number; by default the state itself.
     """
 
