@@ -255,4 +255,4 @@ def compare() -> str:
         "first call, s",
         "our error",
     ]
-    return table(header, rows)
+    return table(header, rows) + "\n\n![Time against tolerance](figures/time_to_tolerance.png)"

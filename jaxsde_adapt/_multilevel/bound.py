@@ -129,7 +129,8 @@ def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
             given = np.full(len(variance), rules.weak_rate)
             decay = Decay(given, given, rules.octaves)
         extrapolated = decay.bias(np.abs(differences.mean) + errors)
-        extrapolated[k:][_diverges(differences.size[:, k:], rounding[k:], rules.octaves)] = np.inf
+        coarsest = np.maximum(levels.size[min(first, top), FINE], 100 * rounding)
+        extrapolated[k:][_diverges(differences.size[:, k:], coarsest[k:], rules.octaves)] = np.inf
         if top - first < WINDOW:
             extrapolated[:] = np.inf
 
@@ -157,10 +158,14 @@ def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
         )
 
 
-def _diverges(sizes: np.ndarray, rounding: np.ndarray, octaves: float) -> np.ndarray:
-    """Whether level differences grow steadily, and too fast for any sum of them to settle."""
+def _diverges(sizes: np.ndarray, coarsest: np.ndarray, octaves: float) -> np.ndarray:
+    """Whether level differences grow steadily, and too fast for any sum of them to settle.
+
+    They must also have outgrown the coarsest level itself: at a kink they are small and rare, and
+    can seem to grow by chance.
+    """
     last = sizes[-WINDOW:]
-    rising = (np.diff(last, axis=0) > 0).all(0) & (last[0] > 100 * rounding)
+    rising = (np.diff(last, axis=0) > 0).all(0) & (last[-1] > coarsest)
     return rising & (last[-1] > 2 ** (0.6 * octaves * (WINDOW - 1)) * last[0])
 
 
