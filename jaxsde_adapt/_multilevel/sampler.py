@@ -17,7 +17,7 @@ from .._paths.options import Adaptive
 from .._paths.problem import Problem
 from .._paths.random import Key
 from .batch import Shape, default_width, is_large
-from .devices import Devices, on_each, replicate
+from .devices import Devices, on_each, replicate, spans_processes
 from .hierarchy import BLOCK, level_cost, level_steps
 from .kernel import MOST_BATCHES, Summary, summarise, to_tally
 from .tally import REPLICATES, Tally
@@ -67,6 +67,8 @@ class Sampler:
         self.on_cpu = devices[0].platform == "cpu"
         # Several devices work in step, so their jobs must be sent in one order.
         self.threads = _cores() if self.on_cpu and len(devices) == 1 else 1
+        # Between jobs the processes compare clocks, and that must not overlap a job's collective.
+        self.queued = 0 if spans_processes(devices) else 4 * self.threads
         self.seconds, self.cost = 0.0, 0.0
 
     def _specialise(self, span: Span) -> tuple[Shape, int | None]:
@@ -153,7 +155,7 @@ class Sampler:
             for span, kernel in zip(spans, kernels, strict=True):
                 for piece, jobs in self._jobs(span):
                     running.append((piece, workers.submit(run, kernel, jobs)))
-                    if len(running) > 4 * self.threads:
+                    if len(running) > self.queued:
                         yield self._finish(*running.popleft())
             while running:
                 yield self._finish(*running.popleft())
