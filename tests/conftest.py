@@ -17,6 +17,14 @@ def float32():
         yield
 
 
+@pytest.fixture
+def quick_compile():
+    """For tests that compile much and run little."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True)
 def _allow_the_kurtosis_warning():
     # Whether it comes depends on the key. Every other RuntimeWarning fails a test.

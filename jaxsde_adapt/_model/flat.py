@@ -130,6 +130,16 @@ class FlatSDE(eqx.Module):
 
         return total(along, self.noise_size) / 2
 
+    def check_forward_mode(self, t: Scalar, x: Vector) -> None:
+        """Raise now what JAX would raise only when it compiles a `jvp` in the state."""
+
+        def slopes(x: Vector) -> Any:
+            return jax.jvp(lambda x: (self.drift(t, x), self.diffusion(t, x)), (x,), (x,))
+
+        suspect = self._drift.only_reverses or self._diffusion.only_reverses
+        if suspect and "custom_lin" in str(jax.make_jaxpr(slopes)(x)):
+            raise TypeError("A custom_vjp has no forward derivative.")
+
     def resolution(self, t: Scalar) -> Scalar:
         """One or two gaps between the floats that can stand for the time `t`."""
         eps = jnp.finfo(self.duration.dtype).eps

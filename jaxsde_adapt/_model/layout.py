@@ -39,6 +39,12 @@ class Layout:
         return np.concatenate([np.zeros(0, int), *parts])
 
     @property
+    def imaginary(self) -> np.ndarray:
+        """For each real number in the vector, whether it is an imaginary part."""
+        entries = self.entries
+        return ~np.isin(np.arange(len(entries)), np.unique(entries, return_index=True)[1])
+
+    @property
     def size(self) -> int:
         """The length of the vector."""
         return sum(size * (1 + both) for size, both in zip(self.sizes, self.complex, strict=True))

@@ -84,7 +84,9 @@ class _Program:
 
     def __init__(self, jaxpr: Any, inputs: Any, outputs: Any) -> None:
         self.jaxpr, self.inputs, self.outputs = jaxpr, inputs, outputs
-        digest = hashlib.sha256(str(jaxpr).encode())
+        text = str(jaxpr)
+        self.only_reverses = "custom_vjp_call" in text
+        digest = hashlib.sha256(text.encode())
         for constant in _hidden_constants(jaxpr):
             if jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
                 constant = jax.random.key_data(constant)
@@ -118,6 +120,11 @@ class Traced(eqx.Module):
         program = self.program
         run = core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, self.captured))
         return jax.tree.unflatten(program.outputs, run(*program.inputs.flatten_up_to(inputs)))
+
+    @property
+    def only_reverses(self) -> bool:
+        """Whether it calls a `custom_vjp`, which has no forward derivative."""
+        return self.program.only_reverses
 
     def reads(self, position: int) -> bool:
         """Whether the result may depend on the input leaf at `position`."""

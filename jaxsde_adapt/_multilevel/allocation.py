@@ -16,7 +16,7 @@ from .tally import DIFFERENCE, FINE, REPLICATES
 
 _AIM = 0.96  # of the tolerance, so that one more round is seldom needed
 _FURTHEST = 8  # levels beyond the last, to which the fitted rates are trusted
-_SLOWEST = 0.2  # A lower rate is planned as this one, until more samples have confirmed it.
+_LEAST_RATE = 0.2  # A lower rate is planned as this one, until more samples have confirmed it.
 _NOISE_SHARES = np.array([0.03, 0.08, 0.2])  # of the tolerance, for the noise of the bias estimate
 
 
@@ -109,7 +109,7 @@ def allocate(
         # The quantile falls as samples come in; the worst component's is what counts.
         quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
         quantile = min(quantile, 1.5 * bound.quantile.min())
-        decay = Decay.at(np.maximum(bound.decay.weak, _SLOWEST), rules.octaves)
+        decay = Decay.at(np.maximum(bound.decay.weak, _LEAST_RATE), rules.octaves)
         best = None
         for top in range(len(drawn) - 1, len(model.points) if with_bias else len(drawn)):
             bias_terms = with_bias * _bias_terms(bound, decay, scale, top)

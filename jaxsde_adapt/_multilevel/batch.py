@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from .._paths.lean import Mode
 from .._paths.options import Adaptive
 from .._paths.problem import Problem
 from .._paths.random import Key, Word
+from .._paths.refine import Work
 from .._paths.wiener import Wiener
 from .hierarchy import draw
 from .level import Coupled, couple
@@ -26,7 +28,7 @@ class Shape(NamedTuple):
     width: int
     """Points a replicate."""
     capacity: int
-    reversible: bool
+    mode: Mode
     replicates: int = REPLICATES
 
 
@@ -58,30 +60,55 @@ def noise(
     return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(jnp.arange(shape.replicates), points)
 
 
+def _most_paths(problem: Problem, shape: Shape) -> int:
+    """How many paths' working memory may be held at once."""
+    row = 8 * (13 + 4 * problem.sde.layout.size + 3 * problem.sde.noise_size)
+    return 1 << max(_MOST_BYTES // max(row * shape.capacity, 1), 1).bit_length() - 1
+
+
+def shared_work(problem: Problem, key: Key, shape: Shape) -> Work | None:
+    """Arrays for one batch after another to refine in, if a whole batch's fit in memory."""
+    paths = shape.replicates * shape.width
+    refines = isinstance(problem.mesh, Adaptive) and shape.mode is not Mode.REVERSE
+    if not refines or paths > _most_paths(problem, shape):
+        return None
+    work = Work.blank(*problem.realise(key), shape.capacity)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (paths, *leaf.shape)), work)
+
+
 def couple_all(
-    problems: tuple[Problem, Problem], wieners: Wiener, level: Any, shape: Shape, scale: Any = 1.0
+    problems: tuple[Problem, Problem],
+    wieners: Wiener,
+    level: Any,
+    shape: Shape,
+    scale: Any = 1.0,
+    work: Work | None = None,
 ) -> Coupled:
     """Solve a batch whose noise has one leading axis."""
 
-    def one(wiener: Wiener) -> Coupled:
+    def one(wiener: Wiener, work: Work | None = None) -> Coupled:
         wiener = wiener._replace(scale=scale)
-        return couple(problems, wiener, level, shape.capacity, shape.reversible)
+        return couple(problems, wiener, level, shape.capacity, shape.mode, work)
 
-    sde, paths = problems[0].sde, len(wieners.key.first)
-    row = 8 * (13 + 4 * sde.layout.size + 3 * sde.noise_size)
-    together = 1 << max(_MOST_BYTES // max(row * shape.capacity, 1), 1).bit_length() - 1
-    if together >= paths:
-        return jax.vmap(one)(wieners)
-    return lax.map(one, wieners, batch_size=together)
+    if (together := _most_paths(problems[0], shape)) < len(wieners.key.first):
+        return lax.map(one, wieners, batch_size=together)
+    return jax.vmap(one)(wieners, work)
 
 
 def solve_batch(
-    problem: Problem, wieners: Wiener, level: Any, shape: Shape, scale: Any = 1.0
+    problem: Problem,
+    wieners: Wiener,
+    level: Any,
+    shape: Shape,
+    scale: Any = 1.0,
+    work: Work | None = None,
 ) -> Coupled:
-    """Solve a batch from `noise`. The result has the same two leading axes."""
+    """Solve a batch from `noise`. The samples have the same two leading axes."""
     flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), wieners)
-    samples = couple_all((problem, problem), flat, level, shape, scale)
-    return jax.tree.map(lambda a: a.reshape(shape.replicates, shape.width, *a.shape[1:]), samples)
+    found = couple_all((problem, problem), flat, level, shape, scale, work)
+    axes = shape.replicates, shape.width
+    samples = jax.tree.map(lambda a: a.reshape(axes + a.shape[1:]), found._replace(work=None))
+    return samples._replace(work=found.work)
 
 
 def with_args(problem: Problem, args: list[Any]) -> Problem:

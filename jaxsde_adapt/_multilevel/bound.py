@@ -9,6 +9,8 @@ from scipy.special import chdtri, stdtrit
 from .rates import WINDOW, Decay, erratic_bias, falling_rate, fit_decay
 from .tally import DIFFERENCE, FINE, Spread, Tally, spread
 
+MOST_STEPS = 2**26
+"""Beyond this, the counters of a path would pass 32 bits."""
 _QUANTILE_ACCURACY = 2e-7  # the relative error of the normal draws' scale
 _UNSTABLE = 100  # a level whose values are this many times those of the next one
 

@@ -4,8 +4,8 @@ import dataclasses
 import time
 
 from .devices import gather
+from .request import Failure, Request
 from .sampler import Sampler
-from .stopping import Failure, Request
 from .tally import REPLICATES
 
 # A forecast from the pilot alone can be far too high, as Sobol points gain with their number. It

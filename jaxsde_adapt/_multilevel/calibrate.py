@@ -16,7 +16,7 @@ from .._model.layout import Layout
 from .._model.sde import SDE
 from .._paths.problem import pose
 from .estimate import estimate
-from .plan import Plan, RandomizedPlan
+from .plan import Plan, RandomizedPlan, check_plan
 from .progress import progress_bar
 from .tolerance import spread_over
 
@@ -85,6 +85,7 @@ def calibrate(
     """
     import optax  # Importing it takes longer than many expectations.
 
+    check_plan(plan)
     steps, key = check_count("steps", steps), check_key(key)
     layout = pose(sde, observable, plan.mesh, plan.scheme).observable.layout
     goal = layout.flatten(layout.structure.unflatten(spread_over("targets", targets, layout)))

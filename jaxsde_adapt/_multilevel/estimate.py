@@ -12,9 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._model.checks import check_instance, check_key
+from .._model.checks import check_key
+from .._model.layout import Layout
 from .._model.sde import SDE
 from .._observables.flat import Value
+from .._paths.lean import Mode
 from .._paths.loops import Index, index, repeat
 from .._paths.options import Adaptive
 from .._paths.problem import Problem, pose
@@ -23,7 +25,8 @@ from .._paths.solve import NON_FINITE, warn_if_differentiated
 from .batch import Shape, default_width, noise, solve_batch
 from .devices import Devices, check_devices, on_each
 from .hierarchy import BLOCK, level_steps
-from .plan import Plan, RandomizedPlan
+from .plan import Plan, RandomizedPlan, check_plan
+from .slopes import best_mode, forward_slopes
 from .tally import REPLICATES
 
 _SHARED_LEVELS = 4  # adaptive levels that share one compiled batch
@@ -54,7 +57,8 @@ def estimate(
     Args:
         sde: The equation.
         observable: `g(x, args)` or a path observable.
-        key: A PRNG key. With the key and the plan of an `expectation`, the value is the same.
+        key: A PRNG key. With the key and the plan of an `expectation`, the value is the same,
+            unless dates are traced; write those with NumPy.
         plan: `result.plan`, or one written by hand.
         devices: Devices to spread the batches over. By default the call runs where its inputs are.
         throw: Whether a path that is not finite raises an error, which takes a host callback.
@@ -68,7 +72,7 @@ def estimate(
         >>> print(f"{jax.grad(mean)(0.0):.2f}")
         1.00
     """
-    check_instance("plan", plan, Plan | RandomizedPlan, "result.plan or jsa.Plan(samples=[1024])")
+    check_plan(plan)
     devices = None if devices is None else check_devices(devices)
     problem = pose(sde, observable, plan.mesh, plan.scheme)
     warn_if_differentiated(problem)
@@ -108,19 +112,25 @@ def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices |
     def with_gradient(batch: Callable[..., Value]) -> Callable[..., Any]:
         def run(problem: Problem, *rest: Any) -> tuple[Value, list[Array]]:
             leaves = jax.tree.leaves(problem)
+            point = {i: leaves[i] for i in moved}
 
             def value(free: dict[int, Array]) -> Array:
-                return batch(
-                    structure.unflatten(free.get(i, x) for i, x in enumerate(leaves)), *rest
-                )[0]
+                changed = [free.get(i, leaf) for i, leaf in enumerate(leaves)]
+                return batch(structure.unflatten(changed), *rest)[0]
 
-            total, slopes = jax.value_and_grad(value)({i: leaves[i] for i in moved})
-            return total[None], slopes
+            if best_mode(problem, point) is Mode.REVERSE:
+                total, slopes = jax.value_and_grad(value)(point)
+                return total[None], slopes
+            total, slopes, _ = forward_slopes(lambda free: (value(free), None), point)
+            return total[None], Layout.of(point).unflatten(slopes)
 
         return run
 
     value, slopes = _total(problem, with_gradient, key=key, plan=plan, devices=devices)
-    changes = (jnp.sum(slopes[i] * moves[i]).real.astype(value.dtype) for i in moved)
+    changes = (
+        jnp.sum(slopes[i] * moves[i].astype(slopes[i].dtype)).real.astype(value.dtype)
+        for i in moved
+    )
     return value, sum(changes, jnp.zeros_like(value))
 
 
@@ -165,7 +175,9 @@ def _sum_group(
     points = -(-most // (REPLICATES * ranks))
     width = min(default_width(problem, jax.default_backend()), 1 << (points - 1).bit_length())
     capacity = 2 * level_steps(problem, terms[-1].level) if adaptive else 0
-    shape = Shape(quasi, width, capacity, wrap is not None, min(most, REPLICATES))
+    shape = Shape(
+        quasi, width, capacity, Mode.FROZEN if wrap is None else Mode.REVERSE, min(most, REPLICATES)
+    )
     size = shape.replicates * width
     ends = np.cumsum([0] + [math.ceil(term.samples / size) for term in terms])
     levels, samples, is_base = (np.array(column) for column in zip(*terms, strict=True))

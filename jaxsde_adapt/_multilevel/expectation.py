@@ -26,9 +26,10 @@ from .identity import check_identity, check_witness, identify
 from .progress import progress_bar
 from .rates import WINDOW
 from .record import Record
+from .request import Failure
 from .result import ConvergenceError, Estimate
-from .run import Run, Settings
-from .stopping import Failure
+from .run import Run
+from .settings import Settings
 from .tolerance import Tolerance
 from .tuning import Tuning
 
@@ -72,12 +73,13 @@ def expectation(
         confidence: The probability with which each entry's bound should hold.
         mesh: By default `Adaptive()` if a coefficient is rough in time or uniform levels converge
             slowly, and else `Uniform()`.
-        scheme: By default as for `solve`.
+        scheme: By default as for `solve`; but a long run with `GuardedEuler()` tries `Platen()` on
+            a pilot, and changes to it if that is cheaper.
         grad: Whether to differentiate with respect to the floats in `sde.args`.
         throw: Whether a failure raises `ConvergenceError`, or returns with `converged=False`.
         grad_tol: An absolute tolerance for the gradient: a number, or a pytree like `sde.args`.
         tuning: Choices that are otherwise left to the library.
-        max_level: The finest level allowed.
+        max_level: The finest level allowed. No level has more than 2^26 steps.
         max_samples: The most samples allowed, over all levels.
         max_seconds: The longest time allowed.
         batch_size: Paths solved together on a device, rounded up to a multiple of 32. It changes
@@ -114,7 +116,7 @@ def expectation(
         scheme_is_ours=scheme is None,
         grad=bool(grad),
         tuning=tuning,
-        max_level=min(check_count("max_level", max_level, (tuning.base_level or 0) + WINDOW), 24),
+        max_level=min(check_count("max_level", max_level, (tuning.base_level or 0) + WINDOW), 26),
         budget=Budget(
             check_between("max_samples", max_samples, 0, math.inf, 1e9),
             check_between("max_seconds", max_seconds, 0, math.inf, 60),

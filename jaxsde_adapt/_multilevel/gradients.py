@@ -11,11 +11,13 @@ from jaxtyping import PyTree
 from .._model.layout import Layout
 from .._model.sde import SDE
 from .batch import with_args
-from .kernel import parameters
 from .sampler import Sampler, Span
+from .slopes import parameters
 from .tally import FINE, REPLICATES
 
 _BUMP = 0.02  # of a parameter's size
+# The middle and the reach of a difference, in bumps. Later ones serve at the edge of a domain.
+_INTERVALS = ((0, 1), (-0.5, 0.5), (0.5, 0.5), (0, 1 / 64))
 _MOST_DIRECTIONS = 6
 
 
@@ -68,29 +70,34 @@ def contradicted(sampler: Sampler, gradient: Layout, span: Span) -> np.ndarray:
 
     with np.errstate(all="ignore"):
         centre = means(0 * point)
-        rounding = (
-            100 * np.finfo(sampler.problem.sde.duration.dtype).eps * np.abs(centre[:, :k]).mean(0)
-        )
+        eps = np.finfo(sampler.problem.sde.duration.dtype).eps
+        rounding = 100 * eps * np.abs(centre[:, :k]).mean(0)
 
         def disagrees(shift: np.ndarray) -> np.ndarray:
-            below, above = means(-shift), means(shift)
-            slopes = [
-                each[:, k:].reshape(REPLICATES, k, -1) @ shift for each in (below, centre, above)
-            ]
-            change, simpson = (
-                above[:, :k] - below[:, :k],
-                (slopes[0] + 4 * slopes[1] + slopes[2]) / 3,
-            )
-            gap = change - simpson
-            noise = gap.std(0, ddof=1) / np.sqrt(REPLICATES)
-            quadrature = np.abs((slopes[0] - 2 * slopes[1] + slopes[2]).mean(0)) / 3
-            allowed = 0.02 * np.abs(change.mean(0)) + np.minimum(quadrature, np.abs(change.mean(0)))
-            return np.abs(gap.mean(0)) > 5 * noise + allowed + rounding
+            # The slope of a complex number is `d/dx - i d/dy`.
+            way = np.where(layout.imaginary, -shift, shift)
+            for middle, reach in _INTERVALS:
+                places = middle - reach, middle, middle + reach
+                found = [means(place * shift) if place else centre for place in places]
+                values = np.array([each[:, :k] for each in found])
+                if np.isfinite(values).all():
+                    slopes = [each[:, k:].reshape(REPLICATES, k, -1) @ way for each in found]
+                    return _gap_is_real(values[2] - values[0], reach * np.array(slopes), rounding)
+            return np.ones(k, bool)
 
         for group in np.unique(groups):
             shift = _BUMP * directions * (groups == group)
             wrong[np.ix_(disagrees(shift), groups == group)] = True
     return wrong.ravel()
+
+
+def _gap_is_real(change: np.ndarray, slopes: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Whether each replicate's change differs from Simpson's rule on its three slopes."""
+    gap = change - (slopes[0] + 4 * slopes[1] + slopes[2]) / 3
+    noise = gap.std(0, ddof=1) / np.sqrt(REPLICATES)
+    quadrature = np.abs((slopes[0] - 2 * slopes[1] + slopes[2]).mean(0)) / 3
+    allowed = 0.02 * np.abs(change.mean(0)) + np.minimum(quadrature, np.abs(change.mean(0)))
+    return np.abs(gap.mean(0)) > 5 * noise + allowed + rounding
 
 
 def _like(value: np.ndarray, leaf: Any) -> Any:

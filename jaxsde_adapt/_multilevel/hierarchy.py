@@ -38,7 +38,7 @@ def level_cost(problem: Problem, level: int) -> float:
     """The modelled time of one sample, in Euler steps. It never reads a clock."""
     mesh = problem.mesh
     paths = 20 if isinstance(mesh, Adaptive) else 1 + is_antithetic(problem) + 1 / mesh.factor
-    return 24 + problem.scheme.cost * paths * level_steps(problem, level)
+    return 24 + problem.scheme.cost(problem.sde) * paths * level_steps(problem, level)
 
 
 def draw(

@@ -1,9 +1,7 @@
 """The compiled work of `expectation`: many batches of a level, reduced to moments on the device."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,14 +9,15 @@ from jaxtyping import Array, Float, Int
 
 from .._model.flat import Scalar
 from .._model.layout import Layout
+from .._paths.lean import Mode
 from .._paths.loops import Index, index, put, repeat
 from .._paths.problem import Problem
 from .._paths.random import Key, word
-from .._paths.wiener import Wiener
-from .batch import Shape, couple_all, is_large, noise, solve_batch, with_args
+from .._paths.refine import Work
+from .batch import Shape, noise, shared_work
 from .hierarchy import BLOCK
-from .level import Coupled
 from .moments import Moments
+from .slopes import parameters, with_slopes
 from .tally import REPLICATES, Tally
 
 MOST_BATCHES = 64
@@ -32,34 +31,6 @@ class Summary(NamedTuple):
     sums: Float[Array, "replicates 2 components"]
     bad: Int[Array, ""]
     """The first sample of the block that is not finite."""
-
-
-def parameters(problem: Problem) -> tuple[list[Any], list[Any]]:
-    """The arguments that have a gradient, and the rest; each with `None` in the other's places."""
-    return eqx.partition(problem.sde.args, eqx.is_inexact_array)
-
-
-def _with_gradients(
-    problem: Problem, wieners: Wiener, counted: Array, level: Any, shape: Shape, scale: Scalar
-) -> tuple[Coupled, Float[Array, "replicates 2 k*parameters"]]:
-    """The batch, and each replicate's summed gradient of the difference and of the fine value."""
-    free, fixed = parameters(problem)
-    layout = Layout.of(free)
-
-    def replicate(wieners: Wiener) -> tuple[Coupled, Array]:
-        def both(fine: Any, coarse: Any) -> tuple[Array, Coupled]:
-            fine, coarse = (with_args(problem, eqx.combine(args, fixed)) for args in (fine, coarse))
-            samples = couple_all((fine, coarse), wieners, level, shape, scale)
-            return jnp.where(counted[:, None], samples.fine + samples.coarse, 0).sum(0), samples
-
-        slopes, samples = jax.jacrev(both, (0, 1), has_aux=True)(free, free)
-        fine, coarse = (jax.vmap(layout.flatten)(tree).reshape(-1) for tree in slopes)
-        return samples, jnp.stack([fine - coarse, fine])
-
-    if is_large(problem) and shape.width >= REPLICATES:
-        # Side by side, every replicate would add to a gradient of its own at every step.
-        return lax.map(replicate, wieners)
-    return jax.vmap(replicate)(wieners)
 
 
 def _moments(columns: Float[Array, "columns replicates width"], counted: Array) -> Array:
@@ -88,16 +59,13 @@ def summarise(
     block, start, stop = word(job[1]), job[2], job[3]
     which = job[0] if level is None else level
 
-    def body(number: Index, summary: Summary) -> Summary:
+    def body(number: Index, carry: tuple[Summary, Work | None]) -> tuple[Summary, Work | None]:
+        summary, work = carry
         points = start + number * shape.width + jnp.arange(shape.width, dtype="i4")
         # Spare lanes repeat a counted sample, so that they cannot fail on their own.
         counted, points = points < stop, jnp.minimum(points, stop - 1)
         wieners = noise(problem, key, shape, which, block, word(points))
-        if shape.reversible:
-            samples, slopes = _with_gradients(problem, wieners, counted, which, shape, scale)
-        else:
-            samples = solve_batch(problem, wieners, which, shape, scale)
-            slopes = jnp.zeros((REPLICATES, 2, 0))
+        samples, slopes = with_slopes(problem, wieners, counted, which, shape, scale, work)
         values = jnp.stack([samples.fine - samples.coarse, samples.fine, samples.coarse])
         values = jnp.moveaxis(values, -1, 1)  # kind, component, replicate, point
         sums = jnp.where(counted[None, None, None, :], values[:2], 0).sum(-1).transpose(2, 0, 1)
@@ -105,20 +73,22 @@ def summarise(
         columns = jnp.concatenate([values.reshape(-1, REPLICATES, shape.width), extras])
         indices = points[None, :] * REPLICATES + jnp.arange(REPLICATES, dtype="i4")[:, None]
         bad = jnp.where(jnp.isfinite(values[0]).all(0), _ALL_FINITE, indices).min()
-        return Summary(
+        summary = Summary(
             put(summary.batches, number, _moments(columns, counted)),
             summary.sums + jnp.concatenate([sums, slopes], axis=-1),
             jnp.minimum(summary.bad, bad),
         )
+        return summary, samples.work
 
     k = problem.observable.layout.size
-    components = k * (1 + shape.reversible * Layout.of(parameters(problem)[0]).size)
+    components = k * (1 + (shape.mode is not Mode.FROZEN) * Layout.of(parameters(problem)[0]).size)
     empty = Summary(
         jnp.zeros((MOST_BATCHES, 6, 3 * k + 3)),
         jnp.zeros((REPLICATES, 2, components)),
         index(_ALL_FINITE),
     )
-    return repeat(body, lax.div(stop - start + shape.width - 1, index(shape.width)), empty)
+    batches = lax.div(stop - start + shape.width - 1, index(shape.width))
+    return repeat(body, batches, (empty, shared_work(problem, key, shape)))[0]
 
 
 def to_tally(summaries: Summary, block: int) -> Tally:

@@ -10,13 +10,13 @@ from jaxtyping import Array
 from .._model.flat import UNROLL, Scalar
 from .._observables.base import Part
 from .._observables.flat import Value
-from .._paths.componentwise import repeat_componentwise
 from .._paths.floor import FloorError
-from .._paths.loops import Index, choose, index, repeat
+from .._paths.lean import Mode, repeat_lean
+from .._paths.loops import Index, choose, index, once
 from .._paths.mesh import Mesh, final_state, final_state_watched_finely
 from .._paths.options import Adaptive, Uniform
 from .._paths.problem import Problem, State
-from .._paths.refine import refine
+from .._paths.refine import Work, refine
 from .._paths.uniform import UniformSteps
 from .._paths.wiener import Wiener
 from .._schemes.step import Step
@@ -30,6 +30,8 @@ class Coupled(NamedTuple):
     coarse: Value
     steps: Scalar
     floor: FloorError
+    work: Work | None = None
+    """The arrays that were lent for refinement, if any."""
 
 
 class _Path(NamedTuple):
@@ -38,28 +40,39 @@ class _Path(NamedTuple):
 
 
 def couple(
-    problems: tuple[Problem, Problem], wiener: Wiener, level: Any, capacity: int, reversible: bool
+    problems: tuple[Problem, Problem],
+    wiener: Wiener,
+    level: Any,
+    capacity: int,
+    mode: Mode,
+    work: Work | None = None,
 ) -> Coupled:
     """Solve on both meshes of a level.
 
     The fine and the coarse problem are equal. They are two so that one backward pass gives the
-    gradient of each path. `level` may be traced. With `reversible`, reverse-mode differentiation
-    works. `capacity` bounds the steps of an adaptive mesh, and of a reversible traced level.
+    gradient of each path. `level` may be traced. `capacity` bounds the steps of an adaptive mesh,
+    and in reverse mode those of a traced level.
     """
     fine = _Path(*problems[0].realise(wiener.key))
     coarse = fine if problems[1] is problems[0] else _Path(*problems[1].realise(wiener.key))
     if isinstance(fine.problem.mesh, Adaptive):
-        sample = _couple_adaptive(fine, coarse, wiener, level, capacity, reversible)
+        sample = _couple_adaptive(fine, coarse, wiener, level, capacity, mode, work)
     else:
-        sample = _couple_uniform(fine, coarse, wiener, level, capacity if reversible else 0)
+        sample = _couple_uniform(fine, coarse, wiener, level, capacity, mode)
     return sample._replace(coarse=jnp.where(level > 0, sample.coarse, 0))
 
 
 def _couple_adaptive(
-    fine: _Path, coarse: _Path, wiener: Wiener, level: Any, capacity: int, reversible: bool
+    fine: _Path,
+    coarse: _Path,
+    wiener: Wiener,
+    level: Any,
+    capacity: int,
+    mode: Mode,
+    work: Work | None,
 ) -> Coupled:
-    meshes = refine(*fine, wiener, first_steps(fine.problem), level, capacity)
-    fine_state = final_state(*fine, meshes.fine, wiener.key, reversible)
+    meshes = refine(*fine, wiener, first_steps(fine.problem), level, capacity, work)
+    fine_state = final_state(*fine, meshes.fine, wiener.key, mode)
 
     def above_level_0(mesh: Mesh) -> Mesh:
         # Level 0 takes no coarse steps: a NaN in a discarded path would still reach the gradient.
@@ -67,14 +80,14 @@ def _couple_adaptive(
 
     if fine.problem.observable.couples:
         pair = meshes.coarse, above_level_0(meshes.fine)
-        state = final_state_watched_finely(*coarse, *pair, wiener.key, reversible)
+        state = final_state_watched_finely(*coarse, *pair, wiener.key, mode)
     else:
-        state = final_state(*coarse, above_level_0(meshes.coarse), wiener.key, reversible)
+        state = final_state(*coarse, above_level_0(meshes.coarse), wiener.key, mode)
     values = (
         fine.problem.value(fine_state),
         coarse.problem.value(choose(level > 0, state, fine_state)),
     )
-    return Coupled(*values, meshes.fine.count.astype(float), meshes.floor)
+    return Coupled(*values, meshes.fine.count.astype(float), meshes.floor, work and meshes.work)
 
 
 def _uniform_steps(problem: Problem, wiener: Wiener, level: Any) -> UniformSteps:
@@ -90,7 +103,7 @@ def _merge(steps: list[Step]) -> Step:
 
 
 def _couple_uniform(
-    fine: _Path, coarse: _Path, wiener: Wiener, level: Any, most_steps: int
+    fine: _Path, coarse: _Path, wiener: Wiener, level: Any, most_steps: int, mode: Mode
 ) -> Coupled:
     problem, start = fine
     assert isinstance(problem.mesh, Uniform)
@@ -110,6 +123,8 @@ def _couple_uniform(
             state, twin = problem.advance(twins[0], step, part.uniforms), twins[1]
             if antithetic:
                 twin = problem.advance(twin, step._replace(dw=mirror.dw), mirror.uniforms)
+            if row is not rows[-1] and mode is not Mode.REVERSE:
+                state, twin = (each._replace(x=once(each.x)) for each in (state, twin))
             twins = choose(row < source.size, (state, twin), twins) if ragged else (state, twin)
         if not alone:
             whole = _merge(steps)
@@ -126,8 +141,9 @@ def _couple_uniform(
     short = len(start.x) <= UNROLL and max(map(len, start)) > 1
     turns = (source.size + group - 1) // group
     carry = (start, start), coarse.start, jnp.zeros(source.noise_size)
-    loop = repeat_componentwise if short else repeat
-    twins, coarse_state, _ = loop(body, turns, carry, most_steps // group or None)
+    twins, coarse_state, _ = repeat_lean(
+        body, turns, carry, mode, most_steps // group or None, short
+    )
     value = problem.value(twins[0])
     if antithetic:  # On level 0 the steps of a group may differ in length, so it has no twin.
         value = jnp.where(level > 0, (value + problem.value(twins[1])) / 2, value)
@@ -140,7 +156,7 @@ def level_meshes(problem: Problem, start: State, wiener: Wiener, level: int) -> 
     """The coarse and the fine mesh that `couple` solves on. Level 0 has the fine one twice."""
     if isinstance(problem.mesh, Adaptive):
         capacity = 2 * level_steps(problem, level)
-        coarse, fine, _ = refine(problem, start, wiener, first_steps(problem), level, capacity)
+        coarse, fine, *_ = refine(problem, start, wiener, first_steps(problem), level, capacity)
         return coarse if level else fine, fine
     fine, factor = (
         _uniform_steps(problem, wiener, level).mesh(),

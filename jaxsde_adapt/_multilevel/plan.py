@@ -32,7 +32,7 @@ class Plan(_AbstractPlan):
     Args:
         levels: Consecutive level numbers. By default they start from 0.
         samples: The number of samples on each level.
-        mesh: As for `solve`. Level `l` has `initial_steps * 2^l` steps.
+        mesh: As for `solve`. It sets the steps of each level.
         scheme: As for `solve`.
         sampling: `"random"`, or `"sobol"` for scrambled Sobol points. These do best with 32 times
             a power of two samples.
@@ -121,3 +121,7 @@ class RandomizedPlan(_AbstractPlan):
     def required_variance_rate(self) -> float:
         """The variance rate that the levels must exceed, or the variance grows with `max_level`."""
         return self.rate
+
+
+def check_plan(plan: object) -> None:
+    check_instance("plan", plan, Plan | RandomizedPlan, "result.plan or jsa.Plan(samples=[1024])")

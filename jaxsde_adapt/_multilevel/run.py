@@ -2,56 +2,41 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 import time
 from typing import Any
 
 import numpy as np
 
-from .._paths.options import Adaptive, MeshKind, Uniform
+from .._paths.options import Adaptive, Uniform
 from .._paths.problem import Problem
-from .._paths.random import Key
+from .._schemes.platen import Platen
 from . import storage
-from .batch import is_large
-from .bound import Bound, Rules
-from .budget import Budget
-from .devices import Devices, leads
+from .bound import Bound
+from .devices import leads
 from .hierarchy import level_cost, level_steps
 from .identity import witness
+from .progress import progress_bar
 from .rates import WINDOW
 from .record import Record
+from .request import Failure, OutOfLevels, Request
 from .sample import describe_fault, replay
-from .sampler import DEEP, Sampler, Span
-from .stopping import ENABLE_X64, Failure, Judge, OutOfLevels, Request
+from .sampler import Sampler, Span
+from .settings import Settings
+from .stopping import ENABLE_X64, Judge
 from .survey import survey
 from .tally import FINE, REPLICATES
-from .tolerance import Tolerance
-from .tuning import Tuning
 
 _SAVE_SECONDS = 5
 _ERRATIC_STEPS = 1024  # The last levels start here, if a uniform mesh meets a rough coefficient.
-_MOST_STEPS = 2**26  # Beyond this, the counters of a path would pass 32 bits.
 _STABLE_STEPS = 4096  # Levels that blow up are skipped up to here, if the scheme is our choice.
 # Uniform meshes give way to adaptive ones if, at this many steps, the bias is too large and falls
 # more slowly than this rate, or is this many times too large.
 _SLOW_STEPS, _SLOW_RATE, _FAR = 4096, 0.6, 64
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """A call's checked arguments. `mesh` is `None` if the library may choose."""
-
-    key: Key
-    tolerance: Tolerance
-    confidence: float
-    mesh: MeshKind | None
-    scheme_is_ours: bool
-    grad: bool
-    tuning: Tuning
-    max_level: int
-    budget: Budget
-    batch_size: int | None
-    devices: Devices
-    checkpoint: storage.Path | None
+# Platen's scheme gets a pilot if it has up to this many Wiener processes, and the forecast is long
+# enough to pay for compiling it. Costs are in Euler steps.
+_MOST_PROCESSES, _LONG_RUN, _PILOT_COST = 64, 4e7, 1e7
 
 
 class Run:
@@ -84,41 +69,17 @@ class Run:
         )
 
     def _use(self, problem: Problem, least_level: int) -> None:
-        settings, tuning = self.settings, self.settings.tuning
-        self.problem, quasi = problem, tuning.sampling == "sobol"
+        settings, self.problem = self.settings, problem
+        rules = settings.rules(problem, self._is_erratic(problem))
         self.sampler = Sampler(
-            problem, settings.key, quasi, settings.grad, settings.batch_size, settings.devices
-        )
-        levels = [
-            n
-            for n in range(settings.max_level + 1)
-            if n <= WINDOW or level_steps(problem, n) <= _MOST_STEPS
-        ]
-        steps = np.array([level_steps(problem, level) for level in levels])
-        if tuning.pilot is not None:
-            pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
-        else:
-            few = (steps >= DEEP) | isinstance(problem.mesh, Adaptive)
-            pilots = np.where(few, 4, 8 if is_large(problem) else 32)
-        rules = Rules(
-            steps=steps,
-            costs=np.array([level_cost(problem, level) for level in levels]),
-            pilots=pilots,
-            quasi=quasi,
-            eps=float(np.finfo(problem.sde.duration.dtype).eps),
-            confidence=settings.confidence,
-            weak_rate=tuning.weak_rate,
-            bias_fraction=tuning.bias_fraction,
-            base_level=tuning.base_level,
-            erratic=self._is_erratic(problem),
+            problem, settings.key, rules.quasi, settings.grad, settings.batch_size, settings.devices
         )
         self.judge = Judge(rules, settings.tolerance, least_level, functools.cache(self._can_vary))
+        self._rival = functools.cache(self._try_platen)
 
     def witness(self) -> np.ndarray:
-        level = min(self.judge.least_level, len(self.judge.rules.steps) - 1)
-        return witness(
-            self.sampler, Span(level, 0, 2 if isinstance(self.problem.mesh, Adaptive) else 16)
-        )
+        points = 2 if isinstance(self.problem.mesh, Adaptive) else 16
+        return witness(self.sampler, Span(self.judge.least_level, 0, points))
 
     def _can_vary(self) -> np.ndarray:
         """Whether each value changes under stronger noise, or with rare random arguments."""
@@ -154,9 +115,48 @@ class Run:
                 continue
             finally:
                 self.save()
-            self.settings.budget.check_plan(request, self.sampler)
-            self.record.base, self.record.wanted = request.base, request.points
-            self._forecast(bar, request)
+            if not self._change_scheme(request):
+                self.settings.budget.check_plan(request, self.sampler)
+                self.record.base, self.record.wanted = request.base, request.points
+                self._forecast(bar, request)
+
+    def _cost_of(self, request: Request) -> float:
+        """The modelled time of the samples that a request adds."""
+        drawn = [tally.points for tally in self.record.tallies]
+        counts = itertools.zip_longest(request.points, drawn, fillvalue=0)
+        costs = self.judge.rules.costs
+        return REPLICATES * sum((a - b) * cost for (a, b), cost in zip(counts, costs, strict=False))
+
+    def _change_scheme(self, request: Request) -> bool:
+        """Go on from Platen's pilot, if its forecast is less than half of this one."""
+        free = self.settings.scheme_is_ours and not isinstance(self.problem.scheme, Platen)
+        affordable = self.problem.sde.noise_size <= _MOST_PROCESSES
+        if not (free and affordable and request.remaining > _LONG_RUN):
+            return False
+        rival, cost = self._rival()
+        if cost > request.remaining / 2:
+            return False
+        self.record = rival.record
+        self._use(rival.problem, rival.record.least_level)
+        return True
+
+    def _try_platen(self) -> tuple["Run", float]:
+        """A short run with the other scheme, and what finishing it should cost."""
+        problem = dataclasses.replace(self.problem, scheme=Platen())
+        settings = dataclasses.replace(self.settings, mesh=problem.mesh, checkpoint=None)
+        rival, spent = Run(problem, settings, self.record.identity, None), 0.0
+        try:
+            while (request := rival._decide()) is not None:
+                spent += rival._cost_of(request)
+                if spent > _PILOT_COST and request.forecast is not None:
+                    return rival, request.remaining
+                if spent > _LONG_RUN or REPLICATES * sum(request.points) > settings.budget.samples:
+                    return rival, math.inf
+                rival.record.base, rival.record.wanted = request.base, request.points
+                rival._sample(progress_bar(False))
+        except Failure:
+            return rival, math.inf
+        return rival, 0.0
 
     def _may_adapt(self) -> bool:
         free = self.settings.mesh is None and isinstance(self.problem.mesh, Uniform)
@@ -238,12 +238,7 @@ class Run:
                 self.save()
 
     def _forecast(self, bar: Any, request: Request) -> None:
-        drawn = [tally.points for tally in self.record.tallies] + [0] * len(request.points)
-        now = REPLICATES * sum(
-            (a - b) * c
-            for a, b, c in zip(request.points, drawn, self.judge.rules.costs, strict=False)
-        )
-        bar.total = bar.n + 1.001 * max(now, request.forecast.cost if request.forecast else 0)
+        bar.total = bar.n + 1.001 * max(self._cost_of(request), request.remaining)
         bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")
 
     def save(self) -> None:

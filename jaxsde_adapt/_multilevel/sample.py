@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._model.checks import check_choice, check_count, check_key
 from .._model.sde import SDE
+from .._paths.lean import Mode
 from .._paths.loops import take
 from .._paths.mesh import Mesh, all_states
 from .._paths.options import MeshKind
@@ -54,7 +55,8 @@ def sample_level(
 ) -> LevelSample:
     """The sample that `expectation` and `estimate` draw for this key, level and index.
 
-    This is pure. Use `vmap` over `key` or `index`; under `jit`, unused paths cost nothing.
+    This is pure. Use `vmap` over `key` or `index`; under `jit`, unused paths cost nothing. To
+    replay a sample of a result, pass the `mesh`, `scheme` and `sampling` of `result.plan`.
 
     Args:
         sde: The equation.
@@ -90,7 +92,7 @@ def _sample(
 ) -> LevelSample:
     wiener = draw(problem, key, quasi, level, *address)
     fine, coarse, *_ = couple(
-        (problem, problem), wiener, level, 2 * level_steps(problem, level), True
+        (problem, problem), wiener, level, 2 * level_steps(problem, level), Mode.REVERSE
     )
     realised, start = problem.realise(wiener.key)
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._paths.lean import Mode
 from .._paths.options import Adaptive
 from .._paths.problem import Problem
 from .._paths.random import Key
@@ -20,13 +21,14 @@ from .batch import Shape, default_width, is_large
 from .devices import Devices, on_each, replicate, spans_processes
 from .hierarchy import BLOCK, level_cost, level_steps
 from .kernel import MOST_BATCHES, Summary, summarise, to_tally
+from .slopes import best_mode, parameters
 from .tally import REPLICATES, Tally
 
 DEEP = 8192
 """From this many steps a level gets few samples, and so a narrower batch."""
 _JOB_COST = 1.5e7  # in Euler steps: long enough to hide the dispatch, short enough for Ctrl-C
 _ROOMY, _TIGHT, _MANY_POINTS = 2048, 128, 2048
-_WIDE = 128  # points, from which a large model takes its replicates one at a time
+_WIDE = 64  # points, from which a large model takes its replicates one at a time
 _KEPT_KERNELS = 64
 # Each thread has a batch of its own, and splitting its small operations further only costs time.
 _CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -62,7 +64,8 @@ class Sampler:
         batch_size: int | None,
         devices: Devices,
     ) -> None:
-        self.problem, self.key, self.quasi, self.grad = problem, key, quasi, grad
+        self.problem, self.key, self.quasi = problem, key, quasi
+        self.mode = best_mode(problem, parameters(problem)[0]) if grad else Mode.FROZEN
         self.batch_size, self.devices = batch_size, devices
         self.on_cpu = devices[0].platform == "cpu"
         # Several devices work in step, so their jobs must be sent in one order.
@@ -74,24 +77,26 @@ class Sampler:
     def _specialise(self, span: Span) -> tuple[Shape, int | None]:
         """The kernel for a span: its shape, and its level if that must be static."""
         problem, steps = self.problem, level_steps(self.problem, span.level)
+        adaptive = isinstance(problem.mesh, Adaptive)
         width, level = default_width(problem, self.devices[0].platform), None
-        # Levels share kernels with room to spare, unless so many samples are drawn that the
-        # spare room would take longer than compiling another.
-        many = span.stop > _MANY_POINTS
-        if isinstance(problem.mesh, Adaptive):
-            many = span.stop > _MANY_POINTS // (8 if self.grad else 1)
-            capacity = _room(2 * steps, _TIGHT if many and 2 * steps <= _TIGHT else _ROOMY)
-            width *= 2 if capacity == _TIGHT else 1
-        else:
-            width = max(width // 8, 4) if steps >= DEEP else width
-            capacity = _room(steps, 2 * _TIGHT) if self.grad else 0
-            if self.grad and (many or is_large(problem)):
-                capacity, level = 0, span.level
-            if self.grad and is_large(problem) and span.stop - span.start >= _WIDE:
+        capacity = _room(2 * steps, _ROOMY) if adaptive else 0
+        if steps >= DEEP and not adaptive:
+            width = max(width // 8, 4)
+        # In reverse, spare room takes time. Levels share a kernel all the same, unless so many
+        # samples are drawn that this would take longer than compiling another.
+        if self.mode is Mode.REVERSE and adaptive:
+            if span.stop > _MANY_POINTS // 8 and 2 * steps <= _TIGHT:
+                capacity, width = _TIGHT, 2 * width
+        elif self.mode is Mode.REVERSE:
+            if span.stop > _MANY_POINTS or is_large(problem):
+                level = span.level
+            else:
+                capacity = _room(steps, 2 * _TIGHT)
+            if is_large(problem) and span.stop - span.start >= _WIDE:
                 width = _WIDE
         if self.batch_size is not None:
             width = -(-self.batch_size // REPLICATES)
-        return Shape(self.quasi, width, capacity, self.grad), level
+        return Shape(self.quasi, width, capacity, self.mode), level
 
     def _kernel(self, pool: ThreadPoolExecutor, inputs: Any, span: Span) -> Future[Any]:
         """Trace here, where the caller's JAX settings hold, and compile in the background."""

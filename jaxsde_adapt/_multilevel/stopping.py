@@ -1,39 +1,21 @@
 """The stopping rule: stop, give up, or say which samples to draw next. Plain NumPy."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from .allocation import Allocation, allocate
 from .bound import Bound, Rules, bound, first_stable
-from .rates import SIGNIFICANT, WINDOW
-from .tally import DIFFERENCE, FINE, REPLICATES, Tally
-from .tolerance import Tolerance
+from .improvement import improve
+from .rates import WINDOW
+from .request import Failure, Request, deepen
+from .tally import FINE, REPLICATES, Tally
+from .tolerance import Tolerance, worst_of
 
-_GROWTH = 8  # the most that a level's samples grow in one round
 _SEARCH_SAMPLES = 2**22  # the most that are drawn on a level only to see its tails
 _SEARCH_COST = 3e8
-_SETTLED_STEPS = 8192
 ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
-
-
-class Failure(Exception):
-    """The tolerance cannot be met. The text names the cause and the cure."""
-
-
-class OutOfLevels(Failure):
-    """The bias does not fit in the levels allowed."""
-
-
-class Request(NamedTuple):
-    """The samples to have by the next decision."""
-
-    base: int
-    points: list[int]
-    forecast: Allocation | None = None
-    """What reaching the tolerance is expected to take."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,14 +34,16 @@ class Judge:
 
     def first_request(self) -> Request:
         top = max(self.least_level, (self.rules.base_level or 0) + WINDOW)
-        return self._deepen(0, [], top, "A coefficient has short or rough features in time")
+        return deepen(self.rules, 0, [], top, "A coefficient has short or rough features in time")
 
     def decide(self, tallies: list[Tally], base: int) -> Request | None:
         """The next request, or `None` if the tolerance is met."""
         known = self.bound(tallies, base)
         base, drawn = known.base, [tally.points for tally in tallies]
         if len(tallies) <= known.first + WINDOW:
-            return self._deepen(base, drawn, known.first + WINDOW, "The coarse levels blow up")
+            return deepen(
+                self.rules, base, drawn, known.first + WINDOW, "The coarse levels blow up"
+            )
         if (wanted := self._see_tails(tallies, base)) != drawn:
             return Request(base, wanted)
 
@@ -76,15 +60,9 @@ class Judge:
             np.abs(known.value) + np.where(doubt > np.abs(known.value) / 4, doubt, 0)
         )
         self._check_limits_of_precision(known, tolerance)
-        return self._improve(tallies, known, tolerance)
-
-    def _deepen(self, base: int, drawn: list[int], top: int, why: str) -> Request:
-        if top >= len(self.rules.steps):
-            raise OutOfLevels(
-                f"{why}, and level {top} would pass the level "
-                f"budget max_level={len(self.rules.steps) - 1}. Raise it, or loosen the tolerance."
-            )
-        return Request(base, [*drawn, *map(int, self.rules.pilots[len(drawn) : top + 1])])
+        return improve(
+            known, np.array(drawn), self.rules, tolerance, functools.partial(self.bound, tallies)
+        )
 
     def _see_tails(self, tallies: list[Tally], base: int) -> list[int]:
         """The samples needed before the variances can be believed."""
@@ -113,7 +91,7 @@ class Judge:
     def _check_limits_of_precision(self, known: Bound, tolerance: np.ndarray) -> None:
         single = self.rules.eps > 1e-10
         x64 = f"{ENABLE_X64}, or loosen the tolerance."
-        worst = _worst(known.floor + known.rounding, tolerance)
+        worst = worst_of(known.floor + known.rounding, tolerance)
         floor, rounding, allowed = known.floor[worst], known.rounding[worst], tolerance[worst]
         if not floor + rounding > 0.9 * allowed:
             return
@@ -133,74 +111,3 @@ class Judge:
             "budget of samples can reach it. "
             + (x64 if single else "Loosen it; for a value near zero, pass tol and not only rtol.")
         )
-
-    def _improve(self, tallies: list[Tally], known: Bound, tolerance: np.ndarray) -> Request:
-        drawn, base = np.array([tally.points for tally in tallies]), known.base
-        top = len(drawn) - 1
-        means = np.abs(known.levels.mean[:, DIFFERENCE])
-        errors = np.sqrt(known.levels.mean_variance[:, DIFFERENCE])
-        sure = known.decay.bias(np.maximum(means - SIGNIFICANT * errors, 0))
-        worst = _worst(known.extrapolated, tolerance)
-        if not np.isfinite(known.extrapolated[worst] + known.std_error[worst]):
-            raise Failure(
-                "The level differences of the gradient grow or are not finite, so it has no "
-                "pathwise estimate. That happens for the position of a singularity. Give that "
-                "parameter grad_tol=inf, and use finite differences of the value for it."
-            )
-        measured = means[-1] > SIGNIFICANT * errors[-1]
-        too_coarse = np.any(
-            measured & (sure > (self.rules.bias_fraction or 0.8) * tolerance)
-            | (known.remembered > tolerance / 2)
-        )
-        plan = None if too_coarse else allocate(known, drawn, self.rules, tolerance)
-        if plan is not None and plan.cost > 0:
-            points = np.concatenate([drawn, self.rules.pilots[top + 1 : len(plan.points)]])
-            # Come at a large count from below: Sobol points often do better than was forecast.
-            halfway = np.minimum(_GROWTH * points, np.ceil(plan.points / 2))
-            far = np.any(plan.points > 2 * points)
-            wanted = np.maximum(points, halfway if far else plan.points)[: top + 3]
-            base = min(plan.base, len(wanted) - WINDOW)
-            return Request(base, [int(count) for count in wanted], plan)
-
-        forecast = allocate(known, drawn, self.rules, tolerance, with_bias=False)
-        # A move that draws nothing must narrow the bound, or two bases could take turns for ever.
-        moved = known if plan is None else self.bound(tallies, plan.base)
-        if _ratio(moved.error, tolerance) < _ratio(known.error, tolerance):
-            return Request(moved.base, drawn.tolist(), forecast)
-        sampling = known.quantile * known.std_error
-        mostly_bias = _ratio(known.extrapolated, tolerance) > 2 * _ratio(sampling, tolerance)
-        if too_coarse or (measured[worst] and (plan is None or mostly_bias)):
-            why = (
-                f"The bias is about {known.bias[worst]:.2g} for a tolerance of "
-                f"{tolerance[worst]:.2g}, and falls at the rate {known.decay.weak[worst]:.2f}"
-            )
-            # On a fine mesh the rate has settled, so the level that is needed can be foreseen.
-            fastest = (known.decay.weak[worst] + 0.25) * self.rules.octaves
-            needed = top + int(np.log2(max(_ratio(sure, tolerance), 1)) / fastest)
-            hopeless = self.rules.steps[top] >= _SETTLED_STEPS and needed >= len(self.rules.steps)
-            deeper = self._deepen(base, drawn.tolist(), needed if hopeless else top + 1, why)
-            return deeper._replace(forecast=forecast)
-        # The model sees nothing to gain, yet the bound is too wide: sharpen what it rests on.
-        widest = known.levels.mean_variance[:, DIFFERENCE, _worst(known.error, tolerance)].copy()
-        widest[:base], widest[base] = (
-            0,
-            known.levels.mean_variance[base, FINE, _worst(known.error, tolerance)],
-        )
-        levels = np.arange(top + 1)
-        by_bias = _ratio(known.extrapolated, tolerance) > _ratio(sampling, tolerance)
-        doubled = levels > top - WINDOW if by_bias else levels == widest.argmax()
-        return Request(base, (drawn * (1 + doubled)).tolist(), forecast)
-
-
-def _ratios(error: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        ratios = np.nan_to_num(error / tolerance, nan=np.inf, posinf=np.inf)
-    return np.where((tolerance == np.inf) | (error == 0), 0, ratios)
-
-
-def _worst(error: np.ndarray, tolerance: np.ndarray) -> int:
-    return int(_ratios(error, tolerance).argmax())
-
-
-def _ratio(error: np.ndarray, tolerance: np.ndarray) -> float:
-    return float(_ratios(error, tolerance).max())

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model.flat import FlatSDE
+from .._model.flat import FlatSDE, Scalar, Vector
 from .._paths.random import Key, Stream
 
 _CELLS = 4096
 _DRAWS = 8
+_CRUDE_STEPS = 64
 
 
 class Survey(NamedTuple):
@@ -21,18 +22,36 @@ class Survey(NamedTuple):
     """How many equal steps it takes to meet every pulse and oscillation that was seen."""
 
 
+def _wander(sde: FlatSDE, x0: Vector, key: Key, share: Scalar) -> Vector:
+    """Where a crude path is after a share of the time. No step can more than double the state."""
+    dt = share * sde.duration / _CRUDE_STEPS
+    draws = key.uniforms(Stream.SWEEP, 0, _CRUDE_STEPS * sde.noise_size).reshape(_CRUDE_STEPS, -1)
+
+    def step(x: Vector, inputs: tuple[Scalar, Array]) -> tuple[Vector, None]:
+        t, dw = inputs
+        move = jnp.nan_to_num(sde.drift(t, x) * dt + sde.apply(sde.diffusion(t, x), dw))
+        return x + jnp.clip(move, -1 - jnp.abs(x), 1 + jnp.abs(x)), None
+
+    times = (jnp.arange(_CRUDE_STEPS, dtype=float) + 0.5) * dt
+    return jax.lax.scan(step, x0, (times, (draws - 0.5) * jnp.sqrt(12 * dt)))[0]
+
+
 @jax.jit
-def _profiles(sde: FlatSDE, key: Key) -> Float[Array, "draws 2 times"]:
-    """A random mixture of each coefficient's entries, at a fixed state near the start."""
+def _profiles(sde: FlatSDE, key: Key) -> Float[Array, "2*draws 2 times"]:
+    """A random mixture of each coefficient's entries, at a fixed state.
+
+    The first half of the states are near the start, and the rest are spread along paths.
+    """
 
     def one(number: Array) -> Array:
         own = key.child(number, 2**32 - 1)
         path_sde, x0 = sde.realise(own.for_user())
-        size = len(x0)
+        size, share = len(x0), (number + 1 - _DRAWS).astype(float) / _DRAWS
         mix, shift, dw = jnp.split(
             0.5 + own.uniforms(Stream.INCREMENT, 0, 2 * size + sde.noise_size), [size, 2 * size]
         )
-        x = x0 + shift * jnp.where(x0 == 0, 0.5, x0 / 8)
+        near = x0 + shift * jnp.where(x0 == 0, 0.5, x0 / 8)
+        x = jnp.where(share > 0, _wander(path_sde, x0, own, jnp.abs(share)), near)
 
         def at(t: Array) -> Array:
             both = path_sde.drift(t, x), path_sde.apply(path_sde.diffusion(t, x), dw)
@@ -40,7 +59,7 @@ def _profiles(sde: FlatSDE, key: Key) -> Float[Array, "draws 2 times"]:
 
         return jax.vmap(at, out_axes=1)(sde.duration * jnp.linspace(0, 1, _CELLS + 1))
 
-    return jax.lax.map(one, jnp.arange(_DRAWS))
+    return jax.lax.map(one, jnp.arange(2 * _DRAWS))
 
 
 def survey(sde: FlatSDE, key: Key) -> Survey:
@@ -77,6 +96,5 @@ def survey(sde: FlatSDE, key: Key) -> Survey:
     areas = np.array([bends(stride)[..., :: 2 * stride].mean(-1) for stride in strides])
     leaps = (areas[2:] > 8 * np.maximum(areas[1:-1], areas[:-2])) & (areas[2:] > noise)
     steps = np.where(leaps, _CELLS // strides[2:, None, None], 1).max((0, 2))
-    return Survey(
-        bool(rough or np.any(singular.any(-1) & ~singular.all(-1))), int(np.median(steps))
-    )
+    rough |= np.any(singular.any(-1) & ~singular.all(-1))
+    return Survey(bool(rough), int(np.median(steps.reshape(2, _DRAWS), axis=1).max()))

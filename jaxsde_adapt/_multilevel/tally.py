@@ -80,9 +80,22 @@ def _spread(tally: Tally, quasi: bool) -> Spread:
     for kind in (DIFFERENCE, FINE):
         moments = tally.of(kind)
         mean[kind, :k], variance[kind, :k] = moments.mean, moments.variance
-        if not quasi:
+        if quasi:
+            squared_jump = np.fmax(4 * moments.variance, moments.m4 / moments.m2)
+            mean_variance[kind, :k] = _with_unseen(mean_variance[kind, :k], squared_jump, count)
+        else:
             mean_variance[kind, :k], freedom[kind, :k] = moments.variance / count, count - 1
         # A variance that a few large samples make up is as unsure as that of those few.
         effective = 2 * count / np.fmax(moments.kurtosis - 1, 1e-9)
         freedom[kind, :k] = np.minimum(freedom[kind, :k], effective)
+    if quasi and tally.of(FINE).m2.any():  # Of a derivative, only the mean gives the scale.
+        mean_variance[:, k:] = _with_unseen(mean_variance[:, k:], 4 * mean[:, k:] ** 2, count)
     return Spread(mean, variance, mean_variance, freedom)
+
+
+def _with_unseen(mean_variance: np.ndarray, squared_jump: np.ndarray, count: int) -> np.ndarray:
+    """At least the variance of two samples that could have fallen on the other side of a jump.
+
+    Near the edge of a stratum, a jump can leave all replicates in agreement, and all wrong.
+    """
+    return np.maximum(mean_variance, 2 * squared_jump / float(count) ** 2)

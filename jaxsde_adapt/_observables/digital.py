@@ -17,6 +17,7 @@ class Digital(AbstractObservable):
 
     A path's value is the chance of that event given all but its last increment (Giles, 2008).
     It has the same limit as the bare indicator, a faster-falling variance, and the right gradient.
+    That takes noise which moves `level` directly; otherwise it is the bare indicator.
 
     Attributes:
         level: `f(x, args)`. An array of levels gives an array of digitals.
@@ -46,7 +47,8 @@ class Digital(AbstractObservable):
         variance = squared_norm(loads) * part.dt
         sure = centre**2 >= 200 * variance
         score = centre / jnp.sqrt(2 * jnp.where(sure, 1, variance))
-        return jnp.where(sure, (centre > 0).astype(score.dtype), jax.lax.erfc(-score) / 2)
+        chance = jnp.where(sure, (centre > 0).astype(score.dtype), jax.lax.erfc(-score) / 2)
+        return jnp.where(part.dt > 0, chance, memory)  # A traced date at t1 leaves an empty step.
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         if callable(self.payout):

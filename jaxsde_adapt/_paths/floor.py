@@ -10,7 +10,7 @@ from .._model.flat import FlatSDE, Scalar, Vector, contract
 from .._schemes.step import Step
 from .loops import Index, batch_max, choose, repeat
 from .options import Adaptive
-from .pool import Record
+from .pool import StepRecord
 from .problem import Problem
 from .table import Table
 
@@ -34,7 +34,9 @@ def at_floor(problem: Problem, step: Step) -> Bool[Array, ""]:
     return step.dt <= jnp.maximum(floor, problem.mesh.min_step or 0.0)
 
 
-def floor_error(problem: Problem, records: Table[Record], first: Index, last: Index) -> FloorError:
+def floor_error(
+    problem: Problem, records: Table[StepRecord], first: Index, last: Index
+) -> FloorError:
     """Estimate the error of the steps at the floor, which lie in the slots `first` to `last`.
 
     If a coefficient grows like `|t - s|^-p`, the step that holds `s` misses about `1 / (1 - p)`
@@ -42,20 +44,20 @@ def floor_error(problem: Problem, records: Table[Record], first: Index, last: In
     """
     sde = problem.sde
 
-    def state(record: Record, t: Scalar) -> Vector:
+    def state(record: StepRecord, t: Scalar) -> Vector:
         # Where no coefficient reads the time, a singular time can still be kept in the state.
         x = record.state.x
         return x if sde.reads_time else x + sde.drift(t, x) * (t - record.step.t)
 
-    def drift(record: Record, t: Scalar) -> Scalar:
+    def drift(record: StepRecord, t: Scalar) -> Scalar:
         return jnp.abs(contract(record.duals.x, sde.drift(t, state(record, t)))).max()
 
-    def variance(record: Record, t: Scalar) -> Scalar:
+    def variance(record: StepRecord, t: Scalar) -> Scalar:
         columns = sde.columns(sde.diffusion(t, state(record, t)))
         return jnp.sum((record.duals.x @ columns.T) ** 2, axis=1).max()
 
-    def missed(density: Callable[[Record, Scalar], Scalar]) -> Scalar:
-        def size(record: Record, t: Scalar) -> Scalar:
+    def missed(density: Callable[[StepRecord, Scalar], Scalar]) -> Scalar:
+        def size(record: StepRecord, t: Scalar) -> Scalar:
             return density(record, jnp.clip(t, 0, sde.duration))
 
         def add(i: Index, carry: tuple[Scalar, Scalar, Index]) -> tuple[Scalar, Scalar, Index]:

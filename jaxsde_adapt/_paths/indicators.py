@@ -1,5 +1,7 @@
 """The dual recursion, and the error indicator of a step."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,6 +19,19 @@ from .problem import Problem, State
 _MOST_DUALS = 3
 
 
+@contextlib.contextmanager
+def _differentiating() -> Iterator[None]:
+    try:
+        yield
+    except (NotImplementedError, TypeError, ValueError) as error:
+        raise TypeError(
+            "An adaptive mesh needs forward and reverse derivatives in the state, which a "
+            "while_loop, a custom_vjp or a callback does not have. Give that function a "
+            f"jax.custom_jvp, or pass mesh=jsa.Uniform(). The cause: {error}"
+        ) from error
+
+
+@_differentiating()
 def final_duals(problem: Problem, state: State, sketch: bool) -> State:
     """The gradient of each component of the observable, as rows.
 
@@ -31,6 +46,7 @@ def final_duals(problem: Problem, state: State, sketch: bool) -> State:
     return each(lambda row: transpose(rows[row])[0], len(rows))
 
 
+@_differentiating()
 def pull_back(problem: Problem, step: Step, times: Times, state: State, duals: State) -> State:
     """Carry the duals from a step's right end to its left."""
     medians = problem.uniforms(None, 0)
@@ -38,6 +54,7 @@ def pull_back(problem: Problem, step: Step, times: Times, state: State, duals: S
     return each(lambda row: transpose(take(duals, row))[0], len(duals.x))
 
 
+@_differentiating()
 def indicator(
     problem: Problem,
     step: Step,
@@ -59,6 +76,7 @@ def indicator(
             return paper_density(terms, steps)
         return problem.scheme.local_error(terms, steps)
 
+    problem.sde.check_forward_mode(step.t, state.x)
     error = each(share, len(left_duals.x)).sum()
     if problem.observable.has_memory:
         segment = problem.segment(step, state.x, times)

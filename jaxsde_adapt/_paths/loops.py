@@ -31,6 +31,16 @@ def _batch_max_rule(_size: int, _batched: list[bool], counts: Array) -> tuple[In
     return batch_max(counts.max(0)), False
 
 
+def batch_axes(batched: Any) -> Any:
+    """The axes for `vmap`, from the flags that a batching rule gets."""
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
+
+
+def batch_first(arrays: Tree, batched: Any, size: int) -> Tree:
+    """Repeat the arrays that have no batch axis along a new one."""
+    return jax.tree.map(lambda x, has: x if has else lax.broadcast(x, (size,)), arrays, batched)
+
+
 def repeat(
     body: Callable[[Index, Carry], Carry], count: Any, carry: Carry, bound: int | None = None
 ) -> Carry:
@@ -61,20 +71,31 @@ def take(arrays: Tree, slot: Any) -> Tree:
     )
 
 
-def put(arrays: Tree, slot: Any, rows: Tree) -> Tree:
-    """Set row `slot` of every array."""
-    return jax.tree.map(
-        lambda array, row: lax.dynamic_update_index_in_dim(
-            array, row, slot, 0, allow_negative_indices=False
-        ),
-        arrays,
-        rows,
-    )
+def _set_row(array: Array, slot: Index, row: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(array, row, slot, axis, allow_negative_indices=False)
 
 
-def blank(row: Tree, count: int) -> Tree:
-    """Arrays of zeros with room for `count` rows like `row`."""
-    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), row)
+@jax.custom_batching.custom_vmap
+def put(array: Array, slot: Index, row: Array) -> Array:
+    """Set row `slot`. This has no derivative."""
+    return _set_row(array, slot, row)
+
+
+@put.def_vmap
+def _put_rule(size: int, batched: list[bool], array: Array, slot: Index, row: Array) -> Any:
+    if batched[1]:
+        return jax.vmap(_set_row, batch_axes(batched))(array, slot, row), True
+    # JAX would scatter even if all paths write the same slot, which takes XLA four kernels.
+    array, row = batch_first([array, row], [batched[0], batched[2]], size)
+    return _set_row(array, slot, row, 1), True
+
+
+def once(value: Array) -> Array:
+    """`value`, or NaN if it is infinite, in a form that XLA computes once.
+
+    XLA repeats cheap work in every fusion that reads its result, but never a true division.
+    """
+    return value / (0 * lax.stop_gradient(value) + 1)
 
 
 def choose(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:

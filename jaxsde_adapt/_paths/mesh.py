@@ -9,7 +9,8 @@ from jax import lax
 
 from .._observables.base import Part
 from .._schemes.step import Step
-from .loops import Index, batch_max, choose, index, repeat
+from .lean import Mode, repeat_lean
+from .loops import Index, batch_max, choose, index
 from .pool import Place
 from .problem import Problem, State
 from .random import Key
@@ -52,13 +53,13 @@ def _advance(
     return choose(real, problem.advance(*inputs, problem.uniforms(key, row)), state)
 
 
-def final_state(problem: Problem, start: State, mesh: Mesh, key: Key, reversible: bool) -> State:
+def final_state(problem: Problem, start: State, mesh: Mesh, key: Key, mode: Mode) -> State:
     """Solve along the mesh."""
 
     def body(row: Index, state: State) -> State:
         return _advance(problem, start, mesh, key, row, state)
 
-    return repeat(body, batch_max(mesh.count), start, mesh.capacity if reversible else None)
+    return repeat_lean(body, batch_max(mesh.count), start, mode, mesh.capacity)
 
 
 def all_states(problem: Problem, start: State, mesh: Mesh, key: Key) -> State:
@@ -76,7 +77,7 @@ def append(rows: Any, last: Any) -> Any:
 
 
 def final_state_watched_finely(
-    problem: Problem, start: State, coarse: Mesh, fine: Mesh, key: Key, reversible: bool
+    problem: Problem, start: State, coarse: Mesh, fine: Mesh, key: Key, mode: Mode
 ) -> State:
     """Solve along the coarse mesh, while the observable watches it on the fine one."""
     first = coarse.step(0)
@@ -95,5 +96,4 @@ def final_state_watched_finely(
         ends = (row + 1 == fine.count) | (fine.parent(row + 1) != parent)
         return choose(real, choose(ends, after, within), carry)
 
-    bound = fine.capacity if reversible else None
-    return repeat(body, batch_max(fine.count), (start, nothing), bound)[0]
+    return repeat_lean(body, batch_max(fine.count), (start, nothing), mode, fine.capacity)[0]

@@ -12,7 +12,7 @@ class Uniform(eqx.Module):
     """Equal steps, bent only to pass through breakpoints and dates.
 
     Args:
-        initial_steps: The steps on level 0.
+        initial_steps: The steps on level 0. Each breakpoint or date adds one.
         factor: How many times more steps each level has than the last: 2, 4 or 8.
     """
 
@@ -31,7 +31,8 @@ class Adaptive(eqx.Module):
 
     Level `l` has from `N = initial_steps * 2^l` to fewer than `2 N` steps. It is made from the
     mesh of the level before by halving the step with the largest error indicator `N / 2` times,
-    and then halving every step that is longer than the largest allowed.
+    and then halving every step that is longer than the largest allowed. Each breakpoint or date
+    adds two to `initial_steps`, and the largest step follows the grid that is bent through them.
 
     Args:
         initial_steps: `N` on level 0; an even number. Refinement starts from half as many.

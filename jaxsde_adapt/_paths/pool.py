@@ -10,7 +10,7 @@ from .problem import State
 from .table import Table
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """A step, with what its halves' indicators are computed from."""
 
     step: Step
@@ -43,12 +43,12 @@ class Links(NamedTuple):
 class Pool(NamedTuple):
     """Slots for steps. The last one is a spare, which takes the writes of idle paths."""
 
-    records: Table[Record]
+    records: Table[StepRecord]
     links: Table[Links]
 
     @property
     def spare(self) -> int:
         return len(self.links.data) - 1
 
-    def set(self, slot: Any, record: Record, links: Links) -> "Pool":
+    def set(self, slot: Any, record: StepRecord, links: Links) -> "Pool":
         return Pool(self.records.set(slot, record), self.links.set(slot, links))

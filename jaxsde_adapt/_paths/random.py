@@ -16,6 +16,7 @@ from scipy.special import erfinv
 
 from .._model.checks import check_key
 from .._model.flat import each
+from .loops import once
 
 Word = UInt32[Array, "..."]
 
@@ -72,7 +73,8 @@ class Key(NamedTuple):
 
     def uniforms(self, stream: Stream, counter: Any, size: int) -> Float[Array, " size"]:
         """Uniform numbers strictly between 0 and 1."""
-        return ((self.bits(stream, counter, size) >> 9).astype(float) + 0.5) * 2.0**-23
+        # Fused into a loop whose every turn repeats it, the hash takes LLVM exponential time.
+        return once(((self.bits(stream, counter, size) >> 9).astype(float) + 0.5) * 2.0**-23)
 
     def for_user(self) -> PRNGKeyArray:
         """A JAX key for `sample_args` and a random `x0`."""
@@ -106,5 +108,5 @@ def to_normal(bits: Word) -> Float[Array, "..."]:
     ratio = jnp.full_like(y, _POLYNOMIAL[-1])
     for coefficient in _POLYNOMIAL[-2::-1]:
         ratio = ratio * y + coefficient
-    # Ending in a division keeps XLA from repeating all this in every fusion that reads the result.
+    # It ends in a division, so XLA computes it once.
     return (jnp.where(upper, 1 - tail, tail - 1) / ratio).astype(float)

@@ -13,31 +13,39 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._model.flat import Scalar
-from .._schemes.step import Step
+from .._model.flat import UNROLL, Scalar
+from .._schemes.step import Step, Times
 from .floor import FloorError, at_floor, floor_error
 from .grid import follow_grid
 from .indicators import final_duals, indicator, pull_back
-from .loops import Index, batch_max, choose, index, put, repeat, take
+from .lean import repeat_lean
+from .loops import Index, batch_max, choose, index, once, put, take
 from .mesh import Mesh
 from .options import Adaptive
-from .pool import Links, Place, Pool, Record
+from .pool import Links, Place, Pool, StepRecord
 from .problem import Problem, State
 from .queue import Queue
 from .random import Stream
 from .table import Table
 from .wiener import Wiener, bridge_path, halve
 
+# Slots beyond the capacity: the spare one, and enough others that the same row of neighbouring
+# paths does not fall into the same set of the cache.
+_SLACK = 8
 
-class Hierarchy(NamedTuple):
+
+class Meshes(NamedTuple):
     """The meshes of a level and of the one before it."""
 
     coarse: Mesh
     fine: Mesh
     floor: FloorError
+    work: "Work"
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
+    """The arrays of a refinement. Another can use them as they are left, which saves clearing."""
+
     steps: Table[Step]
     """Two meshes in time order, in the two halves of the table. Levels alternate between them."""
     places: Table[Place]
@@ -48,23 +56,45 @@ class _Work(NamedTuple):
     coarse_size: Index
     floor: FloorError
 
+    @classmethod
+    def blank(cls, problem: Problem, start: State, capacity: int) -> "Work":
+        zero, none, slots = jnp.zeros(()), index(0), capacity + _SLACK
+        step, place = Step(zero, zero, jnp.zeros(problem.sde.noise_size)), Place(none, none)
+        record = StepRecord(
+            step, Times(zero, zero), start, final_duals(problem, start, sketch=True)
+        )
+        return cls(
+            steps=Table.blank(step, 2 * slots),
+            places=Table.blank(place, 2 * slots),
+            pool=Pool(Table.blank(record, slots), Table.blank(Links(place, none), slots)),
+            priorities=jnp.zeros(slots),
+            queue=Queue.blank(slots),
+            size=none,
+            coarse_size=none,
+            floor=FloorError(zero, zero),
+        )
+
+    @property
+    def half(self) -> int:
+        return len(self.steps.data) // 2
+
 
 # These two are jitted only so that they are traced once, however often they are called.
 @jax.jit
-def _begin(problem: Problem, step: Step, state: State, duals: State) -> tuple[Record, State]:
+def _begin(problem: Problem, step: Step, state: State, duals: State) -> tuple[StepRecord, State]:
     """A step's record, and the state at its right end."""
     times = problem.scheme.times(problem.sde, step, state.x)
     after = problem.advance(state, step, problem.uniforms(None, 0), times)
-    return Record(step, times, state, duals), after
+    return StepRecord(step, times, state, duals), after
 
 
 @jax.jit
-def _assess(problem: Problem, record: Record, steps: Index) -> tuple[State, Scalar]:
+def _assess(problem: Problem, record: StepRecord, steps: Index) -> tuple[State, Scalar]:
     """A step's duals at its left end, and its claim to be halved."""
     step, times, state, duals = record
     left_duals = pull_back(problem, step, times, state, duals)
     error = indicator(problem, step, times, state, left_duals, duals, steps)
-    return left_duals, jnp.where(at_floor(problem, step), 0, error)
+    return left_duals, once(jnp.where(at_floor(problem, step), 0, error))
 
 
 class _Refiner(NamedTuple):
@@ -73,6 +103,9 @@ class _Refiner(NamedTuple):
     wiener: Wiener
     first_steps: int
 
+    def repeat(self, body: Any, count: Index, carry: Any) -> Any:
+        return repeat_lean(body, count, carry, apart=len(self.start.x) <= UNROLL)
+
     def halve(self, step: Step, place: Place, stream: Stream, counter: Index) -> tuple[Step, Step]:
         normals = self.wiener.normals(stream, counter, len(step.dw))
         if (skeleton := self.wiener.skeleton) is not None:
@@ -80,7 +113,7 @@ class _Refiner(NamedTuple):
             normals = jnp.where(place.node < len(skeleton), quasi_random, normals)
         return halve(step, normals)
 
-    def recompute(self, work: _Work, offset: Index) -> tuple[_Work, Scalar, Index, Index]:
+    def recompute(self, work: Work, offset: Index) -> tuple[Work, Scalar, Index, Index]:
         """Fill the pool from the mesh at `offset`, with the path, the duals and the indicators.
 
         Also returns the largest indicator, and the first and last slot at the floor.
@@ -88,12 +121,14 @@ class _Refiner(NamedTuple):
         rows = batch_max(work.size)
         unknown = jax.tree.map(jnp.zeros_like, work.pool.records[0].duals)
 
-        def forward(row: Index, carry: tuple[Table[Record], State]) -> tuple[Table[Record], State]:
+        def forward(
+            row: Index, carry: tuple[Table[StepRecord], State]
+        ) -> tuple[Table[StepRecord], State]:
             records, state = carry
             record, after = _begin(self.problem, work.steps[offset + row], state, unknown)
             return records.set(row, record), choose(row < work.size, after, state)
 
-        records, last = repeat(forward, rows, (work.pool.records, self.start))
+        records, last = self.repeat(forward, rows, (work.pool.records, self.start))
 
         def backward(i: Index, carry: Any) -> Any:
             records, record, priorities, duals, largest, (first, last) = carry
@@ -115,11 +150,11 @@ class _Refiner(NamedTuple):
         duals = final_duals(self.problem, last, sketch=True)
         nowhere = index(0), index(-1)
         carry = records, records[rows - 1], work.priorities, duals, jnp.zeros(()), nowhere
-        records, _, priorities, _, largest, stuck = repeat(backward, rows, carry)
+        records, _, priorities, _, largest, stuck = self.repeat(backward, rows, carry)
         pool = work.pool._replace(records=records)
         return work._replace(pool=pool, priorities=priorities), largest, *stuck
 
-    def enqueue(self, work: _Work, offset: Index, largest: Scalar, fresh: Any) -> _Work:
+    def enqueue(self, work: Work, offset: Index, largest: Scalar, fresh: Any) -> Work:
         """Link the steps in time and by class. The earliest step of a class comes out first."""
         rows = batch_max(work.size)
 
@@ -130,10 +165,10 @@ class _Refiner(NamedTuple):
             later = jnp.where(row + 1 < work.size, row + 1, work.pool.spare)
             return links.set(row, Links(place, later)), queue.push(row, take(work.priorities, row))
 
-        links, queue = repeat(body, rows, (work.pool.links, work.queue.emptied(largest)))
+        links, queue = self.repeat(body, rows, (work.pool.links, work.queue.emptied(largest)))
         return work._replace(pool=work.pool._replace(links=links), queue=queue)
 
-    def halve_worst(self, work: _Work, budget: Index, counter: Index) -> _Work:
+    def halve_worst(self, work: Work, budget: Index, counter: Index) -> Work:
         """Halve the step with the largest indicator `budget` times, updating locally."""
         free = batch_max(work.size)
 
@@ -158,10 +193,10 @@ class _Refiner(NamedTuple):
             pool = pool.set(top.slot, left, Links(left_place, new))
             return with_worst(pool.set(new, right, Links(right_place, links.later)), queue)
 
-        pool, queue, *_ = repeat(body, budget, with_worst(work.pool, work.queue))
+        pool, queue, *_ = self.repeat(body, budget, with_worst(work.pool, work.queue))
         return work._replace(pool=pool, queue=queue)
 
-    def write(self, work: _Work, offset: Index, shallow: Index, counter: Index) -> _Work:
+    def write(self, work: Work, offset: Index, shallow: Index, counter: Index) -> Work:
         """Write the pool's steps in time order, and halve those whose node is below `shallow`."""
         pool = work.pool
 
@@ -191,17 +226,17 @@ class _Refiner(NamedTuple):
         _, steps, places, count, _, _ = lax.while_loop(unfinished, body, carry)
         return work._replace(steps=steps, places=places, size=count)
 
-    def level(self, work: _Work, level: Index, remaining: Index) -> _Work:
+    def level(self, work: Work, level: Index, remaining: Index) -> Work:
         """Refine the mesh of the level before into that of `level`."""
         options = self.problem.mesh
         assert isinstance(options, Adaptive)
-        budget, half = index(self.first_steps) << level, len(work.steps.data) // 2
+        budget, half = index(self.first_steps) << level, work.half
         source, target = (remaining & 1) * half, (1 - (remaining & 1)) * half
         rounds = options.recomputations
         rounds = 31 - lax.clz(level + 2) if isinstance(rounds, str) else rounds
         share = lax.div(budget + rounds - 1, index(rounds))
 
-        def one_round(number: Index, work: _Work) -> _Work:
+        def one_round(number: Index, work: Work) -> Work:
             offset, done = jnp.where(number == 0, source, target), number * share
             work, largest, first, last = self.recompute(work, offset)
             last = jnp.where(remaining == 0, last, first - 1)
@@ -213,10 +248,13 @@ class _Refiner(NamedTuple):
             shallow = jnp.where(number == rounds - 1, 2 * budget // options.max_step_ratio, 0)
             return self.write(work, target, shallow, 4 * budget)
 
-        return repeat(one_round, rounds, work._replace(coarse_size=work.size))
+        work = work._replace(coarse_size=work.size)
+        if options.recomputations == 1:
+            return one_round(index(0), work)
+        return repeat_lean(one_round, rounds, work)
 
-    def first_work(self, capacity: int, offset: Index) -> _Work:
-        """Empty tables, with the first grid as the mesh at `offset`."""
+    def begin(self, work: Work, offset: Index) -> Work:
+        """Write the first grid as the mesh at `offset`."""
         problem, wiener, count = self.problem, self.wiener, self.first_steps
         grid, size = problem.grid(count), problem.sde.noise_size
         rows = jnp.arange(count, dtype="i4")
@@ -225,32 +263,35 @@ class _Refiner(NamedTuple):
             dw = normals * jnp.sqrt(jnp.diff(grid))[:, None]
         else:
             dw = jnp.diff(bridge_path(grid, wiener.scale * wiener.skeleton[:count]), axis=0)
-        first = Step(grid[:-1], jnp.diff(grid), dw), Place(count + rows, rows)
-        steps, places = (Table.of(rows, 2 * capacity, offset) for rows in first)
-        duals = final_duals(problem, self.start, sketch=True)
-        record, _ = _begin(self.problem, take(first[0], 0), self.start, duals)
-        links = Links(take(first[1], 0), index(0))
-        pool = Pool(Table.blank(record, capacity + 1), Table.blank(links, capacity + 1))
-        floor = FloorError(jnp.zeros(()), jnp.zeros(()))
-        priorities, queue = jnp.zeros(capacity + 1), Queue.blank(capacity + 1)
-        return _Work(steps, places, pool, priorities, queue, index(count), index(count), floor)
+        return work._replace(
+            steps=work.steps.set_rows(offset, Step(grid[:-1], jnp.diff(grid), dw)),
+            places=work.places.set_rows(offset, Place(count + rows, rows)),
+            size=jnp.full_like(work.size, count),
+        )
 
 
 def refine(
-    problem: Problem, start: State, wiener: Wiener, first_steps: int, level: Any, capacity: int
-) -> Hierarchy:
+    problem: Problem,
+    start: State,
+    wiener: Wiener,
+    first_steps: int,
+    level: Any,
+    capacity: int,
+    work: Work | None = None,
+) -> Meshes:
     """Refine a grid of `first_steps` steps `level + 1` times. The meshes have no gradient.
 
     `level` may be traced. `capacity` must be at least `4 * first_steps * 2^level`.
     """
     frozen, start, wiener = lax.stop_gradient((problem, start, wiener))
     refiner, level = _Refiner(frozen, start, wiener, first_steps), index(level)
-    work = repeat(
+    work = work or Work.blank(frozen, start, capacity)
+    work = repeat_lean(
         lambda stage, work: refiner.level(work, stage, level - stage),
         level + 1,
-        refiner.first_work(capacity, (level & 1) * capacity),
+        refiner.begin(work, (level & 1) * work.half),
     )
     steps = follow_grid(problem.grid(first_steps), work.steps)
     coarse = Mesh(steps, work.coarse_size, capacity)
-    fine = Mesh(steps, work.size, capacity, capacity, work.places)
-    return Hierarchy(coarse, fine, work.floor)
+    fine = Mesh(steps, work.size, capacity, work.half, work.places)
+    return Meshes(coarse, fine, work.floor, work)

@@ -27,11 +27,9 @@ class Table(eqx.Module, Generic[Row]):
         return cls(jnp.zeros((capacity, layout.size), jax.tree.leaves(row)[0].dtype), layout)
 
     @classmethod
-    def of(cls, rows: Row, capacity: int | None = None, first: Any = 0) -> "Table[Row]":
-        """A table that holds the stacked `rows` from row `first` on."""
-        packed = jax.vmap(_pack)(rows)
-        blank = cls.blank(take(rows, 0), capacity or len(packed))
-        return cls(jax.lax.dynamic_update_slice_in_dim(blank.data, packed, first, 0), blank.layout)
+    def of(cls, rows: Row) -> "Table[Row]":
+        """A table of the stacked `rows`."""
+        return cls(jax.vmap(_pack)(rows), Layout.of(take(rows, 0)))
 
     def rows(self, first: Any, count: int) -> Row:
         """`count` rows, stacked."""
@@ -42,3 +40,7 @@ class Table(eqx.Module, Generic[Row]):
 
     def set(self, slot: Any, row: Row) -> "Table[Row]":
         return Table(put(self.data, slot, _pack(row)), self.layout)
+
+    def set_rows(self, first: Any, rows: Row) -> "Table[Row]":
+        data = jax.lax.dynamic_update_slice_in_dim(self.data, Table.of(rows).data, first, 0)
+        return Table(data, self.layout)

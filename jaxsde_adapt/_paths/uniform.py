@@ -10,7 +10,7 @@ from .._model.flat import Increment
 from .._model.roots import root
 from .._schemes.step import Step
 from .grid import subdivide
-from .loops import Index, index, take
+from .loops import Index, index, once, take
 from .mesh import Mesh
 from .random import Stream
 from .wiener import Wiener, bridge_path
@@ -53,7 +53,7 @@ class UniformSteps(NamedTuple):
         stride = jnp.maximum(lax.div(anchors, count), 1)
         target = take(self.anchors, (lax.div(row, steps_between) + 1) * stride)
         ahead = (steps_between - lax.rem(row, steps_between)).astype(float)
-        return Step(t, dt, (target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead)
+        return Step(t, dt, once((target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead))
 
     def mesh(self) -> Mesh:
         """All the steps at once. `parts` must be static."""

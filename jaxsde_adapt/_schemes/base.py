@@ -13,7 +13,7 @@ from .._model.flat import FlatSDE, Scalar, Vector
 from .expansion import Expansion
 from .step import Step, Times
 
-Coefficient = Callable[[Scalar, Vector], Array]
+FlatCoefficient = Callable[[Scalar, Vector], Array]
 
 
 class Move(NamedTuple):
@@ -30,11 +30,13 @@ class AbstractScheme(eqx.Module):
     # Whether the scheme has Milstein's terms but for the Lévy areas, so that an antithetic twin
     # of the fine path cancels the leading error (Giles and Szpruch, 2014).
     antithetic: ClassVar[bool] = False
-    # The time of one step, in Euler steps. Only the allocation of samples reads it.
-    cost: ClassVar[float] = 1.0
+
+    def cost(self, sde: FlatSDE) -> float:
+        """The modelled time of one step, in Euler steps."""
+        return 1.0
 
     def sample_time(
-        self, coefficient: Coefficient, left: Scalar, right: Scalar, x: Vector
+        self, coefficient: FlatCoefficient, left: Scalar, right: Scalar, x: Vector
     ) -> Scalar:
         """When to read a coefficient over the step from `left` to `right`."""
         return left
@@ -48,7 +50,7 @@ class AbstractScheme(eqx.Module):
         left, right = step.ends(sde)
         frozen, x = jax.lax.stop_gradient((sde, x))
 
-        def choose(coefficient: Coefficient, reads_time: bool) -> Scalar:
+        def choose(coefficient: FlatCoefficient, reads_time: bool) -> Scalar:
             return self.sample_time(coefficient, left, right, x) if reads_time else left
 
         return Times(
@@ -65,7 +67,7 @@ class AbstractScheme(eqx.Module):
         """The step's share of the mean square error, on a mesh of `steps` steps."""
 
 
-def magnitude(coefficient: Coefficient, t: Scalar, x: Vector) -> Scalar:
+def magnitude(coefficient: FlatCoefficient, t: Scalar, x: Vector) -> Scalar:
     """The largest entry of a coefficient, or infinity if one is not finite."""
     value = jnp.abs(coefficient(jax.lax.stop_gradient(t), x))
     return jnp.max(jnp.where(jnp.isnan(value), jnp.inf, value))

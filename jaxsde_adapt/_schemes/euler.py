@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from .._model.flat import FlatSDE, Scalar, Vector
-from .base import AbstractScheme, Coefficient, Move, magnitude, towers_over
+from .base import AbstractScheme, FlatCoefficient, Move, magnitude, towers_over
 from .expansion import Expansion, double_integral_error, first_order_drift_error, mixed_error
 from .step import Step, Times
 
@@ -27,7 +27,7 @@ class Euler(_AbstractEuler):
 
 class _AbstractGuardedEuler(_AbstractEuler):
     def sample_time(
-        self, coefficient: Coefficient, left: Scalar, right: Scalar, x: Vector
+        self, coefficient: FlatCoefficient, left: Scalar, right: Scalar, x: Vector
     ) -> Scalar:
         sizes = magnitude(coefficient, left, x), magnitude(coefficient, right, x)
         return jnp.where(towers_over(*sizes), right, left)

@@ -26,7 +26,9 @@ class Milstein(AbstractScheme):
     """
 
     antithetic: ClassVar[bool] = True
-    cost: ClassVar[float] = 1.2
+
+    def cost(self, sde: FlatSDE) -> float:
+        return 1.2 if sde.additive else max(1.2, 0.45 * sde.noise_size)
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)

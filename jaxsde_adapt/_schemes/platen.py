@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from .._model.flat import UNROLL, FlatSDE, Scalar, Vector, total
-from .base import AbstractScheme, Coefficient, Move, magnitude, towers_over
+from .base import AbstractScheme, FlatCoefficient, Move, magnitude, towers_over
 from .euler import GuardedEuler
 from .expansion import Expansion, milstein_remainder
 from .step import Step, Times
@@ -24,10 +24,12 @@ class Platen(AbstractScheme):
     """
 
     antithetic: ClassVar[bool] = True
-    cost: ClassVar[float] = 1.5
+
+    def cost(self, sde: FlatSDE) -> float:
+        return 1.5 if sde.additive else max(1.5, 0.75 * sde.noise_size)
 
     def sample_time(
-        self, coefficient: Coefficient, left: Scalar, right: Scalar, x: Vector
+        self, coefficient: FlatCoefficient, left: Scalar, right: Scalar, x: Vector
     ) -> Scalar:
         middle = (left + right) / 2
         first, centre, last = (magnitude(coefficient, t, x) for t in (left, middle, right))

@@ -106,6 +106,15 @@ def test_the_batch_size_changes_nothing(sde):
     np.testing.assert_allclose([usual.value, usual.error], [small.value, small.error], rtol=1e-7)
 
 
+def test_a_long_run_changes_to_the_scheme_whose_pilot_is_cheaper():
+    sde = models.geometric_brownian_motion(x0=np.ones(5), sigma=0.5)
+    short = assert_solves(sde, lambda x, args: x[0], math.e, 0.05)
+    long = assert_solves(sde, lambda x, args: x[0], math.e, 2e-3)
+    assert (short.scheme, long.scheme) == (jsa.GuardedEuler(), jsa.Platen())
+    again = assert_solves(sde, lambda x, args: x[0], math.e, 2e-3, resume=long)
+    assert (again.value, again.plan) == (long.value, long.plan)
+
+
 def test_the_result_adds_up_and_prints():
     result = assert_solves(GBM, identity, math.e, 2e-3)
     table = result.levels.to_dict()

@@ -12,7 +12,7 @@ from problems import identity
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
-from tests.support import KEY, assert_solves, one
+from tests.support import KEY, assert_solves, one, zero
 
 
 def assert_slopes(result, exact, widest):
@@ -64,6 +64,31 @@ def test_an_array_observable_and_mixed_args_nest_as_in_jacrev():
     assert result.grad_error["rates"].max() < 0.05
 
 
+@jax.custom_vjp
+def only_in_reverse(x):
+    return x
+
+
+only_in_reverse.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+
+
+@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.parametrize(
+    ("through", "idle"),
+    [(jnp.asarray, 0), (jnp.asarray, 8), (only_in_reverse, 0)],
+    ids=["few parameters", "many parameters", "a custom_vjp"],
+)
+def test_both_modes_give_the_slope_of_a_complex_parameter_as_jax_does(through, idle):
+    def make(args):
+        return jsa.SDE(lambda t, x, args: through((args[0] ** 2).real), one, 0.0, 1.0, args=args)
+
+    args, exact = (0.5 + 0.25j, jnp.ones(idle)), jax.grad(lambda z: (z**2).real)(0.5 + 0.25j)
+    result = jsa.expectation(make(args), identity, KEY, tol=0.1, grad=True)
+    assert abs(result.grad[0] - exact) <= result.grad_error[0] < 0.02
+    pure = jax.grad(lambda args: jsa.estimate(make(args), identity, KEY, jsa.Plan(samples=[32])))
+    np.testing.assert_allclose(pure(args)[0], exact, rtol=1e-12)
+
+
 @pytest.mark.parametrize("smooth_part", [0.0, 0.01])
 def test_a_bare_digital_does_not_pass_with_a_wrong_delta(smooth_part):
     def payoff(x, args):
@@ -83,6 +108,39 @@ def test_the_position_of_a_singularity_is_flagged_and_its_exponent_is_not():
     assert result.grad_error["xi"] == np.inf
     above, below = (problems.fixed_singularity(0.3, 0.5 + step).exact for step in (1e-5, -1e-5))
     assert_slopes(result, {"p": (above - below) / 2e-5}, 0.05)
+
+
+def test_a_wrong_slope_at_the_edge_of_a_domain_is_flagged_and_a_right_one_is_not():
+    def drift(t, x, args):
+        return args["edge"] + 0 * jnp.sqrt(1 - args["edge"]) * jnp.sqrt(1 - args["weight"])
+
+    def payoff(x, args):
+        return jnp.where(x > 1, args["weight"], 0.0)
+
+    sde = jsa.SDE(drift, one, 0.0, 1.0, args={"edge": 0.999, "weight": 0.999})
+    with pytest.warns(RuntimeWarning, match=r"for args\['edge'\] cannot"):
+        result = jsa.expectation(sde, payoff, KEY, tol=1e-3, grad=True, confidence=0.999)
+    assert_slopes(result, {"weight": 0.499601}, 0.02)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_digital_keeps_its_delta_when_a_traced_date_falls_on_t1():
+    def price(x0, dates):
+        sde = jsa.SDE(zero, one, x0, 1.0, breakpoints=dates)
+        plan = jsa.Plan([1], [8192], sampling="sobol")
+        return jsa.estimate(sde, jsa.Digital(lambda x, args: x), KEY, plan)
+
+    delta = jax.jit(jax.grad(price))(0.0, jnp.array([0.5, 1.0]))
+    assert delta == pytest.approx((2 * math.pi) ** -0.5, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "function", [only_in_reverse, lambda x: jax.lax.while_loop(lambda x: x > 1, jnp.log, x)]
+)
+def test_an_adaptive_mesh_says_when_it_lacks_a_derivative(function):
+    sde = jsa.SDE(lambda t, x, args: t * function(x), one, 0.0, 1.0)
+    with pytest.raises(TypeError, match=r"mesh=jsa\.Uniform"):
+        jsa.solve(sde, KEY, steps=8)
 
 
 def test_the_position_of_a_jump_is_flagged():
@@ -126,11 +184,12 @@ def second_moment(parameters, plan, key=KEY, parts=1):
 
 POINT = jnp.array([0.7, 0.4, 1.2, 0.3, 1.5])
 PLANS = {
-    "uniform": jsa.Plan([1, 2], [1100, 50], jsa.Uniform()),
+    "uniform": jsa.Plan([0, 1], [1100, 50], jsa.Uniform()),
     "adaptive": jsa.Plan([0, 1], [70, 9], jsa.Adaptive(), jsa.Euler()),
 }
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("name", PLANS)
 def test_estimate_under_every_transformation(name):
     def value(parameters):
@@ -153,6 +212,7 @@ def test_estimate_under_every_transformation(name):
     np.testing.assert_allclose(changes[0, 0], slopes.sum(), rtol=1e-6)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_an_array_estimate_has_the_gradient_of_a_scalar_one():
     slopes = [jax.grad(second_moment)(POINT, PLANS["uniform"], KEY, parts) for parts in (1, 2)]
     np.testing.assert_allclose(*slopes, rtol=1e-7)
@@ -176,6 +236,7 @@ def test_the_pure_functions_lower_for_cuda_without_callbacks(name):
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_gradient_memory_does_not_grow_with_the_samples():
     def memory(samples, parts):
         slope = jax.jit(jax.grad(lambda p: second_moment(p, jsa.Plan([3], [samples]), KEY, parts)))
@@ -185,6 +246,7 @@ def test_gradient_memory_does_not_grow_with_the_samples():
         assert memory(400_000, parts) < 1.05 * memory(4_000, parts)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_a_bad_path_makes_the_estimate_nan_or_an_error():
     sde, plan = jsa.SDE(lambda t, x, args: jnp.log(x), one, 0.5, 1.0), jsa.Plan(samples=[256])
     assert math.isnan(jsa.estimate(sde, identity, KEY, plan))

@@ -6,6 +6,7 @@ import numpy as np
 import problems
 import pytest
 from problems import identity
+from scipy import stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
@@ -57,6 +58,28 @@ def test_a_uniform_mesh_is_not_fooled_by_a_jump_close_to_its_nodes(when):
 @pytest.mark.parametrize("xi", [0.3, 0.5, 0.26, 0.123, 0.7501])
 def test_a_uniform_mesh_is_not_fooled_by_a_singularity(xi):
     assert_solves(*problems.fixed_singularity(xi, 0.4), 0.02, mesh=jsa.Uniform())
+
+
+def test_a_jump_in_time_that_only_later_states_meet():
+    def drift(t, x, args):
+        return 10 + jnp.where((t > 0.51) & (x > 2), 1.0, 0.0)
+
+    assert_solves(jsa.SDE(drift, lambda t, x, args: 0.1, 0.0, 1.0), identity, 10.49, 1e-3)
+
+
+def test_a_jump_in_the_payoff_near_the_edge_of_a_sobol_stratum():
+    def parts(x, edge):
+        return jnp.array([jnp.where(x > 0.001, 1.0, 0.0), jnp.maximum(x - edge, 0)])
+
+    sde, exact = jsa.SDE(zero, one, 0.0, 1.0, args=0.001), stats.norm.sf(0.001)
+    for seed in range(8):
+        options = {"tol": np.array([1e-4, 1.0]), "confidence": 0.999}
+        result = jsa.expectation(sde, parts, jr.key(seed), **options)
+        assert abs(result.value[0] - exact) < result.error[0]
+        result = jsa.expectation(
+            sde, lambda x, edge: parts(x, edge)[1], jr.key(seed), tol=1, confidence=0.999, grad=True
+        )
+        assert abs(result.grad + exact) < result.grad_error
 
 
 def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():

@@ -11,6 +11,7 @@ from jaxsde_adapt import models
 from tests.support import KEY, assert_mean
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     ("mesh", "sampling"), [(jsa.Uniform(), "sobol"), (jsa.Adaptive(), "random")]
 )
@@ -30,18 +31,12 @@ def test_estimate_sums_exactly_the_samples_of_its_plan(mesh, sampling):
     np.testing.assert_allclose(value, mean(1, 1100, "fine") + mean(2, 5, "difference"), rtol=1e-7)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_sample_indices_stay_distinct_past_32_bits():
     sde = models.geometric_brownian_motion()
     indices = [7, 7 + 2**25, 7 + 2**32, 7 + 2**37, 7 + 2**52]
-    assert (
-        len(
-            {
-                float(jsa.sample_level(sde, identity, KEY, 0, i, sampling="sobol").fine)
-                for i in indices
-            }
-        )
-        == 5
-    )
+    samples = [jsa.sample_level(sde, identity, KEY, 0, i, sampling="sobol") for i in indices]
+    assert len({float(sample.fine) for sample in samples}) == 5
 
 
 def test_the_randomized_estimate_is_unbiased_for_its_truncation_level():
@@ -92,6 +87,7 @@ def test_calibration_is_not_pulled_towards_low_noise():
     assert fit.losses.shape == (3000,)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_calibration_takes_an_optimiser_with_a_line_search(capsys):
     sde = jsa.SDE(
         lambda t, x, args: args["mu"],
@@ -117,6 +113,7 @@ def test_calibration_takes_an_optimiser_with_a_line_search(capsys):
     assert "/15" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_calibration_stops_when_the_loss_is_not_finite():
     with pytest.raises(FloatingPointError, match="step 0"):
         jsa.calibrate(

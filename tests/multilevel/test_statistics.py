@@ -1,5 +1,7 @@
 """The NumPy half of the driver, on made-up levels whose answer is known."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from hypothesis import given, seed, settings
@@ -9,7 +11,8 @@ from scipy import stats
 from jaxsde_adapt._multilevel.bound import Rules, quantile
 from jaxsde_adapt._multilevel.moments import Moments
 from jaxsde_adapt._multilevel.rates import fit_decay
-from jaxsde_adapt._multilevel.stopping import Judge, OutOfLevels
+from jaxsde_adapt._multilevel.request import OutOfLevels
+from jaxsde_adapt._multilevel.stopping import Judge
 from jaxsde_adapt._multilevel.tally import REPLICATES, Tally
 from jaxsde_adapt._multilevel.tolerance import Tolerance
 
@@ -75,36 +78,50 @@ def test_a_mean_that_is_large_by_chance_does_not_set_the_rate_for_good():
     assert fit_decay(means, errors, means + errors, 1.0).tail == 1
 
 
-def drive(rng, means, variances, tol, **fixed):
+def normal_tally(rng, points, mean, variance, coarse_mean, coarse_variance):
+    """The tally of normal samples, drawn from its own law."""
+    count = points * REPLICATES
+    difference = rng.normal(mean, np.sqrt(variance / points), REPLICATES)
+    coarse = rng.normal(coarse_mean, np.sqrt(coarse_variance / points), REPLICATES)
+    means = np.pad(np.mean([difference, difference + coarse, coarse], 1), (0, 3))
+    m2 = np.pad([variance, variance + coarse_variance, coarse_variance], (0, 3))
+    m2 = m2 * rng.chisquare(count - 1)
+    sums = points * np.stack([difference, difference + coarse], 1)[..., None]
+    return Tally(Moments(count, means, m2, 0 * m2, 3 * m2**2 / count), sums, None)
+
+
+def drive(rng, means, variances, tol, quasi=False, **fixed):
     """Run the stopping rule on normal samples, and return the estimate and the tallies."""
     steps = 4 * 2 ** np.arange(len(means))
-    rules = Rules(steps, 1.0 * steps, np.full(len(steps), 4), False, 1e-16, 0.9, **fixed)
-    judge = Judge(
-        rules,
-        Tolerance(np.array([tol]), np.zeros(1), np.zeros(1, int)),
-        3,
-        lambda: np.ones(1, bool),
-    )
+    rules = Rules(steps, 1.0 * steps, np.full(len(steps), 4), quasi, 1e-16, 0.9, **fixed)
+    tolerance = Tolerance(np.array([tol]), np.zeros(1), np.zeros(1, int))
+    judge = Judge(rules, tolerance, 3, lambda: np.ones(1, bool))
     tallies, request = [], judge.first_request()
     for _ in range(60):
         for level, points in enumerate(request.points):
-            new = points - (tallies[level].points if level < len(tallies) else 0)
-            if new:
-                difference = rng.normal(means[level], variances[level] ** 0.5, (new, REPLICATES))
-                coarse = rng.normal(sum(means[:level]), level > 0, difference.shape)
-                columns = np.stack(
-                    [difference, difference + coarse, coarse, *np.zeros((3, new, REPLICATES))], -1
-                )
-                tally = Tally(
-                    moments_of(columns.reshape(-1, 6)), columns[..., :2, None].sum(0), None
-                )
-                tallies[level : level + 1] = [
-                    tallies[level].merge(tally) if level < len(tallies) else tally
-                ]
+            law = means[level], variances[level], sum(means[:level]), float(level > 0)
+            if level == len(tallies):
+                tallies.append(normal_tally(rng, points, *law))
+            elif new := points - tallies[level].points:
+                tallies[level] = tallies[level].merge(normal_tally(rng, new, *law))
         base, request = request.base, judge.decide(tallies, request.base)
         if request is None:
             return judge.bound(tallies, base), tallies
     pytest.fail("The stopping rule does not stop.")
+
+
+def test_any_sum_of_two_geometric_series_ends_and_is_mostly_covered():
+    rng, level, covered = np.random.default_rng(0), np.arange(200), []
+    for _ in range(80):
+        sizes, rates = rng.normal(size=2) * 10 ** rng.uniform(-3, 0, 2), rng.choice([0.5, 1, 2], 2)
+        means = sizes @ 2.0 ** -np.outer(rates, level)
+        fall = 10 ** rng.uniform(-4, 0) * 2.0 ** (-rng.choice([0.5, 1, 2]) * level)
+        variances, tol = np.where(level, fall + means**2, 1), 10 ** rng.uniform(-3, -1)
+        with contextlib.suppress(OutOfLevels):
+            found, _ = drive(rng, means[:17], variances, tol, quasi=rng.random() < 0.5)
+            covered.append(abs(found.value[0] - means.sum()) <= found.error[0] <= tol)
+    assert len(covered) >= 65
+    assert np.mean(covered) >= 0.85
 
 
 @pytest.mark.parametrize(("weak", "strong"), [(1, 1), (1, 2), (0.5, 1)])

@@ -14,7 +14,7 @@ from problems import identity
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
 from jaxsde_adapt._multilevel.sampler import Sampler
-from tests.support import KEY
+from tests.support import KEY, one
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 
@@ -45,6 +45,15 @@ def test_a_tighter_tolerance_reuses_the_samples(monkeypatch):
     for level, samples in zip(before["level"], before["samples"], strict=True):
         assert all(32 * span.start >= samples for span in asked if span.level == level)
     assert run(resume=loose).value == loose.value  # The first result is as it was.
+
+
+def test_a_run_that_lacked_levels_goes_on_with_more():
+    sde = jsa.SDE(lambda t, x, args: jnp.where(t < 0.3, 1.0, 0.0), one, 0.0, 1.0)
+    call = {"sde": sde, "mesh": jsa.Uniform(), "tol": 0.01, "confidence": 0.999}
+    short = run(max_level=8, throw=False, **call)
+    assert "max_level=8" in short.message
+    result = run(resume=short, **call)
+    assert abs(result.value - 0.3) < result.error
 
 
 def test_version_1_files_still_open(tmp_path):

@@ -28,8 +28,11 @@ def test_reference_values(name):
     assert_solves(*problem(), tol)
 
 
+STUDIED = ("digital", "down_and_out", "lookback", "cube_exit", "heston")
+
+
 @pytest.mark.parametrize(
-    "name", ["asian", "digital", "down_and_out", "lookback", "cube_exit", "heston"]
+    "name", ["asian", *(pytest.param(name, marks=pytest.mark.study) for name in STUDIED)]
 )
 def test_reference_values_on_adaptive_meshes(name):
     problem, tol = PRICES[name]
@@ -86,6 +89,7 @@ def test_values_at_dates_have_the_brownian_covariance(mesh):
     assert np.all(np.abs(result.value - np.minimum.outer(times, times)) <= result.error)
 
 
+@pytest.mark.study
 def test_two_extremes_give_the_second_moment_of_the_range():
     squared_range = jsa.PathFunctional(
         lambda x, path, args: (path["high"] - path["low"]) ** 2,
@@ -125,6 +129,7 @@ def test_the_levels_telescope_even_on_very_long_steps(name, mesh):
     assert test.check.max() < 4 / 3
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_the_mesh_refines_where_the_functional_looks():
     early = jsa.PathFunctional(lambda x, path, args: path["x"], x=jsa.At(0.25))
     path = jsa.solve(
@@ -140,6 +145,7 @@ def test_the_mesh_refines_where_the_functional_looks():
     assert np.all(path.dual[path.ts >= 0.25] == 0)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_the_mesh_refines_near_a_wall():
     sde, faces, _ = problems.cube_exit()
     path = jsa.solve(sde, KEY, steps=64, observable=faces, mesh=jsa.Adaptive())

@@ -10,9 +10,7 @@ from hypothesis import strategies as st
 from problems import identity
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._paths.componentwise import repeat_componentwise
 from jaxsde_adapt._paths.grid import grid_through
-from jaxsde_adapt._paths.loops import repeat
 
 LEVEL = 4
 
@@ -29,6 +27,7 @@ def sampler(mesh):
     return sample
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     "mesh", [jsa.Adaptive(), jsa.Adaptive(recomputations="log", min_step=2.0**-12)]
 )
@@ -75,30 +74,3 @@ def test_a_grid_passes_through_its_nodes(nodes, steps):
     assert (len(grid), grid[0], grid[-1]) == (steps + 1, 0, pytest.approx(3))
     assert np.all(np.diff(grid) >= 0)
     assert np.abs(grid[:, None] - nodes).min(0).max() < 1e-14
-
-
-def test_a_loop_taken_apart_has_the_same_value_and_gradient():
-    @jax.custom_jvp
-    def root(x):  # It has the name of the library's own, but another rule.
-        return x
-
-    root.defjvp(lambda x, dx: (x[0], 2 * dx[0]))
-
-    def run(loop, matrix):
-        def body(i, carry):
-            x, wide = carry
-            y = (
-                jnp.stack([x[::-1], jnp.tanh(matrix @ x)]).T.max(1)
-                + jnp.linalg.solve(matrix, x) / 9
-            )
-            y = jnp.where(y > 0, jsa.safe_sqrt(y), root(y) ** 3).at[i % 3].add(wide.mean())
-            return jnp.concatenate([y[1:], y[:1]]) / jnp.sum(y**2), jnp.sin(wide + y[0])
-
-        return loop(body, 4, (jnp.array([0.5, -1.0, 2.0]), jnp.arange(40.0)))[0][0]
-
-    matrix = jnp.eye(3) + jnp.arange(9.0).reshape(3, 3) / 10
-    whole, apart = (
-        jax.jit(jax.value_and_grad(functools.partial(run, loop)))(matrix)
-        for loop in (repeat, repeat_componentwise)
-    )
-    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-10), whole, apart)

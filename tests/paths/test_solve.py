@@ -16,6 +16,7 @@ def last(x, args):
     return x[-1]
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize(
     ("sde", "observable", "density"),
     [
@@ -31,6 +32,7 @@ def test_the_papers_densities(sde, observable, density):
     np.testing.assert_allclose(path.mse_estimate, path.indicators.sum())
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_the_papers_density_with_its_drift_term():
     sde = jsa.SDE(lambda t, x, args: jnp.exp(t) * x, lambda t, x, args: x / 2, 1.0, 1.0)
     path = jsa.solve(
@@ -48,6 +50,7 @@ def nonlinear(x0, scale=1.0, t1=1.5):
     return jsa.SDE(lambda t, x, args: jnp.sin(x[::-1]) / jnp.sqrt(t), diffusion, x0, t1, args=scale)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_the_dual_is_the_gradient_of_the_solve_and_a_replay_agrees():
     x0, goal = jnp.array([0.3, -0.4]), lambda x, args: x[0] * jnp.exp(x[1])
 
@@ -70,6 +73,7 @@ def test_the_dual_is_the_gradient_of_the_solve_and_a_replay_agrees():
     )
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_an_adaptive_path_is_eulers_on_its_own_mesh_and_noise():
     path = jsa.solve(models.cubic_martingale(), KEY, steps=50, observable=last, **PAPER)
     t, w = np.asarray(path.ts), np.asarray(path.ws)[:, 0]
@@ -78,6 +82,7 @@ def test_an_adaptive_path_is_eulers_on_its_own_mesh_and_noise():
     assert len(np.unique(np.diff(t[: path.num_steps + 1]).round(12))) > 1
 
 
+@pytest.mark.study
 def test_adaptivity_beats_a_uniform_mesh_on_the_papers_fourth_example():
     def scaled_error(path):
         return path.num_steps.astype(float), (path.x1[1] - path.x1[0] ** 3 + 3 * path.x1[0]) ** 2
@@ -92,6 +97,7 @@ def test_adaptivity_beats_a_uniform_mesh_on_the_papers_fourth_example():
     assert_mean(steps.mean() * adaptive, 6.75 * 1.05, allowance=6.75 * 0.05)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_the_mesh_of_geometric_brownian_motion_tends_to_uniform():
     steps = paths(
         models.geometric_brownian_motion(), 200, lambda p: p.num_steps, steps=512, **PAPER
@@ -109,6 +115,7 @@ def test_refinement_does_not_bias_the_window_martingale():
     assert_mean(errors, 0)
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("mesh", [jsa.Uniform(), jsa.Adaptive()])
 def test_save_at_and_breakpoints_are_nodes(mesh):
     sde = jsa.SDE(
@@ -124,6 +131,7 @@ def test_save_at_and_breakpoints_are_nodes(mesh):
     assert path.num_steps == 10 if mesh == jsa.Uniform() else 10 <= path.num_steps < 20
 
 
+@pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("mesh", [jsa.Uniform(), jsa.Adaptive()])
 def test_a_batch_and_a_scan_give_each_keys_own_path(mesh):
     sde, keys = models.drift_blow_up(), jr.split(KEY, 3)
@@ -136,6 +144,7 @@ def test_a_batch_and_a_scan_give_each_keys_own_path(mesh):
     np.testing.assert_allclose(jax.lax.map(final, keys), alone, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_traced_dates_may_repeat_and_touch_the_ends():
     def saved(x0, times):
         return jsa.solve(jsa.SDE(linear, linear, x0, 1.0), KEY, steps=8, save_at=times).saved
@@ -148,6 +157,7 @@ def test_traced_dates_may_repeat_and_touch_the_ends():
     np.testing.assert_allclose(slopes, values / 2)
 
 
+@pytest.mark.usefixtures("quick_compile")
 def test_zero_indicators_give_the_uniform_mesh():
     path = jsa.solve(jsa.SDE(zero, one, 0.0, 1.0), jr.PRNGKey(0), steps=16, mesh=jsa.Adaptive())
     np.testing.assert_allclose(path.ts[:17], np.arange(17) / 16)

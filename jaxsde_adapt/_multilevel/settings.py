@@ -1,0 +1,64 @@
+"""The checked arguments of a call of `expectation`."""
+
+import dataclasses
+
+import numpy as np
+
+from .._paths.options import Adaptive, MeshKind
+from .._paths.problem import Problem
+from .._paths.random import Key
+from . import storage
+from .batch import is_large
+from .bound import MOST_STEPS, Rules
+from .budget import Budget
+from .devices import Devices
+from .hierarchy import level_cost, level_steps
+from .rates import WINDOW
+from .sampler import DEEP
+from .tally import REPLICATES
+from .tolerance import Tolerance
+from .tuning import Tuning
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`mesh` is `None` if the library may choose."""
+
+    key: Key
+    tolerance: Tolerance
+    confidence: float
+    mesh: MeshKind | None
+    scheme_is_ours: bool
+    grad: bool
+    tuning: Tuning
+    max_level: int
+    budget: Budget
+    batch_size: int | None
+    devices: Devices
+    checkpoint: storage.Path | None
+
+    def rules(self, problem: Problem, erratic: bool) -> Rules:
+        """The settings as the statistics need them, for this mesh and scheme."""
+        levels = [
+            level
+            for level in range(self.max_level + 1)
+            if level <= WINDOW or level_steps(problem, level) <= MOST_STEPS
+        ]
+        steps, tuning = np.array([level_steps(problem, level) for level in levels]), self.tuning
+        if tuning.pilot is not None:
+            pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
+        else:
+            few = (steps >= DEEP) | isinstance(problem.mesh, Adaptive)
+            pilots = np.where(few, 4, 8 if is_large(problem) else 32)
+        return Rules(
+            steps=steps,
+            costs=np.array([level_cost(problem, level) for level in levels]),
+            pilots=pilots,
+            quasi=tuning.sampling == "sobol",
+            eps=float(np.finfo(problem.sde.duration.dtype).eps),
+            confidence=self.confidence,
+            weak_rate=tuning.weak_rate,
+            bias_fraction=tuning.bias_fraction,
+            base_level=tuning.base_level,
+            erratic=erratic,
+        )
