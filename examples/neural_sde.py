@@ -30,10 +30,10 @@ fit = jsa.calibrate(
     jsa.SDE(Network(jr.key(1)), Network(jr.key(2)), x0=0.0, t1=1.0),
     moments,
     jr.key(0),
-    jsa.RandomizedPlan(256, max_level=2),
+    jsa.Plan(samples=[256], sampling="sobol"),
     targets={"first": mean, "second": mean**2 + deviation**2},
-    optimizer=optax.adam(optax.cosine_decay_schedule(0.03, 400)),
-    steps=400,
+    optimizer=optax.adam(optax.cosine_decay_schedule(0.04, 600), b2=0.95),
+    steps=600,
 )
 found = jsa.expectation(fit.sde, moments, jr.key(3), tol=5e-3).value
 spread = jnp.sqrt(found["second"] - found["first"] ** 2)

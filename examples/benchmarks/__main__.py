@@ -17,6 +17,7 @@ run_parts(
         "defaults": kernels.defaults,
         "gradients": kernels.gradients,
         "growth": scaling.growth,
+        "reverse": lambda: scaling.growth(scaling.IN_REVERSE),
         "cores": scaling.cores,
     },
 )

@@ -18,7 +18,7 @@ import problems
 
 import jaxsde_adapt as jsa
 
-from .common import best_of, seconds, time_to_tolerance
+from .common import best_of, time_to_tolerance
 
 
 def blow_up(p: float, tol: float, keys: int, paper: bool = False) -> dict[str, Any]:
@@ -26,11 +26,6 @@ def blow_up(p: float, tol: float, keys: int, paper: bool = False) -> dict[str, A
     return time_to_tolerance(
         problem, tol, keys, **(jsa.paper_settings() if paper else {})
     )._asdict()
-
-
-def readme() -> dict[str, Any]:
-    problem = problems.blow_up(0.75)
-    return {"cold": seconds(lambda: jsa.expectation(*problem[:2], jr.key(0), tol=1e-2).value)}
 
 
 def fixed_work(steps: int, samples: int, size: int, adaptive: bool, grad: bool) -> dict[str, Any]:

@@ -150,14 +150,14 @@ def gradients() -> str:
         "2 parameters, uniform": (
             gbm,
             jnp.array([0.05, 0.2]),
-            jsa.Plan([3, 4], [2**19, 2**17], uniform),
-            2**20,
+            jsa.Plan([3, 4], [2**18, 2**16], uniform),
+            2**18,
         ),
         "2 parameters, adaptive": (
             blow_up,
             {"r": jnp.array(0.2), "p": jnp.array(0.5)},
             jsa.Plan([3, 4], [2**13, 2**11], adaptive),
-            2**14,
+            2**13,
         ),
         f"a network of {size:,}": (
             neural,

@@ -19,17 +19,27 @@ WORK = {
     "adaptive, 10 times the samples": (64, 10 * 2**11, 1, True, False),
     "adaptive, 10 dimensions": (64, 2**11, 10, True, False),
 }
+IN_REVERSE = {
+    "gradient in reverse": (64, 2**12, 10, False, True),
+    "10 times the steps": (640, 2**12, 10, False, True),
+    "10 times the samples": (64, 10 * 2**12, 10, False, True),
+}
+ON_CORES = {
+    "uniform, 10 times the samples": WORK["uniform, 10 times the samples"],
+    "adaptive, 10 times the samples": WORK["adaptive, 10 times the samples"],
+    "adaptive, 50 times the samples": (64, 50 * 2**11, 1, True, False),
+}
 
 
-def growth() -> str:
-    found = {name: in_a_new_process("fixed_work", *work) for name, work in WORK.items()}
+def growth(works: dict[str, tuple] = WORK) -> str:
+    found = {name: in_a_new_process("fixed_work", *work) for name, work in works.items()}
     rows = [[name, f"{each['warm']:.2f}", f"{each['memory']:.0f}"] for name, each in found.items()]
     return table(["work", "warm time, s", "peak MB"], rows)
 
 
 def cores() -> str:
     rows = []
-    for name in ("uniform, 10 times the samples", "adaptive, 10 times the samples"):
-        one, two = (in_a_new_process("fixed_work", *WORK[name], cores=n)["warm"] for n in (1, 2))
+    for name, work in ON_CORES.items():
+        one, two = (in_a_new_process("fixed_work", *work, cores=n)["warm"] for n in (1, 2))
         rows.append([name, f"{one:.2f}", f"{two:.2f}", f"**{one / two:.2f}**"])
     return table(["work", "one core, s", "two cores, s", "speed-up"], rows)
