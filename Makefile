@@ -28,6 +28,7 @@ bench: $(VENV)/.has-test
 
 validate: $(VENV)/.has-test
 	cd examples && $(abspath $(BIN))/python -m validation $(ONLY)
+	$(if $(ONLY),,$(BIN)/python -m pytest -n 2 -m study)
 
 examples: $(VENV)/.has-plot
 	mkdir -p build/examples
