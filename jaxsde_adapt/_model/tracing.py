@@ -6,6 +6,7 @@ recompiles the first nor serves stale code for the second. Captured arrays becom
 is how gradients reach them.
 """
 
+import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator
@@ -93,6 +94,15 @@ class _Program:
             digest.update(np.asarray(constant).tobytes())
         self._identity = (digest.digest(), inputs, outputs)
 
+    @functools.cached_property
+    def needed(self) -> set[int]:
+        """The identities of the variables that the result may depend on."""
+        needed = set(map(id, self.jaxpr.outvars))
+        for equation in reversed(self.jaxpr.eqns):
+            if not needed.isdisjoint(map(id, equation.outvars)):
+                needed.update(map(id, equation.invars))
+        return needed
+
     def __hash__(self) -> int:
         return hash(self._identity)
 
@@ -128,9 +138,4 @@ class Traced(eqx.Module):
 
     def reads(self, position: int) -> bool:
         """Whether the result may depend on the input leaf at `position`."""
-        jaxpr = self.program.jaxpr
-        reached = {id(jaxpr.invars[position])}
-        for equation in jaxpr.eqns:
-            if any(id(variable) in reached for variable in equation.invars):
-                reached.update(map(id, equation.outvars))
-        return any(id(variable) in reached for variable in jaxpr.outvars)
+        return id(self.program.jaxpr.invars[position]) in self.program.needed

@@ -32,10 +32,14 @@ class Shape(NamedTuple):
     replicates: int = REPLICATES
 
 
+def breadth(problem: Problem) -> float:
+    """About how many steps of a scalar equation take as long as one step of this."""
+    return problem.sde.layout.size + sum(leaf.size for leaf in jax.tree.leaves(problem.sde)) / 100
+
+
 def is_large(problem: Problem) -> bool:
     """Whether a small batch already fills the cache."""
-    parameters = sum(leaf.size for leaf in jax.tree.leaves(problem.sde))
-    return problem.sde.layout.size + parameters / 100 > 16
+    return breadth(problem) > 16
 
 
 def default_width(problem: Problem, platform: str) -> int:

@@ -8,6 +8,7 @@ from scipy.special import chdtri, stdtrit
 
 from .rates import WINDOW, Decay, erratic_bias, falling_rate, fit_decay
 from .tally import DIFFERENCE, FINE, Spread, Tally, spread
+from .unseen import with_unseen
 
 MOST_STEPS = 2**26
 """Beyond this, the counters of a path would pass 32 bits."""
@@ -31,11 +32,17 @@ class Rules:
     bias_fraction: float | None = None
     base_level: int | None = None
     erratic: bool = False
-    """Whether a uniform mesh meets a coefficient that is rough in time."""
+    """Whether the level means may come and go, as where a uniform mesh meets a jump."""
+    least_level: int = WINDOW
+    """Coarser levels do not resolve a feature that is known of, so they bound no bias."""
 
     @property
     def octaves(self) -> float:
         return float(np.log2(self.steps[1] / self.steps[0]))
+
+    def cost_of(self, tallies: list[Tally]) -> float:
+        """The modelled time that these samples took."""
+        return sum(t.moments.samples * cost for t, cost in zip(tallies, self.costs, strict=False))
 
 
 class Bound(NamedTuple):
@@ -88,20 +95,6 @@ def quantile(confidence: float, freedom: np.ndarray) -> np.ndarray:
     return stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(freedom / chdtri(freedom, 0.8))
 
 
-def _allow_for_unseen(levels: Spread, tallies: list[Tally], first: int) -> None:
-    """Give a level whose differences were all equal the variance of two that it may have missed."""
-
-    def jump(tally: Tally, kind: int) -> np.ndarray:
-        return np.nan_to_num(tally.of(kind).m4 / tally.of(kind).m2)
-
-    squared = np.max([jump(tally, FINE) for tally in tallies[first:]], axis=0)
-    for level, tally in list(enumerate(tallies))[first + 1 :]:
-        silent = tally.of(DIFFERENCE).m2 == 0
-        known = levels.mean_variance[level, DIFFERENCE, : tally.values]
-        known[silent] = 2 * squared[silent] / tally.moments.samples**2
-        squared = np.where(silent, squared, jump(tally, DIFFERENCE))
-
-
 def _floor_bias(tallies: list[Tally], deviation: np.ndarray, values: int) -> np.ndarray:
     drift, variance = np.max([tally.floor for tally in tallies], axis=0)
     # Noise that is left out moves the mean by about its variance over the observable's scale.
@@ -112,8 +105,8 @@ def _floor_bias(tallies: list[Tally], deviation: np.ndarray, values: int) -> np.
 def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
     """Bound the estimate that sums the fine values of `base` and the differences above it."""
     with np.errstate(all="ignore"):
-        levels, top, k = spread(tallies, rules.quasi), len(tallies) - 1, tallies[0].values
-        _allow_for_unseen(levels, tallies, min(first, top))
+        top, k = len(tallies) - 1, tallies[0].values
+        levels = with_unseen(spread(tallies, rules.quasi), tallies, rules.quasi, min(first, top))
         terms = Spread(
             *(np.concatenate([a[base, FINE][None], a[base + 1 :, DIFFERENCE]]) for a in levels)
         )
@@ -133,7 +126,7 @@ def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
         extrapolated = decay.bias(np.abs(differences.mean) + errors)
         coarsest = np.maximum(levels.size[min(first, top), FINE], 100 * rounding)
         extrapolated[k:][_diverges(differences.size[:, k:], coarsest[k:], rules.octaves)] = np.inf
-        if top - first < WINDOW:
+        if top < max(first + WINDOW, rules.least_level):
             extrapolated[:] = np.inf
 
         remembered = np.zeros_like(extrapolated)

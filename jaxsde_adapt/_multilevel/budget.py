@@ -19,7 +19,7 @@ class Budget:
     seconds: float
     started: float = dataclasses.field(default_factory=time.monotonic)
 
-    def check_plan(self, request: Request, sampler: Sampler) -> None:
+    def check_request(self, request: Request, sampler: Sampler) -> None:
         """Refuse a request that would pass a limit, or whose forecast would."""
         samples, cost = REPLICATES * sum(request.points), 0.0
         if request.forecast is not None:

@@ -36,13 +36,9 @@ class Conclusion:
         run, k, known = self.run, self.k, self.known
         large = is_large(run.problem)
         level = max(self.base, min(known.first + (1 if large else 3), len(self.record.tallies) - 1))
-        spent = sum(
-            tally.moments.samples * cost
-            for tally, cost in zip(self.record.tallies, run.judge.rules.costs, strict=False)
-        )
-        affordable = (
-            max(0 if large else _CHECK_COST, _CHECK_SHARE * spent) / run.judge.rules.costs[level]
-        )
+        rules = run.judge.rules
+        share = _CHECK_SHARE * rules.cost_of(self.record.tallies)
+        affordable = max(0 if large else _CHECK_COST, share) / rules.costs[level]
         points = int(np.clip(affordable / REPLICATES, 4, 4 * self.record.tallies[self.base].points))
         wrong = contradicted(
             run.sampler, self.gradient, Span(level, 0, 1 << points.bit_length() - 1)
@@ -79,22 +75,30 @@ class Conclusion:
             )
         return LevelTable(rows)
 
-    def warnings(self) -> list[str]:
-        """What a user should know of a run that converged."""
-        found = []
-        for row in self.levels():
+    def few_paths(self, count: int) -> str | None:
+        """Name a level that matters, if fewer than `count` paths make up its variance."""
+        for row in reversed(self.levels()):
             kind = FINE if row.level == self.base else DIFFERENCE
             variance = self.known.levels.mean_variance[row.level, kind, : self.k]
             # Kurtosis matters where it leaves a large part of the error bar poorly known.
-            unsure = (row.kurtosis > max(_HIGH_KURTOSIS, row.samples / 100)) & (
+            unsure = (row.kurtosis > max(_HIGH_KURTOSIS, row.samples / count)) & (
                 variance > 0.1 * self.known.std_error[: self.k] ** 2
             )
             if np.any(unsure & (np.sqrt(variance) > self.known.rounding[: self.k])):
-                found = [
+                return (
                     f"Level {row.level} has kurtosis {np.nanmax(row.kurtosis):.0f}: a few paths "
-                    "make up its variance, so the bound is less sure than its confidence says. "
-                    "Tighten the tolerance, or smooth the payoff with jsa.Digital."
-                ]
+                    "make up its variance"
+                )
+        return None
+
+    def warnings(self) -> list[str]:
+        """What a user should know of a run that converged."""
+        found = []
+        if level := self.few_paths(100):
+            found.append(
+                f"{level}, so the bound is less sure than its confidence says. Tighten the "
+                "tolerance, or smooth the payoff with jsa.Digital."
+            )
         if any(tally.bad is not None for tally in self.record.tallies):
             found.append(self._skipped())
         return found
@@ -148,7 +152,13 @@ class Conclusion:
 def partial_estimate(run: Run, gradient: Layout, message: str) -> Estimate:
     """What is known when a run ends early, which may be nothing."""
     if run.record.tallies:
-        return Conclusion(run, gradient).estimate(False, message)
+        conclusion = Conclusion(run, gradient)
+        if level := conclusion.few_paths(20):
+            message += (
+                f" {level}. If the drift is singular in the state, pass scheme=jsa.TamedEuler(); "
+                "otherwise the observable may be too heavy-tailed to sample."
+            )
+        return conclusion.estimate(False, message)
     layout, record = run.problem.observable.layout, run.record
     value, error = (layout.unflatten(np.full(layout.size, x)) for x in (np.nan, np.inf))
     error = jax.tree.map(np.abs, error)

@@ -18,6 +18,7 @@ from .._paths.problem import pose
 from .._paths.random import Key
 from .._schemes.base import AbstractScheme
 from . import storage
+from .bound import MOST_STEPS
 from .budget import Budget
 from .conclusion import Conclusion, partial_estimate
 from .devices import Devices, check_devices, gather, leads
@@ -108,6 +109,7 @@ def expectation(
     check_instance("tuning", tuning, Tuning | None, "jsa.Tuning(pilot=256)")
     check_instance("resume", resume, Estimate | None, "an earlier result")
     tuning = tuning or Tuning()
+    least = (tuning.base_level or 0) + WINDOW
     gradient = gradient_layout(sde) if grad else Layout.of(())
     settings = Settings(
         tolerance=Tolerance.read(tol, rtol, grad_tol, problem.observable.layout, gradient),
@@ -116,7 +118,7 @@ def expectation(
         scheme_is_ours=scheme is None,
         grad=bool(grad),
         tuning=tuning,
-        max_level=min(check_count("max_level", max_level, (tuning.base_level or 0) + WINDOW), 26),
+        max_level=min(check_count("max_level", max_level, least), MOST_STEPS.bit_length() - 1),
         budget=Budget(
             check_between("max_samples", max_samples, 0, math.inf, 1e9),
             check_between("max_seconds", max_seconds, 0, math.inf, 60),

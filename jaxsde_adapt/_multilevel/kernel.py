@@ -29,6 +29,7 @@ class Summary(NamedTuple):
     """For each batch: the count, the mean, a scale, and three sums of powers of scaled deviations.
     Without the scale, fourth powers would leave the range of float32."""
     sums: Float[Array, "replicates 2 components"]
+    peaks: Float[Array, "replicates 2 k"]
     bad: Int[Array, ""]
     """The first sample of the block that is not finite."""
 
@@ -76,6 +77,7 @@ def summarise(
         summary = Summary(
             put(summary.batches, number, _moments(columns, counted)),
             summary.sums + jnp.concatenate([sums, slopes], axis=-1),
+            jnp.maximum(summary.peaks, jnp.stack([samples.fine, -samples.fine], 2).max(1)),
             jnp.minimum(summary.bad, bad),
         )
         return summary, samples.work
@@ -85,6 +87,7 @@ def summarise(
     empty = Summary(
         jnp.zeros((MOST_BATCHES, 6, 3 * k + 3)),
         jnp.zeros((REPLICATES, 2, components)),
+        jnp.full((REPLICATES, 2, k), -jnp.inf),
         index(_ALL_FINITE),
     )
     batches = lax.div(stop - start + shape.width - 1, index(shape.width))
@@ -100,5 +103,5 @@ def to_tally(summaries: Summary, block: int) -> Tally:
         groups = np.concatenate([batches[:, 1:2], powers], axis=1)
         moments = Moments.pool([int(count) for count in batches[:, 0, 0]], groups)
         sums = np.asarray(summaries.sums, float).sum(0)
-    bad = int(np.min(np.asarray(summaries.bad)))
-    return Tally(moments, sums, None if bad == _ALL_FINITE else block * _ALL_FINITE + bad)
+    peaks, bad = np.asarray(summaries.peaks, float).max(0), int(np.min(np.asarray(summaries.bad)))
+    return Tally(moments, sums, peaks, None if bad == _ALL_FINITE else block * _ALL_FINITE + bad)

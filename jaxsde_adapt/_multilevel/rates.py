@@ -113,6 +113,7 @@ def erratic_bias(means: np.ndarray, errors: np.ndarray, octaves: float) -> np.nd
     """
     sure = np.maximum(np.abs(means) - SIGNIFICANT * errors, 0)
     envelope = np.maximum.accumulate(sure[::-1])[::-1]
-    rate = _fit(envelope, np.zeros_like(sure), sure > 0, octaves)[0]
+    past_the_peak = np.arange(len(sure))[:, None] >= sure.argmax(0)
+    rate = _fit(envelope, np.zeros_like(sure), past_the_peak & (sure > 0), octaves)[0]
     decay = Decay.at(np.clip(np.nan_to_num(rate, nan=1), 0.1, 1), octaves)
     return (sure * decay.weights(len(sure))).max(0)

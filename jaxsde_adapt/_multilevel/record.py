@@ -18,9 +18,11 @@ class Record:
     """What must be equal for the samples to be of use: the key, the settings, the inputs."""
     witness: np.ndarray
     """A few sampled values. They show a change in the user's functions, on any version of JAX."""
+    witness_level: int
     mesh: MeshKind
     scheme: AbstractScheme
     least_level: int
-    base: int
-    wanted: list[int]
-    tallies: list[Tally]
+    erratic: bool
+    base: int = 0
+    wanted: list[int] = dataclasses.field(default_factory=list)
+    tallies: list[Tally] = dataclasses.field(default_factory=list)

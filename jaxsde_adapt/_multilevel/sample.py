@@ -4,8 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._model.checks import check_choice, check_count, check_key
@@ -104,35 +102,4 @@ def _sample(
     values = tuple(map(problem.observable.layout.unflatten, (fine, coarse, fine - coarse)))
     return LevelSample(
         values[0], values[1], values[2], path(fine_mesh), path(coarse_mesh) if level else None
-    )
-
-
-def describe_fault(sample: LevelSample) -> str:
-    """Say where a sample stops being finite, and what cures that."""
-    for name, path in (("fine", sample.fine_path), ("coarse", sample.coarse_path)):
-        if path is None:
-            continue
-        leaves = [
-            np.abs(np.asarray(leaf)).reshape(len(path.ts), -1) for leaf in jax.tree.leaves(path.xs)
-        ]
-        sizes = np.concatenate(leaves, axis=1).max(1)
-        if np.isfinite(sizes).all():
-            continue
-        first = int(np.argmin(np.isfinite(sizes)))
-        where = f"its {name} path is first not finite at t = {float(path.ts[first]):.6g}"
-        if first and sizes[first - 1] > 1e3 * max(sizes[0], 1):
-            return (
-                f"{where}, after growing to {sizes[first - 1]:.2g}. If the drift grows faster than "
-                "linearly but the true solution stays finite, pass scheme=jsa.TamedEuler()"
-            )
-        return (
-            f"{where}. If a coefficient has a domain, clip its input, as jsa.safe_sqrt does; if it "
-            "is infinite at some time, use the default scheme or jsa.GuardedEuler()"
-        )
-    end = float(jnp.max(sample.fine_path.ts))
-    if not all(path is None or path.finite for path in (sample.fine_path, sample.coarse_path)):
-        return f"its state is finite, but the observable at t = {end:.6g} is not. Clip its input"
-    return (
-        f"its antithetic twin is not finite by t = {end:.6g}. Clip the coefficients' inputs, or "
-        "pass scheme=jsa.TamedEuler()"
     )

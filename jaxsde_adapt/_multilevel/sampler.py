@@ -74,7 +74,11 @@ class Sampler:
         self.queued = 0 if spans_processes(devices) else 4 * self.threads
         self.seconds, self.cost = 0.0, 0.0
 
-    def _specialise(self, span: Span) -> tuple[Shape, int | None]:
+    def shares_kernel(self, span: Span, other: Span) -> bool:
+        """Whether one compilation serves both spans, at any batch size."""
+        return self._specialise(span, None) == self._specialise(other, None)
+
+    def _specialise(self, span: Span, batch_size: int | None) -> tuple[Shape, int | None]:
         """The kernel for a span: its shape, and its level if that must be static."""
         problem, steps = self.problem, level_steps(self.problem, span.level)
         adaptive = isinstance(problem.mesh, Adaptive)
@@ -94,13 +98,13 @@ class Sampler:
                 capacity = _room(steps, 2 * _TIGHT)
             if is_large(problem) and span.stop - span.start >= _WIDE:
                 width = _WIDE
-        if self.batch_size is not None:
-            width = -(-self.batch_size // REPLICATES)
+        if batch_size is not None:
+            width = -(-batch_size // REPLICATES)
         return Shape(self.quasi, width, capacity, self.mode), level
 
     def _kernel(self, pool: ThreadPoolExecutor, inputs: Any, span: Span) -> Future[Any]:
         """Trace here, where the caller's JAX settings hold, and compile in the background."""
-        (shape, level), devices = self._specialise(span), self.devices
+        (shape, level), devices = self._specialise(span, self.batch_size), self.devices
         leaves, structure = jax.tree.flatten(inputs)
         identity = (structure, tuple(map(jax.typeof, leaves)), shape, level, devices)
         cached = _kernels.get(identity)
@@ -125,7 +129,7 @@ class Sampler:
 
     def _jobs(self, span: Span) -> Iterator[tuple[Span, np.ndarray]]:
         """Cut a span into jobs, each with a row (level, block, start, stop) a device."""
-        width, count = self._specialise(span)[0].width, len(self.devices)
+        width, count = self._specialise(span, self.batch_size)[0].width, len(self.devices)
         batch_cost = REPLICATES * width * level_cost(self.problem, span.level)
         shared = -(-(span.stop - span.start) // (width * count * self.threads))
         affordable = int(_JOB_COST * (1 if self.on_cpu else 64) / batch_cost)
@@ -171,10 +175,15 @@ class Sampler:
         self.cost += tally.moments.samples * level_cost(self.problem, span.level)
         return span, tally
 
+    def tallies(
+        self, spans: Sequence[Span], scale: float = 1.0, problem: Problem | None = None
+    ) -> dict[int, Tally]:
+        """Spans of different levels, each whole, by level."""
+        found: dict[int, Tally] = {}
+        for (level, *_), tally in self.sample(spans, scale, problem):
+            found[level] = found[level].merge(tally) if level in found else tally
+        return found
+
     def tally(self, span: Span, scale: float = 1.0, problem: Problem | None = None) -> Tally:
         """One span, whole."""
-        whole, *rest = (tally for _, tally in self.sample([span], scale, problem))
-        with np.errstate(all="ignore"):
-            for tally in rest:
-                whole = whole.merge(tally)
-        return whole
+        return self.tallies([span], scale, problem)[span.level]

@@ -37,7 +37,7 @@ class Settings:
     devices: Devices
     checkpoint: storage.Path | None
 
-    def rules(self, problem: Problem, erratic: bool) -> Rules:
+    def rules(self, problem: Problem, least_level: int, erratic: bool) -> Rules:
         """The settings as the statistics need them, for this mesh and scheme."""
         levels = [
             level
@@ -61,4 +61,5 @@ class Settings:
             bias_fraction=tuning.bias_fraction,
             base_level=tuning.base_level,
             erratic=erratic,
+            least_level=least_level,
         )

@@ -22,8 +22,6 @@ ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
 class Judge:
     rules: Rules
     tolerance: Tolerance
-    least_level: int
-    """The finest level is at least this, to resolve the coefficients' features in time."""
     can_vary: Callable[[], np.ndarray]
     """Whether each value could differ between paths. Asked only if one has not."""
 
@@ -33,13 +31,16 @@ class Judge:
         return bound(tallies, self.rules, first, min(base, len(tallies) - 1))
 
     def first_request(self) -> Request:
-        top = max(self.least_level, (self.rules.base_level or 0) + WINDOW)
+        top = max(self.rules.least_level, (self.rules.base_level or 0) + WINDOW)
         return deepen(self.rules, 0, [], top, "A coefficient has short or rough features in time")
 
     def decide(self, tallies: list[Tally], base: int) -> Request | None:
         """The next request, or `None` if the tolerance is met."""
         known = self.bound(tallies, base)
         base, drawn = known.base, [tally.points for tally in tallies]
+        if len(tallies) <= self.rules.least_level:
+            why = "Finer levels show a narrow feature that the coarse ones miss"
+            return deepen(self.rules, base, drawn, self.rules.least_level, why)
         if len(tallies) <= known.first + WINDOW:
             return deepen(
                 self.rules, base, drawn, known.first + WINDOW, "The coarse levels blow up"

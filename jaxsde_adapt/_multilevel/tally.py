@@ -21,6 +21,8 @@ class Tally(NamedTuple):
     two parts of the floor error."""
     sums: np.ndarray
     """For each replicate, the sums of the differences and of the fine values."""
+    peaks: np.ndarray
+    """For each replicate, the largest fine value and the largest of their negatives."""
     bad: int | None
     """The index of the first sample that was not finite."""
 
@@ -46,9 +48,11 @@ class Tally(NamedTuple):
         """The mean drift and the mean variance that steps at the floor miss."""
         return float(self.moments.mean[-2]), float(self.moments.mean[-1])
 
+    @np.errstate(all="ignore")
     def merge(self, later: "Tally") -> "Tally":
         bad = later.bad if self.bad is None else self.bad
-        return Tally(self.moments.merge(later.moments), self.sums + later.sums, bad)
+        moments, peaks = self.moments.merge(later.moments), np.maximum(self.peaks, later.peaks)
+        return Tally(moments, self.sums + later.sums, peaks, bad)
 
 
 class Spread(NamedTuple):
@@ -80,22 +84,9 @@ def _spread(tally: Tally, quasi: bool) -> Spread:
     for kind in (DIFFERENCE, FINE):
         moments = tally.of(kind)
         mean[kind, :k], variance[kind, :k] = moments.mean, moments.variance
-        if quasi:
-            squared_jump = np.fmax(4 * moments.variance, moments.m4 / moments.m2)
-            mean_variance[kind, :k] = _with_unseen(mean_variance[kind, :k], squared_jump, count)
-        else:
+        if not quasi:
             mean_variance[kind, :k], freedom[kind, :k] = moments.variance / count, count - 1
         # A variance that a few large samples make up is as unsure as that of those few.
         effective = 2 * count / np.fmax(moments.kurtosis - 1, 1e-9)
         freedom[kind, :k] = np.minimum(freedom[kind, :k], effective)
-    if quasi and tally.of(FINE).m2.any():  # Of a derivative, only the mean gives the scale.
-        mean_variance[:, k:] = _with_unseen(mean_variance[:, k:], 4 * mean[:, k:] ** 2, count)
     return Spread(mean, variance, mean_variance, freedom)
-
-
-def _with_unseen(mean_variance: np.ndarray, squared_jump: np.ndarray, count: int) -> np.ndarray:
-    """At least the variance of two samples that could have fallen on the other side of a jump.
-
-    Near the edge of a stratum, a jump can leave all replicates in agreement, and all wrong.
-    """
-    return np.maximum(mean_variance, 2 * squared_jump / float(count) ** 2)

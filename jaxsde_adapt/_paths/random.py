@@ -49,6 +49,11 @@ def _threefry(first: Word, second: Word, a: Word, b: Word) -> tuple[Word, Word]:
     return a, b
 
 
+@jax.jit
+def _words(key: PRNGKeyArray) -> tuple[Word, ...]:
+    return tuple(jax.random.bits(key, (2,), jnp.uint32))
+
+
 class Key(NamedTuple):
     """A Threefry-2x32 key (Salmon, Moraes, Dror and Shaw, 2011)."""
 
@@ -58,7 +63,7 @@ class Key(NamedTuple):
     @classmethod
     def of(cls, key: PRNGKeyArray) -> "Key":
         """Derive a key from a JAX key of any kind."""
-        return cls(*jax.random.bits(check_key(key), (2,), jnp.uint32))
+        return cls(*_words(check_key(key)))
 
     def child(self, first: Any, second: Any) -> "Key":
         """The 20-round hash of a two-word counter."""
@@ -108,5 +113,7 @@ def to_normal(bits: Word) -> Float[Array, "..."]:
     ratio = jnp.full_like(y, _POLYNOMIAL[-1])
     for coefficient in _POLYNOMIAL[-2::-1]:
         ratio = ratio * y + coefficient
+    # Taken from the bits, and not as `1 - tail`, this keeps its precision near 0 and is never 0.
+    centred = lax.bitcast_convert_type(bits ^ np.uint32(2**31), jnp.int32).astype(jnp.float32)
     # It ends in a division, so XLA computes it once.
-    return (jnp.where(upper, 1 - tail, tail - 1) / ratio).astype(float)
+    return ((centred + 0.5) * 2.0**-31 / ratio).astype(float)

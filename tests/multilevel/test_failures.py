@@ -75,6 +75,26 @@ def test_an_event_too_rare_to_see_is_not_reported_as_zero():
         jsa.expectation(*problems.european(1000.0)[:2], KEY, tol=1e-3)
 
 
+def test_a_mean_that_lies_beyond_every_sample_is_not_reported_as_small():
+    # The mean is 1, but nearly all of it comes from paths that are 7 deviations out.
+    sde = jsa.SDE(zero, one, 0.0, 1.0)
+    with pytest.raises(jsa.ConvergenceError, match="heavy-tailed"):
+        jsa.expectation(sde, lambda x, args: jnp.exp(7 * x - 24.5), KEY, tol=0.05, max_samples=1e7)
+
+
+def test_a_run_that_ends_before_it_resolves_a_known_feature_has_no_bound(monkeypatch):
+    def interrupt(_, sampler, *ahead):
+        if sampler.cost > 4e6:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Budget, "check_time", interrupt)
+    sde = jsa.SDE(lambda t, x, args: jnp.cos(2 * jnp.pi * 4096 * t), one, 0.0, 1.0)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        jsa.expectation(sde, identity, KEY, tol=0.01)
+    assert len(caught.value.result.levels) > 4
+    assert caught.value.result.error == np.inf
+
+
 @pytest.mark.parametrize("options", [{}, {"scheme": jsa.Euler(), "mesh": jsa.Adaptive()}])
 def test_a_non_finite_path_is_located_and_can_be_replayed(options):
     # The observable would turn a NaN state into a harmless 0.

@@ -49,6 +49,23 @@ def test_features_that_the_coarse_levels_miss(forcing, mean):
     assert_solves(jsa.SDE(lambda t, x, args: forcing(t), one, 0.0, 1.0), identity, mean, 0.01)
 
 
+def test_a_pulse_in_the_state_that_the_coarse_levels_miss():
+    def drift(t, x, args):
+        return jnp.array([1, jnp.exp(-(((x[0] - 0.413) / 0.004) ** 2)) / 0.004])
+
+    sde = jsa.SDE(drift, lambda t, x, args: jnp.array([[0.0], [1.0]]), jnp.zeros(2), 1.0)
+    assert_solves(sde, lambda x, args: x[1], math.sqrt(math.pi), 0.05)
+
+
+def test_a_jump_in_the_state_on_which_the_coarse_levels_agree():
+    def drift(t, x, args):
+        return jnp.where(x < 0.249, 1.0, 3.0)
+
+    sde, options = jsa.SDE(drift, lambda t, x, args: 1e-5, 0.0, 1.0), {"scheme": jsa.Euler()}
+    result = assert_solves(sde, identity, 2.502, 5e-4, **options)
+    assert assert_solves(sde, identity, 2.502, 5e-4, resume=result, **options).plan == result.plan
+
+
 @pytest.mark.parametrize("when", [0.26, 0.2503, 1 / 3])
 def test_a_uniform_mesh_is_not_fooled_by_a_jump_close_to_its_nodes(when):
     sde = jsa.SDE(lambda t, x, when: jnp.where(t < when, 1.0, 0.0), one, 0.0, 1.0, args=when)

@@ -87,7 +87,9 @@ def normal_tally(rng, points, mean, variance, coarse_mean, coarse_variance):
     m2 = np.pad([variance, variance + coarse_variance, coarse_variance], (0, 3))
     m2 = m2 * rng.chisquare(count - 1)
     sums = points * np.stack([difference, difference + coarse], 1)[..., None]
-    return Tally(Moments(count, means, m2, 0 * m2, 3 * m2**2 / count), sums, None)
+    reaches = stats.norm.ppf(rng.random((REPLICATES, 2, 1)) ** (1 / points))
+    peaks = np.array([[means[1]], [-means[1]]]) + np.sqrt(variance + coarse_variance) * reaches
+    return Tally(Moments(count, means, m2, 0 * m2, 3 * m2**2 / count), sums, peaks, None)
 
 
 def drive(rng, means, variances, tol, quasi=False, **fixed):
@@ -95,7 +97,7 @@ def drive(rng, means, variances, tol, quasi=False, **fixed):
     steps = 4 * 2 ** np.arange(len(means))
     rules = Rules(steps, 1.0 * steps, np.full(len(steps), 4), quasi, 1e-16, 0.9, **fixed)
     tolerance = Tolerance(np.array([tol]), np.zeros(1), np.zeros(1, int))
-    judge = Judge(rules, tolerance, 3, lambda: np.ones(1, bool))
+    judge = Judge(rules, tolerance, lambda: np.ones(1, bool))
     tallies, request = [], judge.first_request()
     for _ in range(60):
         for level, points in enumerate(request.points):

@@ -23,6 +23,11 @@ def test_normal_quantiles_match_scipy_out_to_both_ends():
     np.testing.assert_allclose(to_normal(bits), special.ndtri((bits + 0.5) / 2**32), atol=3e-6)
 
 
+def test_normal_quantiles_keep_their_precision_near_zero():
+    bits = (2**31 + np.arange(-300, 300)).astype(np.uint32)
+    np.testing.assert_allclose(to_normal(bits), special.ndtri((bits + 0.5) / 2**32), rtol=1e-6)
+
+
 def test_a_halved_step_has_two_independent_brownian_increments():
     whole, normals = np.random.default_rng(0).normal(size=(2, 50_000))
     first, second = halve(Step(jnp.array(1.0), jnp.array(0.5), np.sqrt(0.5) * whole), normals)

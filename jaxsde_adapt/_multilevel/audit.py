@@ -1,0 +1,44 @@
+"""A look at the levels beyond the last, before a bias bound is believed.
+
+The bound extrapolates a few levels. A narrow feature, in time or in the state, can leave them all
+in agreement and show only on much finer meshes.
+"""
+
+import itertools
+
+import numpy as np
+
+from .batch import breadth
+from .bound import Bound, Rules
+from .sampler import Sampler, Span
+from .tally import DIFFERENCE, FINE, REPLICATES, Tally
+
+_COST, _SHARE = 5e6, 1 / 20  # in Euler steps of one component, or as a share of the run if more
+_CERTAIN = 5  # standard errors
+
+
+def finer_spans(sampler: Sampler, rules: Rules, tallies: list[Tally]) -> list[Span]:
+    """The pilots of as many further levels as are cheap and need no compilation."""
+    spans = [Span(level, 0, int(points)) for level, points in enumerate(rules.pilots)]
+    last, finer = spans[len(tallies) - 1], spans[len(tallies) :]
+    affordable = max(_COST / breadth(sampler.problem), _SHARE * rules.cost_of(tallies))
+    costs = itertools.accumulate(REPLICATES * span.stop * rules.costs[span.level] for span in finer)
+    return [
+        span
+        for span, cost in zip(finer, costs, strict=True)
+        if cost <= affordable and sampler.shares_kernel(span, last)
+    ]
+
+
+def contradicting_level(known: Bound, rules: Rules, finer: dict[int, Tally]) -> int | None:
+    """The first of the finer levels at which their sum is beyond the bias bound, or not finite."""
+    moved, variance = 0.0, 0.0
+    for level, tally in finer.items():
+        differences, k = tally.of(DIFFERENCE), tally.values
+        moved += differences.mean
+        variance += differences.variance / differences.samples
+        rounding = rules.eps * rules.steps[level] * known.levels.size[known.base, FINE, :k]
+        allowed = known.bias[:k] + _CERTAIN * np.sqrt(variance) + rounding
+        if tally.bad is not None or np.any(np.abs(moved) > allowed):
+            return level
+    return None
