@@ -136,7 +136,7 @@ class FlatSDE(eqx.Module):
         def slopes(x: Vector) -> Any:
             return jax.jvp(lambda x: (self.drift(t, x), self.diffusion(t, x)), (x,), (x,))
 
-        suspect = self._drift.only_reverses or self._diffusion.only_reverses
+        suspect = self._drift.program.only_reverses or self._diffusion.program.only_reverses
         if suspect and "custom_lin" in str(jax.make_jaxpr(slopes)(x)):
             raise TypeError("A custom_vjp has no forward derivative.")
 

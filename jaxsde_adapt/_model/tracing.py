@@ -9,6 +9,7 @@ is how gradients reach them.
 import functools
 import hashlib
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -22,6 +23,7 @@ from jax.extend import core
 from .roots import power, root
 
 _SAFE = {lax.sqrt_p: root, lax.pow_p: power}
+_JUMPS = re.compile(r"= (?:[lg][te]|sign|floor|ceil|round|rem|argm..|atan2)\b|new_dtype=u?int")
 
 
 def call_user(name: str, signature: str, function: Any, *inputs: Any) -> Any:
@@ -86,7 +88,8 @@ class _Program:
     def __init__(self, jaxpr: Any, inputs: Any, outputs: Any) -> None:
         self.jaxpr, self.inputs, self.outputs = jaxpr, inputs, outputs
         text = str(jaxpr)
-        self.only_reverses = "custom_vjp_call" in text
+        self.only_reverses = "custom_vjp_call" in text  # That has no forward derivative.
+        self.may_jump = bool(_JUMPS.search(text))
         digest = hashlib.sha256(text.encode())
         for constant in _hidden_constants(jaxpr):
             if jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
@@ -131,11 +134,12 @@ class Traced(eqx.Module):
         run = core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, self.captured))
         return jax.tree.unflatten(program.outputs, run(*program.inputs.flatten_up_to(inputs)))
 
-    @property
-    def only_reverses(self) -> bool:
-        """Whether it calls a `custom_vjp`, which has no forward derivative."""
-        return self.program.only_reverses
-
     def reads(self, position: int) -> bool:
         """Whether the result may depend on the input leaf at `position`."""
         return id(self.program.jaxpr.invars[position]) in self.program.needed
+
+
+def programs(tree: Any) -> list[_Program]:
+    """The programs of all the traced functions in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [node.program for node in nodes if isinstance(node, Traced)]

@@ -10,6 +10,7 @@ from .batch import is_large
 from .bound import Bound
 from .gradients import contradicted, nest
 from .hierarchy import is_antithetic
+from .jumps import moves_a_jump
 from .plan import Plan
 from .rates import SLOWEST
 from .result import Estimate, Level, LevelTable
@@ -40,10 +41,9 @@ class Conclusion:
         share = _CHECK_SHARE * rules.cost_of(self.record.tallies)
         affordable = max(0 if large else _CHECK_COST, share) / rules.costs[level]
         points = int(np.clip(affordable / REPLICATES, 4, 4 * self.record.tallies[self.base].points))
-        wrong = contradicted(
-            run.sampler, self.gradient, Span(level, 0, 1 << points.bit_length() - 1)
-        )
-        self.error[k:][wrong] = np.inf
+        wrong = contradicted(run.sampler, Span(level, 0, 1 << points.bit_length() - 1))
+        wrong |= moves_a_jump(run.problem, run.settings.key, int(rules.steps[level]))
+        self.error[k:][wrong.ravel()] = np.inf
         stuck = (known.decay.weak[k:] <= SLOWEST) & (self.error[k:] > np.abs(known.value[k:]).max())
         failed = (stuck | (self.error[k:] == np.inf)).reshape(k, -1).any(0)
         if not failed.any():
@@ -54,9 +54,9 @@ class Conclusion:
         )
         return (
             f"The pathwise gradient for {names} cannot be trusted, as grad_error shows: its levels "
-            "do not converge, or it disagrees with a finite difference. Write a discontinuous "
-            "payoff with jsa.Digital or jsa.Barrier; for the position of a singularity or a jump, "
-            "use finite differences of the value."
+            "do not converge, it misses a jump, or it disagrees with a finite difference. Write a "
+            "discontinuous payoff with jsa.Digital or jsa.Barrier; for a singularity or a jump in "
+            "a coefficient, use finite differences of the value."
         )
 
     def meets_tolerance(self) -> bool:

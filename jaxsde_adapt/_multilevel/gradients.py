@@ -1,24 +1,18 @@
 """Gradients in the user's terms, and a check that the pathwise method is right for them."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._model.layout import Layout
 from .._model.sde import SDE
-from .batch import with_args
+from .bumps import Bumps
 from .sampler import Sampler, Span
-from .slopes import parameters
 from .tally import FINE, REPLICATES
 
-_BUMP = 0.02  # of a parameter's size
 # The middle and the reach of a difference, in bumps. Later ones serve at the edge of a domain.
 _INTERVALS = ((0, 1), (-0.5, 0.5), (0.5, 0.5), (0, 1 / 64))
-_MOST_DIRECTIONS = 6
 
 
 def gradient_layout(sde: SDE) -> Layout:
@@ -43,39 +37,27 @@ def nest(slopes: np.ndarray, value: Layout, gradient: Layout, modulus: bool) -> 
     return jax.tree.map(like_args, columns)
 
 
-def contradicted(sampler: Sampler, gradient: Layout, span: Span) -> np.ndarray:
-    """Which derivatives disagree with a finite difference of the same samples.
+def contradicted(sampler: Sampler, span: Span) -> np.ndarray:
+    """For each component and parameter, whether a finite difference disagrees with the slope.
 
     The change of the mean between two nearby parameter values must be the integral of the
     pathwise gradient. It is not if paths jump as the parameter moves.
     """
-    free, fixed = parameters(sampler.problem)
-    layout = Layout.of(free)
-    point = np.asarray(layout.flatten(free), float)
-    k = sampler.problem.observable.layout.size
-    wrong = np.zeros((k, gradient.size), bool)
-    leaf_of = np.repeat(np.arange(len(layout.sizes)), layout.sizes)[layout.entries]
-    # With few parameters each is moved alone; with many, a leaf or several at a time.
-    groups = (
-        np.arange(len(point)) if len(point) <= _MOST_DIRECTIONS else leaf_of
-    ) % _MOST_DIRECTIONS
-    directions = np.random.default_rng(0).uniform(0.5, 1, len(point)) * np.where(
-        point == 0, 1, point
-    )
+    bumps, k = Bumps(sampler.problem), sampler.problem.observable.layout.size
+    wrong = np.zeros((k, bumps.layout.size), bool)
 
-    def means(shift: np.ndarray) -> np.ndarray:
-        moved = jax.tree.map(_like, layout.unflatten(point + shift), free)
-        tally = sampler.tally(span, problem=with_args(sampler.problem, eqx.combine(moved, fixed)))
+    def means(shift: np.ndarray | float) -> np.ndarray:
+        tally = sampler.tally(span, problem=bumps.problem(shift))
         return tally.sums[:, FINE] / tally.points
 
     with np.errstate(all="ignore"):
-        centre = means(0 * point)
+        centre = means(0.0)
         eps = np.finfo(sampler.problem.sde.duration.dtype).eps
         rounding = 100 * eps * np.abs(centre[:, :k]).mean(0)
 
         def disagrees(shift: np.ndarray) -> np.ndarray:
             # The slope of a complex number is `d/dx - i d/dy`.
-            way = np.where(layout.imaginary, -shift, shift)
+            way = np.where(bumps.layout.imaginary, -shift, shift)
             for middle, reach in _INTERVALS:
                 places = middle - reach, middle, middle + reach
                 found = [means(place * shift) if place else centre for place in places]
@@ -85,10 +67,9 @@ def contradicted(sampler: Sampler, gradient: Layout, span: Span) -> np.ndarray:
                     return _gap_is_real(values[2] - values[0], reach * np.array(slopes), rounding)
             return np.ones(k, bool)
 
-        for group in np.unique(groups):
-            shift = _BUMP * directions * (groups == group)
-            wrong[np.ix_(disagrees(shift), groups == group)] = True
-    return wrong.ravel()
+        for shift in bumps:
+            wrong |= np.outer(disagrees(shift), shift != 0)
+    return wrong
 
 
 def _gap_is_real(change: np.ndarray, slopes: np.ndarray, rounding: np.ndarray) -> np.ndarray:
@@ -98,10 +79,3 @@ def _gap_is_real(change: np.ndarray, slopes: np.ndarray, rounding: np.ndarray) -
     quadrature = np.abs((slopes[0] - 2 * slopes[1] + slopes[2]).mean(0)) / 3
     allowed = 0.02 * np.abs(change.mean(0)) + np.minimum(quadrature, np.abs(change.mean(0)))
     return np.abs(gap.mean(0)) > 5 * noise + allowed + rounding
-
-
-def _like(value: np.ndarray, leaf: Any) -> Any:
-    """`value`, with the type of `leaf` down to its weakness, so that nothing compiles anew."""
-    if getattr(leaf, "weak_type", False):
-        return jnp.full_like(leaf, value.item() if value.ndim == 0 else value)
-    return jnp.asarray(value, leaf.dtype)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._model.flat import Scalar
 from .._model.layout import Layout
-from .._model.tracing import Traced
+from .._model.tracing import programs
 from .._paths.lean import Mode
 from .._paths.problem import Problem
 from .._paths.refine import Work
@@ -33,8 +33,7 @@ def parameters(problem: Problem) -> tuple[list[Any], list[Any]]:
 
 def best_mode(problem: Problem, free: PyTree) -> Mode:
     """Forward mode stores nothing, so it also needs no kernel of its own for each level."""
-    parts = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
-    if any(isinstance(part, Traced) and part.only_reverses for part in parts):
+    if any(program.only_reverses for program in programs(problem)):
         return Mode.REVERSE
     few = Layout.of(free).size <= _FORWARD_PASSES * problem.observable.layout.size
     return Mode.FORWARD if few else Mode.REVERSE

@@ -12,6 +12,9 @@ from problems import identity
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
+from jaxsde_adapt._multilevel.jumps import moves_a_jump
+from jaxsde_adapt._paths.problem import pose
+from jaxsde_adapt._paths.random import Key
 from tests.support import KEY, assert_solves, one, zero
 
 
@@ -99,6 +102,34 @@ def test_a_bare_digital_does_not_pass_with_a_wrong_delta(smooth_part):
     assert result.grad_error["x0"] == np.inf
     with pytest.raises(jsa.ConvergenceError, match="cannot be trusted"):
         jsa.expectation(problems.black_scholes(), payoff, KEY, tol=0.01, grad=True, grad_tol=1.0)
+
+
+@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.parametrize(
+    ("drift", "payoff"),
+    [
+        (lambda x: 0.0, lambda x: x + jnp.where(x > 3.5, 1.0, 0.0)),
+        (lambda x: -jnp.sign(x), lambda x: x),
+    ],
+    ids=["a payoff that few paths earn", "a drift"],
+)
+def test_a_jump_is_flagged_although_a_small_bump_moves_no_path_across_it(drift, payoff):
+    args = {"mu": 1e-7, "weight": 2.0}
+    sde = jsa.SDE(lambda t, x, args: args["mu"] + drift(x), one, 0.0, 1.0, args=args)
+    with pytest.warns(RuntimeWarning, match=r"for args\['mu'\] cannot"):
+        jsa.expectation(sde, lambda x, args: args["weight"] * payoff(x), KEY, tol=0.1, grad=True)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_kink_a_cusp_and_a_steep_rise_are_no_jumps(x64):
+    def payoff(x, args):
+        return jnp.where(x > 0.5, x - 0.5, 0.0) + jsa.safe_sqrt(x) + jax.nn.sigmoid(200 * (x + 1))
+
+    with jax.enable_x64(x64):
+        sde = jsa.SDE(lambda t, x, mu: mu, one, 0.0, 1.0, args=0.1)
+        assert not moves_a_jump(pose(sde, payoff, None, None), Key.of(KEY), 8).any()
+        stepped = pose(sde, lambda x, args: payoff(x, args) + jnp.floor(x) / 20, None, None)
+        assert moves_a_jump(stepped, Key.of(KEY), 8).all()
 
 
 def test_the_position_of_a_singularity_is_flagged_and_its_exponent_is_not():
