@@ -4,6 +4,8 @@ Each path is compared with the exact solution on its own noise, or with that sol
 given the path's nodes.
 """
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ import jaxsde_adapt as jsa
 
 from .common import FAULTS, path_sampler
 
-STEPS = (64, 256, 1024)
+STEPS = (64, 256, 1024, 4096)
 STANDARD_ERROR = 2e-4
 
 
@@ -76,26 +78,28 @@ METHODS = {
 }
 
 
-def _mean_error(case: Any, steps: int, options: dict[str, Any]) -> tuple[float, float]:
+def _mean_error(
+    case: Any, steps: int, options: dict[str, Any], seeds: Iterator[int]
+) -> tuple[float, float]:
     sde, observable, exact = case
     sample = path_sampler(
         sde, lambda path: path.value - exact(path), steps=steps, observable=observable, **options
     )
-    errors, seed = sample(0, 2048), 0
+    errors = sample(next(seeds), 2048)
     while (needed := errors.var() / STANDARD_ERROR**2) > len(errors):
-        seed += 1
         errors = np.concatenate(
-            [errors, sample(seed, int(min(needed - len(errors), 4 * len(errors))) + 1)]
+            [errors, sample(next(seeds), int(min(needed - len(errors), 4 * len(errors))) + 1)]
         )
     return errors.mean(), errors.std() / np.sqrt(len(errors))
 
 
 def study() -> str:
     figure, panels = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained", sharey=True)
-    rows = []
+    rows, seeds = [], itertools.count()
     for axes, (method, options) in zip(panels, METHODS.items(), strict=True):
         for name, case in CASES.items():
-            means, errors = np.array([_mean_error(case(), steps, options) for steps in STEPS]).T
+            found = [_mean_error(case(), steps, options, seeds) for steps in STEPS]
+            means, errors = np.array(found).T
             cells = [
                 f"{1e4 * mean:+.1f} ± {1e4 * error:.1f}"
                 for mean, error in zip(means, errors, strict=True)
