@@ -9,7 +9,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/python examples/blow_up.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.has-test $(VENV)/.has-dev
 	$(BIN)/ruff check .

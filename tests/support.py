@@ -43,5 +43,10 @@ def assert_solves(sde, observable, exact, tol, **options):
     return result
 
 
+def assert_slopes(result, exact, widest):
+    for name, slope in exact.items():
+        assert abs(result.grad[name] - slope) < result.grad_error[name] < widest * abs(slope)
+
+
 def rate(steps, errors):
     return -np.polyfit(np.log(steps), np.log(errors), 1)[0]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+_TIME_SLACK = 1e-4
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked."""
@@ -49,7 +51,8 @@ def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None
 def check_instance(name: str, value: Any, kind: Any, example: str) -> None:
     """Require an object of one of the library's classes."""
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be an object such as {example}, but got {value!r}.")
+        shown = repr(value) if len(repr(value)) < 80 else f"a {type(value).__name__}"
+        raise TypeError(f"{name} must be an object such as {example}, but got {shown}.")
 
 
 def check_times(name: str, times: Any, t0: Any, t1: Any) -> Any:
@@ -59,13 +62,20 @@ def check_times(name: str, times: Any, t0: Any, t1: Any) -> Any:
     times = np.asarray(times, float).reshape(-1)
     if not is_traced((t0, t1)):
         # Times made in float32, such as jnp.linspace(t0, t1), may pass an end by a rounding.
-        slack = min(float(np.finfo(np.float32).eps) * max(abs(t0), abs(t1)), 1e-4 * (t1 - t0))
+        slack = min(
+            float(np.finfo(np.float32).eps) * max(abs(t0), abs(t1)), _TIME_SLACK * (t1 - t0)
+        )
         if not np.all((times >= t0 - slack) & (times <= t1 + slack)):
             raise ValueError(
                 f"{name} must lie within [t0, t1] = [{t0}, {t1}], but got {times}. "
                 "Remove the times outside, or widen the interval."
             )
     return times
+
+
+def lies_outside(elapsed: Any, duration: Any) -> Any:
+    """Which times, measured from `t0`, `check_times` would have refused had they been concrete."""
+    return jnp.abs(elapsed - duration / 2) > (0.5 + _TIME_SLACK) * duration
 
 
 def check_key(key: Any) -> Any:

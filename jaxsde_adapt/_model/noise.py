@@ -93,6 +93,10 @@ def correlation_factor(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
         column = jnp.where(pivot > tiny, rest[index] / jnp.sqrt(jnp.maximum(pivot, tiny)), 0)
         return rest - jnp.outer(column, column), column
 
-    symmetric = (correlation + correlation.T) / 2
+    # The diagonal gets no gradient, so that an optimiser leaves it alone.
+    diagonal = jnp.eye(len(correlation), dtype=bool)
+    symmetric = jnp.where(
+        diagonal, jax.lax.stop_gradient(correlation), (correlation + correlation.T) / 2
+    )
     rest, columns = jax.lax.scan(eliminate, symmetric, jnp.arange(len(correlation)))
-    return jnp.where(jnp.abs(rest).max() < 1e-2, columns.T, jnp.nan)
+    return columns.T * jnp.where(jnp.abs(rest).max() < 1e-2, 1, jnp.nan)

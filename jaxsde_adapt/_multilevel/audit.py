@@ -11,7 +11,7 @@ import numpy as np
 from .batch import breadth
 from .bound import Bound, Rules
 from .sampler import Sampler, Span
-from .tally import DIFFERENCE, FINE, REPLICATES, Tally
+from .tally import DIFFERENCE, REPLICATES, Tally
 
 _COST, _SHARE = 5e6, 1 / 20  # in Euler steps of one component, or as a share of the run if more
 _CERTAIN = 5  # standard errors
@@ -37,7 +37,7 @@ def contradicting_level(known: Bound, rules: Rules, finer: dict[int, Tally]) -> 
         differences, k = tally.of(DIFFERENCE), tally.values
         moved += differences.mean
         variance += differences.variance / differences.samples
-        rounding = rules.eps * rules.steps[level] * known.levels.size[known.base, FINE, :k]
+        rounding = known.rounding[:k] * np.sqrt(rules.steps[level])  # Steps may all round one way.
         allowed = known.bias[:k] + _CERTAIN * np.sqrt(variance) + rounding
         if tally.bad is not None or np.any(np.abs(moved) > allowed):
             return level

@@ -33,6 +33,8 @@ class Rules:
     base_level: int | None = None
     erratic: bool = False
     """Whether the level means may come and go, as where a uniform mesh meets a jump."""
+    least_cost: float = 0.0
+    """Of the base level's samples."""
     least_level: int = WINDOW
     """Coarser levels do not resolve a feature that is known of, so they bound no bias."""
 
@@ -102,7 +104,7 @@ def _floor_bias(tallies: list[Tally], deviation: np.ndarray, values: int) -> np.
     return np.concatenate([floor, np.zeros(len(deviation) - values)])
 
 
-def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
+def bound(tallies: list[Tally], rules: Rules, first: int, base: int, grain: np.ndarray) -> Bound:
     """Bound the estimate that sums the fine values of `base` and the differences above it."""
     with np.errstate(all="ignore"):
         top, k = len(tallies) - 1, tallies[0].values
@@ -115,7 +117,10 @@ def bound(tallies: list[Tally], rules: Rules, first: int, base: int) -> Bound:
         freedom = np.clip(np.nan_to_num(1 / (shares**2 / terms.freedom).sum(0), nan=1e6), 2, 1e6)
 
         deviation = np.sqrt(levels.variance[base, FINE])
-        rounding = rules.eps * np.sqrt(rules.steps[top]) * levels.size[base, FINE]
+        grain = np.maximum(
+            rules.eps * levels.size[base, FINE], np.pad(grain, (0, len(variance) - k))
+        )
+        rounding = grain * np.sqrt(rules.steps[top])
         differences = Spread(*(a[min(first + 1, top) :, DIFFERENCE] for a in levels))
         errors = np.sqrt(differences.mean_variance)
         if rules.weak_rate is None:

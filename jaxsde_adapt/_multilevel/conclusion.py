@@ -55,8 +55,8 @@ class Conclusion:
         return (
             f"The pathwise gradient for {names} cannot be trusted, as grad_error shows: its levels "
             "do not converge, it misses a jump, or it disagrees with a finite difference. Write a "
-            "discontinuous payoff with jsa.Digital or jsa.Barrier; for a singularity or a jump in "
-            "a coefficient, use finite differences of the value."
+            "discontinuous payoff with jsa.Digital or jsa.Barrier, if the noise moves it directly. "
+            "Otherwise use finite differences of the value."
         )
 
     def meets_tolerance(self) -> bool:

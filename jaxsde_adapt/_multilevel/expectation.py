@@ -79,6 +79,7 @@ def expectation(
         grad: Whether to differentiate with respect to the floats in `sde.args`.
         throw: Whether a failure raises `ConvergenceError`, or returns with `converged=False`.
         grad_tol: An absolute tolerance for the gradient: a number, or a pytree like `sde.args`.
+            A dict may leave out the parameters that need none.
         tuning: Choices that are otherwise left to the library.
         max_level: The finest level allowed. No level has more than 2^26 steps.
         max_samples: The most samples allowed, over all levels.
@@ -111,6 +112,8 @@ def expectation(
     tuning = tuning or Tuning()
     least = (tuning.base_level or 0) + WINDOW
     gradient = gradient_layout(sde) if grad else Layout.of(())
+    if isinstance(grad_tol, dict) and isinstance(sde.args, dict):
+        grad_tol = dict.fromkeys(sde.args, math.inf) | grad_tol
     settings = Settings(
         tolerance=Tolerance.read(tol, rtol, grad_tol, problem.observable.layout, gradient),
         confidence=check_between("confidence", confidence, 0, 1, 0.95),

@@ -1,5 +1,6 @@
 """Faults in the samples that end a run: paths that are not finite, and steps lost to rounding."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,8 @@ def check_finite(problem: Problem, settings: Settings, tallies: list[Tally]) -> 
     level = failed[-1] if may_skip else failed[0]
     index, sampling = tallies[level].bad, settings.tuning.sampling
     fault = _describe(replay(problem, settings.key, level, index, sampling == "sobol"))
+    if any(eqx.is_inexact_array(leaf) and jnp.isnan(leaf).any() for leaf in problem.sde.args):
+        fault = f"sde.args holds a NaN, and {fault}"
     raise Failure(
         f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it "
         f"with jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "

@@ -64,7 +64,9 @@ def contradicted(sampler: Sampler, span: Span) -> np.ndarray:
                 values = np.array([each[:, :k] for each in found])
                 if np.isfinite(values).all():
                     slopes = [each[:, k:].reshape(REPLICATES, k, -1) @ way for each in found]
-                    return _gap_is_real(values[2] - values[0], reach * np.array(slopes), rounding)
+                    slopes = reach * np.array(slopes if middle >= 0 else slopes[::-1])
+                    gap = _gap_is_real(values[2] - values[0], slopes, rounding)
+                    return gap | _leaps_at_the_edge(slopes, rounding) if middle else gap
             return np.ones(k, bool)
 
         for shift in bumps:
@@ -79,3 +81,11 @@ def _gap_is_real(change: np.ndarray, slopes: np.ndarray, rounding: np.ndarray) -
     quadrature = np.abs((slopes[0] - 2 * slopes[1] + slopes[2]).mean(0)) / 3
     allowed = 0.02 * np.abs(change.mean(0)) + np.minimum(quadrature, np.abs(change.mean(0)))
     return np.abs(gap.mean(0)) > 5 * noise + allowed + rounding
+
+
+def _leaps_at_the_edge(slopes: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Whether the first slope is not the limit of the others, as for `sqrt(variance)` at 0."""
+    leap, later = slopes[1] - slopes[0], slopes[2] - slopes[1]
+    noise = leap.std(0, ddof=1) / np.sqrt(REPLICATES)
+    allowed = 10 * np.abs(later.mean(0)) + 0.02 * np.abs(slopes[0].mean(0))
+    return np.abs(leap.mean(0)) > 5 * noise + allowed + rounding

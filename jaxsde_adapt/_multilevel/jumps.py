@@ -1,4 +1,4 @@
-"""A search for jumps of the observable and the coefficients in the state.
+"""A search for jumps of the observable and the coefficients, in the state or in time.
 
 The pathwise gradient misses a jump that a parameter moves. A finite difference shows that only if
 many paths cross it, so here it is looked for on the lines between the ends of paths.
@@ -44,11 +44,16 @@ def moves_a_jump(problem: Problem, key: Key, steps: int) -> np.ndarray:
         problem = bumps.problem(0.0)
         ends = np.asarray(_ends(problem, key, numbers, parts))
         offsets, jumps = _find(problem, key, numbers, ends)
-        for shift in bumps if jumps.any() else ():
+
+        def remaining(shift: np.ndarray) -> np.ndarray:
             bumped = bumps.problem(shift)
             points = np.asarray(_ends(bumped, key, numbers, parts))[:, None] + offsets
             values = np.asarray(_read(bumped, key, numbers, jnp.asarray(points)))
-            gone: Any = np.any(np.abs(values[:, -1] - values[:, 0]) < jumps / 2, axis=0)
+            return np.abs(values[:, -1] - values[:, 0])
+
+        for shift in bumps if jumps.any() else ():
+            # A jump that only changes its size grows on one side.
+            gone: Any = np.any(np.fmax(remaining(shift), remaining(-shift)) < jumps / 2, axis=0)
             wrong |= np.outer(gone[:k] | gone[k:].any(), shift != 0)
     return wrong
 
@@ -61,6 +66,7 @@ def _find(
     Returns the last points, measured from the end, and each function's jump across them, or 0.
     """
     lines, eps = np.roll(ends, 1, axis=0) - ends, np.finfo(ends.dtype).eps
+    lines[::2, 0], lines[1::2, 1:] = 0, 0  # A line runs in the state or in time, but not in both.
 
     def across(left: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
         shares = left[:, None] + cell * np.arange(_CELLS + 1)
@@ -89,7 +95,7 @@ def _own(key: Key, number: Array) -> Key:
 
 @eqx.filter_jit
 def _ends(problem: Problem, key: Key, numbers: Numbers, parts: Index) -> Float[Array, "paths size"]:
-    """The final state and memory of paths on a uniform mesh."""
+    """For each path a time, and its final state and memory on a uniform mesh."""
 
     def one(number: Array) -> Array:
         wiener = Wiener(_own(key, number), None, _LOUDER)
@@ -100,7 +106,8 @@ def _ends(problem: Problem, key: Key, numbers: Numbers, parts: Index) -> Float[A
             step = source.step(row, jnp.zeros(size))
             return path.advance(state, step, path.uniforms(wiener.key, row))
 
-        return jnp.concatenate(repeat(body, source.size, start))
+        t = path.sde.duration * (number.astype(float) * 0.381966 % 1)
+        return jnp.concatenate([t[None], *repeat(body, source.size, start)])
 
     return jax.vmap(one)(numbers)
 
@@ -109,14 +116,14 @@ def _ends(problem: Problem, key: Key, numbers: Numbers, parts: Index) -> Float[A
 def _read(
     problem: Problem, key: Key, numbers: Numbers, points: Float[Array, "paths points size"]
 ) -> Float[Array, "paths points k+2"]:
-    """The observable, and a mixture of each coefficient's entries at one time of each path."""
+    """The observable, and a mixture of each coefficient's entries."""
     size, mixer = problem.sde.layout.size, np.random.default_rng(0)
     mix, dw = (jnp.asarray(mixer.uniform(1, 2, n), float) for n in (size, problem.sde.noise_size))
 
     def one(number: Array, point: Array) -> Array:
         path, _ = problem.realise(_own(key, number))
-        sde, state = path.sde, State(point[:size], point[size:])
-        t = sde.duration * (number.astype(float) + 0.5) / len(numbers)
+        sde, state = path.sde, State(*jnp.split(point[1:], [size]))
+        t = jnp.clip(point[0], 0, sde.duration)
         both = sde.drift(t, state.x), sde.apply(sde.diffusion(t, state.x), dw)
         return jnp.append(path.value(state), jnp.stack([jnp.sum(mix * each) for each in both]))
 

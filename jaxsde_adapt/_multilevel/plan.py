@@ -62,10 +62,9 @@ class Plan(_AbstractPlan):
             raise TypeError(f"levels and samples must be sequences, {example}.") from None
         self.samples = tuple(check_count("samples", count) for count in samples)
         self.levels = tuple(check_count("levels", level, 0) for level in levels)
-        if (
-            not samples
-            or self.levels != tuple(range(min(self.levels, default=0), 64))[: len(samples)]
-        ):
+        if not samples:
+            raise ValueError("samples is missing or empty. Pass, say, Plan(samples=[4096, 512]).")
+        if self.levels != tuple(range(min(self.levels, default=0), 64))[: len(samples)]:
             raise ValueError(
                 f"levels must be consecutive, with one count in samples each, {example}."
             )

@@ -99,8 +99,11 @@ class Estimate:
         weak_rate: The rate at which the bias was taken to fall with the steps.
         variance_rate: The fitted rate of the level variances.
         grad: With `grad=True`, the derivative with respect to each float leaf of `sde.args`; other
-            leaves are `None`. An observable that is not one number nests as in `jax.jacrev`.
+            leaves are `None`. An observable that is not one number nests as in `jax.jacrev`,
+            with `holomorphic=True` where both it and the parameter are complex.
         grad_error: The bound on each entry of `grad`; infinite where the pathwise method fails.
+        mesh: The kind of mesh that was used.
+        scheme: The scheme that was used.
     """
 
     value: PyTree

@@ -21,6 +21,7 @@ from .devices import leads
 from .faults import check_clock, check_finite
 from .hierarchy import level_cost, level_steps
 from .identity import witness
+from .probes import can_vary, grain
 from .progress import progress_bar
 from .rates import WINDOW
 from .record import Record
@@ -29,7 +30,7 @@ from .sampler import Sampler, Span
 from .settings import Settings
 from .stopping import Judge
 from .survey import survey
-from .tally import FINE, REPLICATES
+from .tally import REPLICATES
 
 _SAVE_SECONDS = 5
 _WITNESS_LEVEL = 8  # at most
@@ -76,26 +77,17 @@ class Run:
         self.sampler = Sampler(
             problem, settings.key, rules.quasi, settings.grad, settings.batch_size, settings.devices
         )
-        self.judge = Judge(rules, settings.tolerance, functools.cache(self._can_vary))
+        self.judge = Judge(
+            rules,
+            settings.tolerance,
+            functools.cache(functools.partial(can_vary, self.sampler, record)),
+            functools.cache(functools.partial(grain, self.sampler)),
+        )
         self._rival = functools.cache(self._try_platen)
 
     def witness(self) -> np.ndarray:
         points = min(default_width(self.problem, "cpu"), 16)  # The same on every platform.
         return witness(self.sampler, Span(self.record.witness_level, 0, points))
-
-    def _can_vary(self) -> np.ndarray:
-        """Whether each value changes under stronger noise, or with rare random arguments."""
-        top = len(self.record.tallies) - 1
-        usual = self.record.tallies[top].of(FINE).mean
-        varies = np.zeros(len(usual), bool)
-        for scale in (2.0, 4.0, 16.0, 256.0):
-            moments = self.sampler.tally(Span(top, 0, 4), scale).of(FINE)
-            varies |= (moments.m2 > 0) | (np.abs(moments.mean - usual) > 0)
-        if self.problem.sde.has_random_start:
-            varies |= self.sampler.tally(Span(self.record.base, 0, 2**11)).of(FINE).m2 > 0
-        return varies | np.any(
-            [tally.of(FINE).m2 > 0 for tally in self.record.tallies[self.record.base :]], axis=0
-        )
 
     def bound(self) -> Bound:
         return self.judge.bound(self.record.tallies, self.record.base)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import itertools
 import os
 import time
@@ -64,7 +65,8 @@ class Sampler:
         batch_size: int | None,
         devices: Devices,
     ) -> None:
-        self.problem, self.key, self.quasi = problem, key, quasi
+        self.problem = dataclasses.replace(problem, nudge=jnp.asarray(np.zeros(()), float))
+        self.key, self.quasi = key, quasi
         self.mode = best_mode(problem, parameters(problem)[0]) if grad else Mode.FROZEN
         self.batch_size, self.devices = batch_size, devices
         self.on_cpu = devices[0].platform == "cpu"

@@ -8,7 +8,7 @@ from .._paths.options import Adaptive, MeshKind
 from .._paths.problem import Problem
 from .._paths.random import Key
 from . import storage
-from .batch import is_large
+from .batch import breadth, is_large
 from .bound import MOST_STEPS, Rules
 from .budget import Budget
 from .devices import Devices
@@ -18,6 +18,8 @@ from .sampler import DEEP
 from .tally import REPLICATES
 from .tolerance import Tolerance
 from .tuning import Tuning
+
+_LEAST_COST = 3e6  # in Euler steps of one component
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,5 +63,6 @@ class Settings:
             bias_fraction=tuning.bias_fraction,
             base_level=tuning.base_level,
             erratic=erratic,
+            least_cost=_LEAST_COST / breadth(problem) if tuning.pilot is None else 0,
             least_level=least_level,
         )

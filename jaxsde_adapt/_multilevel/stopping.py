@@ -24,11 +24,18 @@ class Judge:
     tolerance: Tolerance
     can_vary: Callable[[], np.ndarray]
     """Whether each value could differ between paths. Asked only if one has not."""
+    grain: Callable[[int], np.ndarray]
+    """How far one rounding of the state moves each value, on a level."""
+
+    @property
+    def _single(self) -> bool:
+        return self.rules.eps > 1e-10
 
     def bound(self, tallies: list[Tally], base: int) -> Bound:
         first = first_stable(tallies, self.tolerance.absolute[: tallies[0].values])
         base = max(base, first, self.rules.base_level or 0)
-        return bound(tallies, self.rules, first, min(base, len(tallies) - 1))
+        top = len(tallies) - 1
+        return bound(tallies, self.rules, first, min(base, top), self.grain(min(first, top)))
 
     def first_request(self) -> Request:
         top = max(self.rules.least_level, (self.rules.base_level or 0) + WINDOW)
@@ -54,7 +61,7 @@ class Judge:
             met &= known.bias <= share * tolerance
             met &= known.quantile * known.std_error <= (1 - share) * tolerance
         if np.all(met | (tolerance == np.inf)):
-            return None
+            return self._see_rare_events(base, drawn)
         # While a value is unsure, so is its relative tolerance: plan for the loosest it may be.
         doubt = known.quantile * known.std_error
         tolerance = self.tolerance.at(
@@ -86,11 +93,21 @@ class Judge:
                 "its variance is zero, but stronger noise changes it: it depends on an event too "
                 "rare to sample. Shift the drift towards that event and weight the paths "
                 "(importance sampling), or leave this part out."
+                + self._single
+                * f" Or the noise is lost to rounding. {ENABLE_X64}."
             )
         return wanted
 
+    def _see_rare_events(self, base: int, drawn: list[int]) -> Request | None:
+        """However loose the tolerance, the base level takes the samples that are nearly free."""
+        affordable = self.rules.least_cost / self.rules.costs[base] / REPLICATES
+        points = 2 ** int(np.log2(max(affordable, 1)))
+        if drawn[base] >= points:
+            return None
+        return Request(base, [*drawn[:base], points, *drawn[base + 1 :]])
+
     def _check_limits_of_precision(self, known: Bound, tolerance: np.ndarray) -> None:
-        single = self.rules.eps > 1e-10
+        single = self._single
         x64 = f"{ENABLE_X64}, or loosen the tolerance."
         worst = worst_of(known.floor + known.rounding, tolerance)
         floor, rounding, allowed = known.floor[worst], known.rounding[worst], tolerance[worst]

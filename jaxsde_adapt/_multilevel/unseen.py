@@ -16,7 +16,10 @@ def with_unseen(levels: Spread, tallies: list[Tally], quasi: bool, first: int) -
     for level, tally in enumerate(tallies):
         if quasi:
             squared[level] = _across_a_stratum(tally, levels.mean[level])
-    for level, jump in enumerate(_of_silent_levels(tallies[first:]), first + 1):
+    # What one level has seen, the others may have missed; the cheapest base would be one of those.
+    seen = np.max([_squared_jump(tally, FINE) for tally in tallies[first:]], axis=0)
+    squared[first:, FINE, :k] = np.fmax(squared[first:, FINE, :k], seen)
+    for level, jump in enumerate(_of_silent_levels(tallies[first:], seen), first + 1):
         squared[level, DIFFERENCE, :k] = np.fmax(squared[level, DIFFERENCE, :k], jump)
     for level, tail in enumerate(_beyond_the_peaks(tallies[first:]), first):
         squared[level, FINE, :k] = np.fmax(squared[level, FINE, :k], tail**2 / 2)
@@ -40,9 +43,9 @@ def _across_a_stratum(tally: Tally, means: np.ndarray) -> np.ndarray:
     return squared
 
 
-def _of_silent_levels(tallies: list[Tally]) -> list[np.ndarray]:
+def _of_silent_levels(tallies: list[Tally], squared: np.ndarray) -> list[np.ndarray]:
     """Where a level's differences were all equal, it may have missed the jumps of the last."""
-    squared, found = np.max([_squared_jump(tally, FINE) for tally in tallies], axis=0), []
+    found = []
     for tally in tallies[1:]:
         silent = tally.of(DIFFERENCE).m2 == 0
         found.append(np.where(silent, squared, 0))

@@ -33,7 +33,8 @@ class _Stopped(AbstractObservable):
     distance: Function
 
     def _distances(self, context: Context) -> Callable[[Vector], Array]:
-        return lambda x: context.real("distance", self.distance)(x).reshape(-1)
+        far = float(jnp.finfo(context.t0.dtype).max) ** 0.5 / 4  # A face may be at infinity.
+        return lambda x: jnp.minimum(context.real("distance", self.distance)(x).reshape(-1), far)
 
     def _inside(self, context: Context, x: Vector) -> Scalar:
         return jnp.where(jnp.any(self._distances(context)(x) <= 0), 0.0, 1.0).astype(x.dtype)

@@ -13,14 +13,14 @@ from .base import AbstractObservable, Context, Function, Part, Segment, loadings
 
 
 class Digital(AbstractObservable):
-    """`payout` if `level(X_T, args) > 0`, and otherwise 0.
+    """`payout` if `distance(X_T, args) > 0`, and otherwise 0.
 
     A path's value is the chance of that event given all but its last increment (Giles, 2008).
     It has the same limit as the bare indicator, a faster-falling variance, and the right gradient.
-    That takes noise which moves `level` directly; otherwise it is the bare indicator.
+    That takes noise which moves `distance` directly; otherwise it is the bare indicator.
 
     Attributes:
-        level: `f(x, args)`. An array of levels gives an array of digitals.
+        distance: `f(x, args)`. An array of them gives an array of digitals.
         payout: A number, or `f(args)`.
 
     Example:
@@ -30,19 +30,19 @@ class Digital(AbstractObservable):
         0.56
     """
 
-    level: Function
+    distance: Function
     payout: Callable[[Any], Any] | Any = 1.0
 
     def couples(self, context: Context, x: Vector) -> bool:
         return True
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        return jnp.zeros_like(context.real("level", self.level)(x))
+        return jnp.zeros_like(context.real("distance", self.distance)(x))
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
-        level = context.real("level", self.level)
-        loads = loadings(level, segment)
-        centre = level(segment.left + segment.drift * (part.elapsed + part.dt))
+        distance = context.real("distance", self.distance)
+        loads = loadings(distance, segment)
+        centre = distance(segment.left + segment.drift * (part.elapsed + part.dt))
         centre += contract(jnp.moveaxis(loads, 0, -1), part.w)
         variance = squared_norm(loads) * part.dt
         sure = centre**2 >= 200 * variance

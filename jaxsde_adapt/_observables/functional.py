@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._model.checks import check_instance, is_traced
+from .._model.checks import check_instance, is_traced, lies_outside
 from .._model.flat import Vector
 from .._model.layout import Layout
 from .._model.roots import root
@@ -41,7 +41,8 @@ class At(_Statistic):
     """`function(X_t, args)` at each of `times`, which become mesh nodes.
 
     Args:
-        times: The dates. Their shape leads the shape of every leaf of the value.
+        times: The dates. Their shape leads the shape of every leaf of the value. A date outside
+            `[t0, t1]` is an error, or gives NaN if it or the interval is traced.
         function: `f(x, args)`; by default the state itself.
     """
 
@@ -62,11 +63,13 @@ class At(_Statistic):
     def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         # Every step before a date overwrites its entry, so the step that ends on it has the last
         # word. Comparing midpoints makes that proof against rounding.
-        pending = segment.t + segment.dt / 2 < jnp.asarray(self.times) - context.t0
+        elapsed = jnp.asarray(self.times) - context.t0
+        pending = segment.t + segment.dt / 2 < elapsed
 
         def overwrite(new: Array, old: Array) -> Array:
-            mask = pending.reshape(pending.shape + (1,) * (old.ndim - pending.ndim))
-            return jnp.where(mask, new, old)
+            shape = pending.shape + (1,) * (old.ndim - pending.ndim)
+            outside = lies_outside(elapsed, context.duration).reshape(shape)
+            return jnp.where(outside, jnp.nan, jnp.where(pending.reshape(shape), new, old))
 
         return jax.tree.map(overwrite, self.start(context, segment.right), memory)
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.checks import check_instance
-from .._model.flat import FlatSDE, Vector
+from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.sde import SDE, flatten, since_start
 from .._observables.base import Part, Segment
 from .._observables.flat import FlatObservable, Memory, Value, flatten_observable
@@ -34,10 +35,19 @@ class Problem(eqx.Module):
     nodes: Float[Array, " nodes"]
     scheme: AbstractScheme
     mesh: MeshKind
+    nudge: Scalar | None = None
+    """A relative error put on the first and the last state, to measure what rounding does."""
+
+    def _nudged(self, x: Vector) -> Vector:
+        if self.nudge is None:
+            return x
+        # Equal shares would cancel in the difference of two components.
+        return x * (1 + self.nudge * jnp.asarray(np.cos(2.4 * np.arange(len(x))), float))
 
     def realise(self, key: Key) -> tuple["Problem", State]:
         """One path's problem, with its random arguments drawn, and its first state."""
         sde, x0 = self.sde.realise(key.for_user())
+        x0 = self._nudged(x0)
         return dataclasses.replace(self, sde=sde), State(x0, self.observable.start(sde, x0))
 
     def grid(self, steps: int) -> Float[Array, " steps+1"]:
@@ -81,7 +91,7 @@ class Problem(eqx.Module):
 
     def value(self, state: State) -> Value:
         """The observable; NaN if the state is not finite, whatever the observable makes of it."""
-        value = self.observable.finish(self.sde, state.memory, state.x)
+        value = self.observable.finish(self.sde, state.memory, self._nudged(state.x))
         return jnp.where(jnp.isfinite(state.x).all(), value, jnp.nan)
 
 

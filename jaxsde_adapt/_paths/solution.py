@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._model.checks import lies_outside
 from .._schemes.base import AbstractScheme
 from .indicators import final_duals, indicator, pull_back
 from .loops import Index, choose, take
@@ -79,7 +80,8 @@ def describe(
     saved = dual = indicators = None
     if save_at is not None:
         nearest = jnp.searchsorted((ts[:-1] + ts[1:]) / 2, save_at)
-        saved = layout.unflatten(states.x[nearest])
+        outside = lies_outside(save_at, sde.duration)[:, None]
+        saved = layout.unflatten(jnp.where(outside, jnp.nan, states.x[nearest]))
     if isinstance(problem.mesh, Adaptive):
         duals, indicators = _duals_and_indicators(*lax.stop_gradient((problem, mesh, states)))
         dual = layout.unflatten(duals)

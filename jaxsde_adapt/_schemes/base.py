@@ -60,7 +60,10 @@ class AbstractScheme(eqx.Module):
 
     @abc.abstractmethod
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
-        """Carry the state from a step's left end to its right."""
+        """Carry the state from a step's left end to its right.
+
+        Add to `x` once: on its own, a term below the spacing of floats would be lost every time.
+        """
 
     @abc.abstractmethod
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:

@@ -11,7 +11,7 @@ from .step import Step, Times
 class _AbstractEuler(AbstractScheme):
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
-        return Move(x + drift * step.dt + sde.apply(diffusion, step.dw), drift, diffusion)
+        return Move(x + (drift * step.dt + sde.apply(diffusion, step.dw)), drift, diffusion)
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         drift_error = first_order_drift_error(terms, steps)
@@ -51,4 +51,4 @@ class TamedEuler(_AbstractGuardedEuler):
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
         drift /= jnp.sqrt(1 + jnp.sum((drift * step.dt) ** 2) / (1 + jnp.sum(x**2)))
-        return Move(x + drift * step.dt + sde.apply(diffusion, step.dw), drift, diffusion)
+        return Move(x + (drift * step.dt + sde.apply(diffusion, step.dw)), drift, diffusion)

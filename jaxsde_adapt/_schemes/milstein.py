@@ -35,7 +35,7 @@ class Milstein(AbstractScheme):
         shock = sde.apply(diffusion, step.dw)
         _, turn = jax.jvp(lambda x: sde.diffusion(times.diffusion, x), (x,), (shock,))
         correction = sde.apply(turn, step.dw) / 2 - sde.ito_correction(times.diffusion, x) * step.dt
-        return Move(x + drift * step.dt + shock + correction, drift, diffusion)
+        return Move(x + (drift * step.dt + shock + correction), drift, diffusion)
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         drift_error = first_order_drift_error(terms, steps)

@@ -40,11 +40,10 @@ class Platen(AbstractScheme):
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
-        shock = sde.apply(diffusion, step.dw)
-        predicted = x + drift * step.dt + shock
-        moved = predicted + (sde.drift(times.drift, predicted) - drift) * step.dt / 2
+        change = drift * step.dt + sde.apply(diffusion, step.dw)
+        change += (sde.drift(times.drift, x + change) - drift) * step.dt / 2
         if sde.additive:
-            return Move(moved, drift, diffusion)
+            return Move(x + change, drift, diffusion)
         centre = x + drift * (step.dt / sde.noise_size)
         deviation = jnp.sqrt(jnp.where(step.dt > 0, step.dt, 1))
         scale = jnp.where(step.dt > 0, deviation, 0)
@@ -56,7 +55,7 @@ class Platen(AbstractScheme):
             varying = sde.apply(mean + secant * (step.dw[index] / deviation), step.dw)
             return (varying - sde.column(secant, index) * scale) / 4
 
-        return Move(moved + total(correction, sde.noise_size), drift, diffusion)
+        return Move(x + (change + total(correction, sde.noise_size)), drift, diffusion)
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         dt = terms.dt

@@ -68,14 +68,16 @@ def test_a_singular_correlation_gives_its_covariance():
 
 
 def test_correlation_has_a_gradient_and_a_traced_bad_one_gives_nan():
-    def product(rho):
-        matrix = jnp.array([[1.0, rho], [rho, 1.0]])
+    def product(matrix):
         sde = jsa.SDE(zero, one, jnp.zeros(2), 1.0, noise="diagonal", correlation=matrix)
         return jsa.estimate(sde, lambda x, args: x[0] * x[1], KEY, jsa.Plan(samples=[2**16]))
 
     both = jax.jit(jax.value_and_grad(product))
-    np.testing.assert_allclose(both(0.3), (0.3, 1.0), atol=4 * 1.5 / 2**8)
-    assert np.isnan(both(1.5)[0])
+    value, slopes = both(jnp.array([[1, 0.3], [0.3, 1]]))
+    np.testing.assert_allclose([value, slopes.sum()], (0.3, 1.0), atol=4 * 1.5 / 2**8)
+    assert slopes[0, 0] == slopes[1, 1] == 0
+    value, slopes = both(jnp.array([[1, 1.5], [1.5, 1]]))
+    assert np.isnan([value, slopes[0, 1]]).all()
 
 
 @pytest.mark.parametrize(("noise", "covariance"), [("diagonal", 0.0), ("scalar", 0.0045)])

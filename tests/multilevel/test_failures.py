@@ -128,6 +128,13 @@ def test_a_non_finite_observable_is_named():
         jsa.expectation(jsa.SDE(zero, one, 1.0, 1.0), lambda x, args: jnp.log(x), KEY, tol=0.1)
 
 
+@pytest.mark.usefixtures("quick_compile")
+def test_a_nan_among_the_args_is_named():
+    sde = models.geometric_brownian_motion(sigma=np.nan)
+    with pytest.raises(jsa.ConvergenceError, match=r"sde\.args holds a NaN"):
+        jsa.expectation(sde, identity, KEY, tol=0.1, scheme=jsa.Euler())
+
+
 def test_ctrl_c_leaves_a_result_that_can_be_resumed(monkeypatch):
     unbroken = jsa.expectation(GBM, identity, KEY, tol=0.005)
     calls = iter(range(9))

@@ -99,6 +99,16 @@ def test_a_jump_in_the_payoff_near_the_edge_of_a_sobol_stratum():
         assert abs(result.grad + exact) < result.grad_error
 
 
+def test_an_event_that_the_pilots_are_too_few_to_meet():
+    def shock(key, args):
+        return jnp.where(jr.bernoulli(key, 3e-4), 100.0, 0.0)
+
+    sde = jsa.SDE(lambda t, x, args: args, lambda t, x, args: 0.1, 0.0, 1.0, sample_args=shock)
+    for seed in range(6):
+        result = jsa.expectation(sde, identity, jr.key(seed), tol=0.02, confidence=0.999)
+        assert abs(result.value - 0.03) < result.error
+
+
 def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():
     sde = jsa.SDE(
         lambda t, x, args: jnp.array([1, (x[0] + 1e-12) ** -0.7]),
@@ -184,6 +194,19 @@ class TestFloat32:
     def test_a_tolerance_below_rounding_asks_for_x64(self):
         with pytest.raises(jsa.ConvergenceError, match=r"rounding.*jax_enable_x64"):
             jsa.expectation(*problems.european()[:2], KEY, tol=1e-6)
+
+    @pytest.mark.parametrize(("x0", "drift", "noise"), [(1e4, 1e-3, 0.0), (1e6, 0.1, 0.1)])
+    def test_a_small_change_in_a_large_state_asks_for_x64(self, x0, drift, noise):
+        sde = jsa.SDE(lambda t, x, a: a[0], lambda t, x, a: a[1], x0, 1.0, args=(drift, noise, x0))
+        with pytest.raises(jsa.ConvergenceError, match=r"rounding.*jax_enable_x64"):
+            jsa.expectation(sde, lambda x, a: x - a[2], KEY, tol=drift / 10)
+
+    @pytest.mark.parametrize("scheme", [jsa.Euler(), jsa.Milstein(), jsa.Platen()])
+    def test_a_drift_below_the_spacing_of_floats_rides_on_the_noise(self, scheme):
+        sde = jsa.SDE(lambda t, x, args: 5e-4, lambda t, x, args: 0.01, 100.0, 1.0)
+        plan = jsa.Plan([7], [8192], scheme=scheme, sampling="sobol")
+        gain = jsa.estimate(sde, lambda x, args: x - 100, KEY, plan)
+        assert gain == pytest.approx(5e-4, rel=0.05)
 
     def test_fifty_dimensions(self):
         sde = models.geometric_brownian_motion(x0=np.ones(50), mu=0.1, sigma=0.3)

@@ -87,7 +87,7 @@ def test_calibration_is_not_pulled_towards_low_noise():
     assert fit.losses.shape == (3000,)
 
 
-@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.study
 def test_calibration_takes_an_optimiser_with_a_line_search(capsys):
     sde = jsa.SDE(
         lambda t, x, args: args["mu"],

@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import problems
@@ -112,6 +113,27 @@ def test_a_rebate_is_paid_at_the_time_and_place_of_exit():
     assert_solves(BROWNIAN, corridor, 1.0, 0.004)
 
 
+@pytest.mark.usefixtures("quick_compile")
+def test_a_face_at_infinity_is_never_met():
+    def survival(faces):
+        barrier = jsa.Barrier(lambda x, args: jnp.array(faces) - x, lambda x, args: 1.0)
+        return float(jsa.estimate(BROWNIAN, barrier, KEY, jsa.Plan(samples=[256])))
+
+    assert survival([1.0, np.inf]) == pytest.approx(survival([1.0]), rel=1e-12)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_traced_date_beyond_the_interval_gives_nan():
+    @jax.jit
+    def at(t1):
+        sde, dates = jsa.SDE(one, zero, 0.0, t1), np.array([0.5, 1.0])
+        path = jsa.solve(sde, KEY, steps=4, observable=jsa.At(dates), save_at=dates, throw=False)
+        return path.value, path.saved
+
+    np.testing.assert_allclose(at(1.0), [[0.5, 1.0]] * 2)
+    np.testing.assert_allclose(at(0.75), [[0.5, np.nan]] * 2)
+
+
 def test_a_path_that_starts_outside_exits_at_once():
     outside = jsa.ExitTime(lambda x, args: x - 1)
     assert (
@@ -119,8 +141,15 @@ def test_a_path_that_starts_outside_exits_at_once():
     )
 
 
-@pytest.mark.parametrize("mesh", [jsa.Uniform(initial_steps=1), jsa.Adaptive(initial_steps=2)])
-@pytest.mark.parametrize("name", ["down_and_out", "lookback", "digital"])
+@pytest.mark.parametrize(
+    ("name", "mesh"),
+    [
+        *((name, jsa.Uniform(initial_steps=1)) for name in ("down_and_out", "lookback", "digital")),
+        ("lookback", jsa.Adaptive(initial_steps=2)),
+        pytest.param("down_and_out", jsa.Adaptive(initial_steps=2), marks=pytest.mark.study),
+        pytest.param("digital", jsa.Adaptive(initial_steps=2), marks=pytest.mark.study),
+    ],
+)
 def test_the_levels_telescope_even_on_very_long_steps(name, mesh):
     sde = models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.6)
     test = jsa.convergence_test(
