@@ -79,5 +79,5 @@ class Layout:
 def _join(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     """Of complex parts only the real halves count, as in `jax.jacrev(holomorphic=True)`."""
     joined = real.astype(complex)
-    joined.imag = imaginary.real  # `1j * inf` would put NaN in the real part
+    joined.imag = np.real(imaginary)  # `1j * inf` would put NaN in the real part
     return joined
