@@ -40,6 +40,11 @@ def growth(works: dict[str, tuple] = WORK) -> str:
 def cores() -> str:
     rows = []
     for name, work in ON_CORES.items():
-        one, two = (in_a_new_process("fixed_work", *work, cores=n)["warm"] for n in (1, 2))
+        # The best of three turns, since a shared machine does not always lend both cores in full.
+        turns = [
+            [in_a_new_process("fixed_work", *work, cores=n)["warm"] for n in (1, 2)]
+            for _ in range(3)
+        ]
+        one, two = map(min, zip(*turns, strict=True))
         rows.append([name, f"{one:.2f}", f"{two:.2f}", f"**{one / two:.2f}**"])
     return table(["work", "one core, s", "two cores, s", "speed-up"], rows)

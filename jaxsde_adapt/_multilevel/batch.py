@@ -18,7 +18,7 @@ from .hierarchy import draw
 from .level import Coupled, couple
 from .tally import REPLICATES
 
-_MOST_BYTES = 2**27  # of adaptive working memory in one batch
+_MOST_BYTES = 2**28  # of adaptive working memory in one batch
 
 
 class Shape(NamedTuple):

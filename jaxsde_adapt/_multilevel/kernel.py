@@ -14,7 +14,7 @@ from .._paths.loops import Index, index, put, repeat
 from .._paths.problem import Problem
 from .._paths.random import Key, word
 from .._paths.refine import Work
-from .batch import Shape, noise, shared_work
+from .batch import Shape, noise
 from .hierarchy import BLOCK
 from .moments import Moments
 from .slopes import parameters, with_slopes
@@ -55,8 +55,12 @@ def summarise(
     job: Int[Array, " 4"],
     shape: Shape,
     level: int | None,
-) -> Summary:
-    """Sample the points from `start` to `stop` of a block; `job` is (level, block, start, stop)."""
+    work: Work | None,
+) -> tuple[Summary, Work | None]:
+    """Sample the points from `start` to `stop` of a block; `job` is (level, block, start, stop).
+
+    `work` is from `shared_work`, or from an earlier job.
+    """
     block, start, stop = word(job[1]), job[2], job[3]
     which = job[0] if level is None else level
 
@@ -91,7 +95,7 @@ def summarise(
         index(_ALL_FINITE),
     )
     batches = lax.div(stop - start + shape.width - 1, index(shape.width))
-    return repeat(body, batches, (empty, shared_work(problem, key, shape)))[0]
+    return repeat(body, batches, (empty, work))
 
 
 def to_tally(summaries: Summary, block: int) -> Tally:

@@ -18,7 +18,8 @@ from .._paths.lean import Mode
 from .._paths.options import Adaptive
 from .._paths.problem import Problem
 from .._paths.random import Key
-from .batch import Shape, default_width, is_large
+from .._paths.refine import Work
+from .batch import Shape, default_width, is_large, shared_work
 from .devices import Devices, on_each, replicate, spans_processes
 from .hierarchy import BLOCK, level_cost, level_steps
 from .kernel import MOST_BATCHES, Summary, summarise, to_tally
@@ -28,7 +29,7 @@ from .tally import REPLICATES, Tally
 DEEP = 8192
 """From this many steps a level gets few samples, and so a narrower batch."""
 _JOB_COST = 1.5e7  # in Euler steps: long enough to hide the dispatch, short enough for Ctrl-C
-_ROOMY, _TIGHT, _MANY_POINTS = 2048, 128, 2048
+_ROOMY, _TIGHT, _MANY_POINTS = 4096, 128, 2048
 _WIDE = 64  # points, from which a large model takes its replicates one at a time
 _KEPT_KERNELS = 64
 # Each thread has a batch of its own, and splitting its small operations further only costs time.
@@ -49,8 +50,30 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _room(steps: int, least: int) -> int:
-    return least if steps <= least else _room(steps, 8 * least)
+def _room(steps: int, least: int, growth: int = 8) -> int:
+    return least if steps <= least else _room(steps, growth * least, growth)
+
+
+def _lower(inputs: Any, shape: Shape, level: int | None, devices: Devices) -> Any:
+    """A kernel that maps the inputs, a job a device and work arrays to summaries and those arrays.
+
+    A single device keeps its work arrays between jobs, since new ones cost more than a short job.
+    """
+
+    def blank(inputs: Any) -> Work | None:
+        return shared_work(*inputs[:2], shape)
+
+    def alone(inputs: Any, jobs: jax.Array, work: Work | None) -> tuple[Summary, Work | None]:
+        summary, work = summarise(*inputs, jobs[0], shape, level, work)
+        return jax.tree.map(lambda leaf: leaf[None], summary), work
+
+    def on_one_of_many(rank: Any, inputs: Any, jobs: jax.Array, _: None) -> tuple[Summary, None]:
+        return summarise(*inputs, jobs[rank], shape, level, blank(inputs))[0], None
+
+    jobs = np.zeros((len(devices), 4), np.int32)
+    if len(devices) > 1:
+        return jax.jit(on_each(on_one_of_many, devices)).lower(inputs, jobs, None)
+    return jax.jit(alone, donate_argnums=2).lower(inputs, jobs, jax.eval_shape(blank, inputs))
 
 
 class Sampler:
@@ -75,6 +98,8 @@ class Sampler:
         # Between jobs the processes compare clocks, and that must not overlap a job's collective.
         self.queued = 0 if spans_processes(devices) else 4 * self.threads
         self.seconds, self.cost = 0.0, 0.0
+        self.x64 = problem.sde.duration.dtype == np.float64
+        self._idle: dict[Any, list[Work | None]] = {}
 
     def shares_kernel(self, span: Span, other: Span) -> bool:
         """Whether one compilation serves both spans, at any batch size."""
@@ -85,12 +110,13 @@ class Sampler:
         problem, steps = self.problem, level_steps(self.problem, span.level)
         adaptive = isinstance(problem.mesh, Adaptive)
         width, level = default_width(problem, self.devices[0].platform), None
-        capacity = _room(2 * steps, _ROOMY) if adaptive else 0
+        capacity = _room(2 * steps, _ROOMY, 4) if adaptive else 0
         if steps >= DEEP and not adaptive:
             width = max(width // 8, 4)
         # In reverse, spare room takes time. Levels share a kernel all the same, unless so many
         # samples are drawn that this would take longer than compiling another.
         if self.mode is Mode.REVERSE and adaptive:
+            capacity = _room(2 * steps, _ROOMY // 2)
             if span.stop > _MANY_POINTS // 8 and 2 * steps <= _TIGHT:
                 capacity, width = _TIGHT, 2 * width
         elif self.mode is Mode.REVERSE:
@@ -111,18 +137,7 @@ class Sampler:
         identity = (structure, tuple(map(jax.typeof, leaves)), shape, level, devices)
         cached = _kernels.get(identity)
         if cached is None or cached.cancelled() or (cached.done() and cached.exception()):
-
-            def run(rank: Any, inputs: Any, jobs: jax.Array) -> Summary:
-                problem, key, scale = inputs
-                return summarise(problem, key, scale, jobs[rank], shape, level)
-
-            def alone(*operands: Any) -> Summary:
-                return jax.tree.map(lambda leaf: leaf[None], run(0, *operands))
-
-            jobs = np.zeros((len(devices), 4), np.int32)
-            lowered = jax.jit(alone if len(devices) == 1 else on_each(run, devices)).lower(
-                inputs, jobs
-            )
+            lowered = _lower(inputs, shape, level, devices)
             _kernels[identity] = pool.submit(lowered.compile, _CPU_OPTIONS if self.on_cpu else None)
         _kernels.move_to_end(identity)
         if len(_kernels) > _KEPT_KERNELS:
@@ -154,7 +169,9 @@ class Sampler:
 
         def run(kernel: Future[Any], jobs: np.ndarray) -> tuple[Tally, float]:
             compiled, started = kernel.result(), time.perf_counter()
-            tally = to_tally(jax.device_get(compiled(inputs, jobs)), int(jobs[0, 1]))
+            summaries, work = compiled(inputs, jobs, self._take_work(compiled))
+            tally = to_tally(jax.device_get(summaries), int(jobs[0, 1]))
+            self._idle[compiled].append(work)
             return tally, time.perf_counter() - started
 
         with contextlib.ExitStack() as stack:
@@ -170,6 +187,14 @@ class Sampler:
                         yield self._finish(*running.popleft())
             while running:
                 yield self._finish(*running.popleft())
+
+    def _take_work(self, compiled: Any) -> Work | None:
+        """Work arrays that no other thread is using."""
+        with contextlib.suppress(IndexError):
+            return self._idle.setdefault(compiled, []).pop()
+        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), compiled.args_info[0][2])
+        with jax.enable_x64(self.x64):  # This thread has not the caller's settings.
+            return jax.device_put(zeros, self.devices[0], may_alias=False)
 
     def _finish(self, span: Span, job: Future[Any]) -> tuple[Span, Tally]:
         tally, seconds = job.result()
