@@ -35,6 +35,9 @@ _KEPT_KERNELS = 64
 # Each thread has a batch of its own, and splitting its small operations further only costs time.
 _CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
+Inputs = tuple[Problem, Key, jax.Array]
+"""With the scale of the noise."""
+
 _kernels: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
 
 
@@ -54,20 +57,20 @@ def _room(steps: int, least: int, growth: int = 8) -> int:
     return least if steps <= least else _room(steps, growth * least, growth)
 
 
-def _lower(inputs: Any, shape: Shape, level: int | None, devices: Devices) -> Any:
+def _lower(inputs: Inputs, shape: Shape, level: int | None, devices: Devices) -> Any:
     """A kernel that maps the inputs, a job a device and work arrays to summaries and those arrays.
 
     A single device keeps its work arrays between jobs, since new ones cost more than a short job.
     """
 
-    def blank(inputs: Any) -> Work | None:
+    def blank(inputs: Inputs) -> Work | None:
         return shared_work(*inputs[:2], shape)
 
-    def alone(inputs: Any, jobs: jax.Array, work: Work | None) -> tuple[Summary, Work | None]:
+    def alone(inputs: Inputs, jobs: jax.Array, work: Work | None) -> tuple[Summary, Work | None]:
         summary, work = summarise(*inputs, jobs[0], shape, level, work)
         return jax.tree.map(lambda leaf: leaf[None], summary), work
 
-    def on_one_of_many(rank: Any, inputs: Any, jobs: jax.Array, _: None) -> tuple[Summary, None]:
+    def on_one_of_many(rank: Any, inputs: Inputs, jobs: jax.Array, _: None) -> tuple[Summary, None]:
         return summarise(*inputs, jobs[rank], shape, level, blank(inputs))[0], None
 
     jobs = np.zeros((len(devices), 4), np.int32)
@@ -130,7 +133,7 @@ class Sampler:
             width = -(-batch_size // REPLICATES)
         return Shape(self.quasi, width, capacity, self.mode), level
 
-    def _kernel(self, pool: ThreadPoolExecutor, inputs: Any, span: Span) -> Future[Any]:
+    def _kernel(self, pool: ThreadPoolExecutor, inputs: Inputs, span: Span) -> Future[Any]:
         """Trace here, where the caller's JAX settings hold, and compile in the background."""
         (shape, level), devices = self._specialise(span, self.batch_size), self.devices
         leaves, structure = jax.tree.flatten(inputs)
