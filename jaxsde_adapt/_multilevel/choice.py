@@ -1,5 +1,7 @@
 """Which mesh and scheme a run takes, if the user left them open."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._paths.options import Adaptive, MeshKind, Uniform
@@ -25,12 +27,14 @@ def first_mesh(seen: Survey) -> MeshKind:
     return Adaptive() if seen.rough and seen.steps <= _SLOW_STEPS else Uniform()
 
 
-def should_adapt(problem: Problem, settings: Settings, known: Bound) -> bool:
-    """Whether uniform meshes have shown that they converge too slowly."""
-    top = len(known.levels.mean) - 1
+def should_adapt(
+    problem: Problem, settings: Settings, top: int, bound: Callable[[], Bound]
+) -> bool:
+    """Whether uniform meshes up to level `top` have shown that they converge too slowly."""
     free = settings.mesh is None and isinstance(problem.mesh, Uniform)
     if not free or top < WINDOW or level_steps(problem, top) < _SLOW_STEPS:
         return False
+    known = bound()
     allowed = settings.tolerance.at(known.value) * np.where(known.decay.weak < _SLOW_RATE, 1, _FAR)
     return bool(np.any((known.extrapolated > allowed) & np.isfinite(known.extrapolated)))
 

@@ -157,7 +157,7 @@ class Run:
         return self.judge.decide(record.tallies, record.base)
 
     def _should_adapt(self) -> bool:
-        return bool(self.record.tallies) and should_adapt(self.problem, self.settings, self.bound())
+        return should_adapt(self.problem, self.settings, len(self.record.tallies) - 1, self.bound)
 
     def _cost_of(self, request: Request) -> float:
         """The modelled time of the samples that a request adds."""

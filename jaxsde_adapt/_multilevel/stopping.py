@@ -88,13 +88,12 @@ class Judge:
             if REPLICATES * wanted[level] < min(samples, most / 2):
                 wanted[level] *= 2 if samples < np.inf else 4
         if unseen.any() and wanted[base] == tallies[base].points:
+            lost = f" Or the noise is lost to rounding. {ENABLE_X64}." if self._single else ""
             raise Failure(
                 f"The observable was the same on all {tallies[base].moments.samples:,} paths, so "
                 "its variance is zero, but stronger noise changes it: it depends on an event too "
                 "rare to sample. Shift the drift towards that event and weight the paths "
-                "(importance sampling), or leave this part out."
-                + self._single
-                * f" Or the noise is lost to rounding. {ENABLE_X64}."
+                f"(importance sampling), or leave this part out.{lost}"
             )
         return wanted
 
@@ -107,7 +106,6 @@ class Judge:
         return Request(base, [*drawn[:base], points, *drawn[base + 1 :]])
 
     def _check_limits_of_precision(self, known: Bound, tolerance: np.ndarray) -> None:
-        single = self._single
         x64 = f"{ENABLE_X64}, or loosen the tolerance."
         worst = worst_of(known.floor + known.rounding, tolerance)
         floor, rounding, allowed = known.floor[worst], known.rounding[worst], tolerance[worst]
@@ -120,12 +118,16 @@ class Judge:
                 "resolve time. "
                 + (
                     x64
-                    if single
+                    if self._single
                     else "Loosen the tolerance, or remove the singularity by a time change."
                 )
             )
         raise Failure(
             f"The tolerance {allowed:.2g} is below the rounding error, about {rounding:.2g}, so no "
             "budget of samples can reach it. "
-            + (x64 if single else "Loosen it; for a value near zero, pass tol and not only rtol.")
+            + (
+                x64
+                if self._single
+                else "Loosen it; for a value near zero, pass tol and not only rtol."
+            )
         )
