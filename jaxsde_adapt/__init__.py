@@ -1,24 +1,25 @@
 """Expectations of stochastic differential equations, and their gradients, to a tolerance."""
 
 from . import models
-from ._model.roots import safe_sqrt
+from ._api.calibrate import Calibration, calibrate
+from ._api.convergence import ConvergenceTest, convergence_test
+from ._api.estimate import estimate
+from ._api.expectation import expectation
+from ._api.plots import plot_convergence, plot_path
+from ._api.sample_level import sample_level
+from ._api.solve import solve
+from ._jax.roots import safe_sqrt
+from ._meshes.options import Adaptive, Uniform
+from ._meshes.solution import Solution
 from ._model.sde import SDE
-from ._multilevel.calibrate import Calibration, calibrate
-from ._multilevel.estimate import estimate
-from ._multilevel.expectation import expectation
-from ._multilevel.plan import Plan, RandomizedPlan
-from ._multilevel.result import ConvergenceError, Estimate, Level, LevelTable
-from ._multilevel.sample import LevelSample, sample_level
-from ._multilevel.storage import load, save
-from ._multilevel.tuning import Tuning, paper_settings
 from ._observables.barrier import Barrier, ExitTime
 from ._observables.digital import Digital
 from ._observables.functional import At, Integral, Maximum, Minimum, PathFunctional
-from ._paths.options import Adaptive, Uniform
-from ._paths.solution import Solution
-from ._paths.solve import solve
-from ._reports.convergence import ConvergenceTest, convergence_test
-from ._reports.plots import plot_convergence, plot_path
+from ._results.plan import Plan, RandomizedPlan
+from ._results.result import ConvergenceError, Estimate, Level, LevelTable
+from ._results.storage import load, save
+from ._results.tuning import Tuning, paper_settings
+from ._sampling.replay import LevelSample
 from ._schemes.euler import Euler, GuardedEuler, TamedEuler
 from ._schemes.milstein import Milstein
 from ._schemes.platen import Platen

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import ArrayLike
 
-from ._model.roots import safe_sqrt
+from ._jax.roots import safe_sqrt
 from ._model.sde import SDE
 
 __all__ = [

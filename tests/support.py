@@ -43,9 +43,11 @@ def assert_solves(sde, observable, exact, tol, **options):
     return result
 
 
-def assert_slopes(result, exact, widest):
-    for name, slope in exact.items():
-        assert abs(result.grad[name] - slope) < result.grad_error[name] < widest * abs(slope)
+def assert_derivatives(result, exact, widest):
+    for name, derivative in exact.items():
+        assert (
+            abs(result.grad[name] - derivative) < result.grad_error[name] < widest * abs(derivative)
+        )
 
 
 def rate(steps, errors):

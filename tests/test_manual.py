@@ -20,7 +20,6 @@ PAGES = [
     if "```python" in page.read_text("utf-8")
 ]
 SOURCES = sorted(ROOT.glob("jaxsde_adapt/**/*.py"))
-LAYERS = ["_model", "_observables", "_schemes", "_paths", "_multilevel", "_reports"]
 
 
 @pytest.fixture
@@ -59,9 +58,3 @@ def test_every_message_under_troubleshooting_is_in_the_source():
     quoted = re.findall("`(.*?)`", " ".join(cells))
     assert len(quoted) > 20
     assert [words for words in quoted if words not in text] == []
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_those_above_it(layer):
-    source = "".join(path.read_text("utf-8") for path in SOURCES if path.parent.name == layer)
-    assert set(re.findall(r"from \.\.(\w*)", source)) <= set(LAYERS[: LAYERS.index(layer)])

@@ -1,1 +1,1 @@
-"""Layer 1: the SDE, its checks, and its flat form."""
+"""The equation: what the user writes, its checks, and its form on flat real vectors."""

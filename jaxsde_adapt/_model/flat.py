@@ -1,46 +1,21 @@
 """The SDE as the numerics see it: a real vector, independent noise, Itô form, time from 0."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .layout import Layout
-from .tracing import Traced
+from .._jax.layout import Layout
+from .._jax.tracing import Traced
+from .._jax.unrolled import contract, each, total
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
 Increment = Float[Array, " m"]
-
-# Short axes are unrolled: under vmap, XLA vectorises that, but not a loop over the last axis.
-UNROLL = 4
-
-
-def contract(matrix: Float[Array, "... n"], vector: Float[Array, " n"]) -> Float[Array, "..."]:
-    """`matrix @ vector`, in the form that is fastest for a batch of paths."""
-    if not 0 < len(vector) <= UNROLL:
-        return jnp.matmul(matrix, vector, precision="highest")
-    terms = [matrix[..., i] * vector[i] for i in range(len(vector))]
-    return sum(terms[1:], terms[0])
-
-
-def each(function: Callable[[Any], PyTree], count: int) -> PyTree:
-    """Stack `function(i)` over `range(count)`."""
-    if not 0 < count <= UNROLL:
-        return jax.vmap(function)(jnp.arange(count))
-    return jax.tree.map(lambda *rows: jnp.stack(rows), *map(function, range(count)))
-
-
-def total(function: Callable[[Any], Array], count: int) -> Array:
-    """Sum `function(i)` over `range(count)`."""
-    if count > UNROLL:
-        return each(function, count).sum(0)
-    return sum(map(function, range(1, count)), function(0))
 
 
 class FlatSDE(eqx.Module):
@@ -133,11 +108,11 @@ class FlatSDE(eqx.Module):
     def check_forward_mode(self, t: Scalar, x: Vector) -> None:
         """Raise now what JAX would raise only when it compiles a `jvp` in the state."""
 
-        def slopes(x: Vector) -> Any:
+        def derivatives(x: Vector) -> Any:
             return jax.jvp(lambda x: (self.drift(t, x), self.diffusion(t, x)), (x,), (x,))
 
         suspect = self._drift.program.only_reverses or self._diffusion.program.only_reverses
-        if suspect and "custom_lin" in str(jax.make_jaxpr(slopes)(x)):
+        if suspect and "custom_lin" in str(jax.make_jaxpr(derivatives)(x)):
             raise TypeError("A custom_vjp has no forward derivative.")
 
     def resolution(self, t: Scalar) -> Scalar:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._jax.layout import Layout
 from .checks import is_traced
-from .layout import Layout
 
 
 def like_state(name: str, output: PyTree, state: Layout) -> list[Any]:

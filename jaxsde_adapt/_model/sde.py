@@ -10,11 +10,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
+from .._jax.layout import Layout
+from .._jax.tracing import Traced
+from .calls import call_user
 from .checks import check_choice, check_instance, check_times, is_traced
 from .flat import FlatSDE
-from .layout import Layout
 from .noise import check_correlation, correlation_factor, describe_shapes, like_state, read_noise
-from .tracing import Traced, call_user
 
 Coefficient = Callable[[Any, Any, Any], PyTree]
 

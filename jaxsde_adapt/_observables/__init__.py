@@ -1,1 +1,1 @@
-"""Layer 1, continued: what is measured on a path."""
+"""What is measured on a path: final values, dates, integrals, extremes and barriers."""

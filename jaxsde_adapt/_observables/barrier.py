@@ -7,18 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._model.flat import Scalar, Vector, contract, total
-from .._model.layout import Layout
-from .._model.tracing import call_user
-from .base import (
-    AbstractObservable,
-    Context,
-    Function,
-    Part,
-    Segment,
-    as_observable,
-    bridge,
-)
+from .._jax.layout import Layout
+from .._jax.unrolled import contract, total
+from .._model.calls import call_user
+from .._model.flat import Scalar, Vector
+from .base import AbstractObservable, Context, Function, Part, Segment, as_observable, bridge
 
 
 class _Memory(NamedTuple):
@@ -47,7 +40,7 @@ class _Stopped(AbstractObservable):
         chance = -jnp.expm1(-product / jnp.where(clear, 1, variance))
         return jnp.where(clear, (product > 0).astype(chance.dtype), chance)
 
-    def _exit_doubt(self, context: Context, alive: Scalar, segment: Segment) -> Scalar:
+    def _exit_variance(self, context: Context, alive: Scalar, segment: Segment) -> Scalar:
         whole = Part(jnp.zeros(()), 0 * segment.dw, segment.dt, segment.dw, jnp.zeros(0))
         staying = _product(self._staying(context, segment, whole))
         return alive**2 * staying * (1 - staying)
@@ -146,11 +139,11 @@ class Barrier(_Stopped):
         speed = contract(way, normal)
         return middle - way * jnp.where(speed == 0, 0, distance / jnp.where(speed == 0, 1, speed))
 
-    def doubt(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        inner = self.payoff.doubt(context, memory.inner, segment)
+    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        inner = self.payoff.conditional_variance(context, memory.inner, segment)
         if self.couples(context, segment.left):
             return _Memory(0 * memory.alive, 0 * memory.paid, inner)
-        return _Memory(self._exit_doubt(context, memory.alive, segment), 0 * memory.paid, inner)
+        return _Memory(self._exit_variance(context, memory.alive, segment), 0 * memory.paid, inner)
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         value = self.payoff.finish(context, memory.inner, x)
@@ -182,8 +175,8 @@ class ExitTime(_Stopped):
         alive = memory.alive * _product(self._staying(context, segment, part))
         return _Memory(alive, memory.paid + part.dt * (memory.alive + alive) / 2, ())
 
-    def doubt(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        return _Memory(self._exit_doubt(context, memory.alive, segment), jnp.zeros(()), ())
+    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        return _Memory(self._exit_variance(context, memory.alive, segment), jnp.zeros(()), ())
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         return context.t0 + memory.paid

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._model.flat import Increment, Scalar, Vector, contract, each, total
-from .._model.layout import Layout
-from .._model.tracing import call_user
+from .._jax.layout import Layout
+from .._jax.unrolled import contract, each, total
+from .._model.calls import call_user
+from .._model.flat import Increment, Scalar, Vector
 
 Function = Callable[[Any, Any], PyTree]
 
@@ -130,7 +131,7 @@ class AbstractObservable(eqx.Module):
         """Update what depends on the path between the ends."""
         return memory
 
-    def doubt(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         """The variance that the unseen path between the ends leaves in the updated memory."""
         return jax.tree.map(jnp.zeros_like, memory)
 

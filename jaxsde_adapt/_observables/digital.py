@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._model.flat import Vector, contract
-from .._model.tracing import call_user
+from .._jax.unrolled import contract
+from .._model.calls import call_user
+from .._model.flat import Vector
 from .base import AbstractObservable, Context, Function, Part, Segment, loadings, squared_norm
 
 

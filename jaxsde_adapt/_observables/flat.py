@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax.layout import Layout
+from .._jax.tracing import Traced
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Vector
-from .._model.layout import Layout
 from .._model.sde import SDE, Inputs, example, since_start
-from .._model.tracing import Traced
 from .base import Context, Part, Segment, as_observable
 
 Memory = Float[Array, " memory"]
@@ -43,8 +43,8 @@ class FlatObservable(eqx.Module):
     def watch(self, sde: FlatSDE, memory: Memory, segment: Segment, part: Part) -> Memory:
         return self._run("watch", sde, memory, segment, part)
 
-    def doubt(self, sde: FlatSDE, memory: Memory, segment: Segment) -> Memory:
-        return self._run("doubt", sde, memory, segment)
+    def conditional_variance(self, sde: FlatSDE, memory: Memory, segment: Segment) -> Memory:
+        return self._run("conditional_variance", sde, memory, segment)
 
     def finish(self, sde: FlatSDE, memory: Memory, x: Vector) -> Value:
         return self._run("finish", sde, memory, x)
@@ -56,13 +56,13 @@ class FlatObservable(eqx.Module):
             return
         _, x, *rest = (variable.aval for variable in finish.program.jaxpr.invars)
 
-        def slope(tangent: Vector, x: Vector, rest: list[Array], finish: Traced) -> Value:
+        def derivative(tangent: Vector, x: Vector, rest: list[Array], finish: Traced) -> Value:
             def value(x: Vector) -> Value:
                 return finish((jnp.zeros(0), x), rest[:-2], *rest[-2:])
 
             return jax.jvp(value, (x,), (tangent,))[1]
 
-        if not Traced(slope, x, x, rest, finish).reads(0):
+        if not Traced(derivative, x, x, rest, finish).reads(0):
             warnings.warn(
                 "The observable is piecewise constant in the state, so its pathwise gradient is "
                 "zero, which is wrong. Write a digital payoff with jsa.Digital.",
@@ -110,7 +110,9 @@ def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs)
     if layout.size:
         methods["record"] = trace(updater(observable.record), memory, segment)
         methods["watch"] = trace(updater(observable.watch), memory, segment, part)
-        methods["doubt"] = trace(updater(observable.doubt), memory, segment)
+        methods["conditional_variance"] = trace(
+            updater(observable.conditional_variance), memory, segment
+        )
     return FlatObservable(
         dates=join_times(dates),
         methods=methods,

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._jax.layout import Layout
+from .._jax.roots import root
+from .._model.calls import call_user
 from .._model.checks import check_instance, is_traced, lies_outside
 from .._model.flat import Vector
-from .._model.layout import Layout
-from .._model.roots import root
-from .._model.tracing import call_user
 from .base import (
     AbstractObservable,
     Context,
@@ -95,7 +95,7 @@ class Integral(_Statistic):
         area = (layout.flatten(left) + layout.flatten(right)) * segment.dt / 2
         return layout.unflatten(layout.flatten(memory) + area)
 
-    def doubt(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         layout = Layout.of(memory)
         loads = loadings(lambda x: layout.flatten(self._integrand(context, x)), segment)
         return layout.unflatten(squared_norm(loads) * segment.dt**3 / 12)
@@ -202,8 +202,11 @@ class PathFunctional(AbstractObservable):
             part = part._replace(uniforms=part.uniforms[statistic.extremes() :])
         return watched
 
-    def doubt(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        return {n: each.doubt(context, memory[n], segment) for n, each in self.statistics.items()}
+    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        return {
+            n: each.conditional_variance(context, memory[n], segment)
+            for n, each in self.statistics.items()
+        }
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         state = context.layout.unflatten(x)

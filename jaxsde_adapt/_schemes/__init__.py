@@ -1,1 +1,1 @@
-"""Layer 2: step maps and their local errors."""
+"""One-step methods, and the local error of each."""

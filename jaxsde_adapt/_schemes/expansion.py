@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._model.flat import FlatSDE, Increment, Scalar, Vector, contract, each
+from .._jax.unrolled import contract, each
+from .._model.flat import FlatSDE, Increment, Scalar, Vector
 from .step import Step, Times
 
 
@@ -48,7 +49,7 @@ class Expansion(NamedTuple):
     noise_rise: Increment
 
 
-def _slope(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
+def _directional(function: Callable[[Array], Array], x: Array, direction: Array) -> Array:
     return jax.jvp(function, (x,), (direction,))[1]
 
 
@@ -80,11 +81,11 @@ def expand(sde: FlatSDE, step: Step, times: Times, x: Vector, dual: Vector) -> E
         way = sde.column(diffusion(x), index)
 
         def twice(x: Vector) -> Vector:
-            return sde.column(_slope(diffusion, x, sde.column(diffusion(x), index)), index)
+            return sde.column(_directional(diffusion, x, sde.column(diffusion(x), index)), index)
 
-        first, second = jax.jvp(lambda x: _slope(diffusion, x, way), (x,), (way,))
-        drift_first, drift_second = jax.jvp(lambda x: _slope(drift, x, way), (x,), (way,))
-        vectors = (_slope(twice, x, way), drift_first, drift_second)
+        first, second = jax.jvp(lambda x: _directional(diffusion, x, way), (x,), (way,))
+        drift_first, drift_second = jax.jvp(lambda x: _directional(drift, x, way), (x,), (way,))
+        vectors = (_directional(twice, x, way), drift_first, drift_second)
         return weigh(first), weigh(second), *(contract(dual, vector) for vector in vectors)
 
     by_noise, curvature, thrice, drift_by_noise, drift_curvature = each(along, sde.noise_size)
@@ -98,11 +99,13 @@ def expand(sde: FlatSDE, step: Step, times: Times, x: Vector, dual: Vector) -> E
         noise_by_noise=by_noise,
         noise_thrice=thrice,
         drift_by_noise=drift_by_noise,
-        noise_by_drift=weigh(_slope(diffusion, x, drift(x))) + curvature.sum(0) / 2,
-        drift_by_drift=contract(dual, _slope(drift, x, drift(x))),
+        noise_by_drift=weigh(_directional(diffusion, x, drift(x))) + curvature.sum(0) / 2,
+        drift_by_drift=contract(dual, _directional(drift, x, drift(x))),
         drift_curvature=drift_curvature.sum() / 2,
         drift_bend=_change(along_the_drift, left, right).bend,
-        drift_by_time=contract(dual, _slope(lambda t: sde.drift(t, x), left, jnp.ones_like(left))),
+        drift_by_time=contract(
+            dual, _directional(lambda t: sde.drift(t, x), left, jnp.ones_like(left))
+        ),
         drift_rise=_change(lambda t: contract(dual, sde.drift(t, x)), left, right).rise,
         noise_rise=_change(lambda t: weigh(sde.diffusion(t, x)), left, right).rise,
     )

@@ -4,7 +4,8 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from .._model.flat import UNROLL, FlatSDE, Scalar, Vector, total
+from .._jax.unrolled import UNROLL, total
+from .._model.flat import FlatSDE, Scalar, Vector
 from .base import AbstractScheme, FlatCoefficient, Move, magnitude, towers_over
 from .euler import GuardedEuler
 from .expansion import Expansion, milstein_remainder

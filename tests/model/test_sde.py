@@ -73,11 +73,11 @@ def test_correlation_has_a_gradient_and_a_traced_bad_one_gives_nan():
         return jsa.estimate(sde, lambda x, args: x[0] * x[1], KEY, jsa.Plan(samples=[2**16]))
 
     both = jax.jit(jax.value_and_grad(product))
-    value, slopes = both(jnp.array([[1, 0.3], [0.3, 1]]))
-    np.testing.assert_allclose([value, slopes.sum()], (0.3, 1.0), atol=4 * 1.5 / 2**8)
-    assert slopes[0, 0] == slopes[1, 1] == 0
-    value, slopes = both(jnp.array([[1, 1.5], [1.5, 1]]))
-    assert np.isnan([value, slopes[0, 1]]).all()
+    value, derivatives = both(jnp.array([[1, 0.3], [0.3, 1]]))
+    np.testing.assert_allclose([value, derivatives.sum()], (0.3, 1.0), atol=4 * 1.5 / 2**8)
+    assert derivatives[0, 0] == derivatives[1, 1] == 0
+    value, derivatives = both(jnp.array([[1, 1.5], [1.5, 1]]))
+    assert np.isnan([value, derivatives[0, 1]]).all()
 
 
 @pytest.mark.parametrize(("noise", "covariance"), [("diagonal", 0.0), ("scalar", 0.0045)])
@@ -172,12 +172,12 @@ def test_a_root_at_zero_leaves_indicators_and_gradients_finite(root):
         path = jsa.solve(sde, key, steps=64, mesh=jsa.Adaptive(), scheme=jsa.Euler(), throw=False)
         return path.x1, (path.xs.min(), path.dual[0], path.mse_estimate)
 
-    slope, (least, dual, mse) = jax.vmap(jax.grad(final, has_aux=True), (None, 0))(
+    derivative, (least, dual, mse) = jax.vmap(jax.grad(final, has_aux=True), (None, 0))(
         1.0, jr.split(KEY, 32)
     )
     assert np.mean(least < 0) > 0.5
-    assert np.all(np.isfinite(slope) & (mse > 0) & np.isfinite(mse))
-    np.testing.assert_allclose(slope, dual, rtol=1e-9)
+    assert np.all(np.isfinite(derivative) & (mse > 0) & np.isfinite(mse))
+    np.testing.assert_allclose(derivative, dual, rtol=1e-9)
 
 
 def test_the_mean_and_gradient_of_a_square_root_diffusion_that_crosses_zero():

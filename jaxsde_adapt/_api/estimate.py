@@ -1,0 +1,225 @@
+"""`estimate`: the multilevel value for a fixed plan, as a pure function."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._jax.layout import Layout
+from .._jax.loops import Index, index, repeat
+from .._jax.optimised_loop import Mode
+from .._meshes.options import Adaptive
+from .._meshes.problem import Problem, pose
+from .._model.checks import check_key
+from .._model.sde import SDE
+from .._noise.random import Key, Stream, word
+from .._observables.flat import Value
+from .._results.plan import Plan, RandomizedPlan, check_plan
+from .._sampling.batch import Shape, default_width, noise, solve_batch
+from .._sampling.derivatives import best_mode, forward_jacobian
+from .._sampling.devices import Devices, check_devices, on_each
+from .._sampling.hierarchy import BLOCK, level_steps
+from .._statistics.tally import REPLICATES
+from .solve import NON_FINITE, warn_if_differentiated
+
+_SHARED_LEVELS = 4  # adaptive levels that share one compiled batch
+
+
+class _Term(NamedTuple):
+    """A level of the sum. A fractional count of samples is rounded at random."""
+
+    level: int
+    samples: float
+    is_base: bool
+
+
+def estimate(
+    sde: SDE,
+    observable: Any,
+    key: PRNGKeyArray,
+    plan: Plan | RandomizedPlan,
+    *,
+    devices: Sequence[Any] | None = None,
+    throw: bool = False,
+) -> PyTree:
+    """The multilevel estimate of `E[observable]` for a fixed plan. It has no error bound.
+
+    This is pure: it works under `jit`, `vmap`, `grad`, `jvp` and `hessian`. Meshes are held fixed
+    under differentiation. Memory does not grow with the number of samples.
+
+    Args:
+        sde: The equation.
+        observable: `g(x, args)` or a path observable.
+        key: A PRNG key. With the key and the plan of an `expectation`, the value is the same,
+            unless dates are traced; write those with NumPy.
+        plan: `result.plan`, or one written by hand.
+        devices: Devices to spread the batches over. By default the call runs where its inputs are.
+        throw: Whether a path that is not finite raises an error, which takes a host callback.
+            Otherwise such a path makes the estimate NaN.
+
+    Example:
+        >>> plan = jsa.Plan(samples=[4096, 1024], sampling="sobol")
+        >>> def mean(mu):
+        ...     sde = jsa.models.geometric_brownian_motion(mu=mu, sigma=0.2)
+        ...     return jsa.estimate(sde, lambda x, args: x, jr.key(0), plan)
+        >>> print(f"{jax.grad(mean)(0.0):.2f}")
+        1.00
+    """
+    check_plan(plan)
+    devices = None if devices is None else check_devices(devices)
+    problem = pose(sde, observable, plan.mesh, plan.scheme)
+    warn_if_differentiated(problem)
+    return _estimate(problem, check_key(key), plan, devices, throw)
+
+
+@eqx.filter_jit
+def _estimate(
+    problem: Problem,
+    key: PRNGKeyArray,
+    plan: Plan | RandomizedPlan,
+    devices: Devices | None,
+    throw: bool,
+) -> PyTree:
+    if problem.observable.layout.size == 1:
+        value = _one_value(problem, Key.of(key), plan=plan, devices=devices)
+    else:
+        value = _total(problem, lambda batch: batch, key=Key.of(key), plan=plan, devices=devices)
+    if throw:
+        value = eqx.error_if(value, ~jnp.isfinite(value).all(), NON_FINITE)
+    return problem.observable.layout.unflatten(value)
+
+
+@eqx.filter_custom_jvp
+def _one_value(problem: Problem, key: Key, *, plan: Any, devices: Devices | None) -> Value:
+    return _total(problem, None, key=key, plan=plan, devices=devices)
+
+
+@_one_value.def_jvp
+def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices | None) -> Any:
+    """Sum the gradient batch by batch, along with the value: one pass, and nothing stored."""
+    (problem, key), (moves, _) = primals, tangents
+    structure = jax.tree.structure(problem)
+    moves = structure.flatten_up_to(moves)
+    moved = [i for i, move in enumerate(moves) if move is not None]
+
+    def with_gradient(batch: Callable[..., Value]) -> Callable[..., Any]:
+        def run(problem: Problem, *rest: Any) -> tuple[Value, list[Array]]:
+            leaves = jax.tree.leaves(problem)
+            point = {i: leaves[i] for i in moved}
+
+            def value(free: dict[int, Array]) -> Array:
+                changed = [free.get(i, leaf) for i, leaf in enumerate(leaves)]
+                return batch(structure.unflatten(changed), *rest)[0]
+
+            if best_mode(problem, point) is Mode.REVERSE:
+                total, derivatives = jax.value_and_grad(value)(point)
+                return total[None], derivatives
+            total, derivatives, _ = forward_jacobian(lambda free: (value(free), None), point)
+            return total[None], Layout.of(point).unflatten(derivatives)
+
+        return run
+
+    value, derivatives = _total(problem, with_gradient, key=key, plan=plan, devices=devices)
+    changes = (
+        jnp.sum(derivatives[i] * moves[i].astype(derivatives[i].dtype)).real.astype(value.dtype)
+        for i in moved
+    )
+    return value, sum(changes, jnp.zeros_like(value))
+
+
+def _terms(problem: Problem, plan: Plan | RandomizedPlan) -> list[_Term]:
+    if isinstance(plan, Plan):
+        levels, counts = plan.levels, plan.samples
+    else:
+        levels = range(plan.min_level, plan.max_level + 1)
+        odds = np.array([float(level_steps(problem, level)) ** -plan.rate for level in levels])
+        counts = (plan.samples * odds / odds.sum()).tolist()
+    return [_Term(level, n, level == levels[0]) for level, n in zip(levels, counts, strict=True)]
+
+
+def _total(
+    problem: Problem, wrap: Any, *, key: Key, plan: Plan | RandomizedPlan, devices: Devices | None
+) -> Any:
+    """Sum over all batches. `wrap` transforms the function that gives one batch's share.
+
+    Without one, the batches cannot be differentiated in reverse.
+    """
+    terms = _terms(problem, plan)
+    size = _SHARED_LEVELS if isinstance(problem.mesh, Adaptive) else 1
+    groups = [
+        list(g) for _, g in itertools.groupby(terms, lambda t: (terms[-1].level - t.level) // size)
+    ]
+    ranks, quasi = len(devices or [None]), plan.sampling == "sobol"
+
+    def local(rank: Any, problem: Problem, key: Key) -> Any:
+        sums = [_sum_group(problem, key, group, quasi, wrap, rank, ranks) for group in groups]
+        return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *sums)
+
+    if devices is None:
+        return local(0, problem, key)
+    return jax.tree.map(lambda parts: parts.sum(0), on_each(local, devices)(problem, key))
+
+
+def _sum_group(
+    problem: Problem, key: Key, terms: list[_Term], quasi: bool, wrap: Any, rank: Any, ranks: int
+) -> Any:
+    """One device's share of the levels that are solved by the same compiled batch."""
+    adaptive, most = isinstance(problem.mesh, Adaptive), math.ceil(max(t.samples for t in terms))
+    points = -(-most // (REPLICATES * ranks))
+    width = min(default_width(problem, jax.default_backend()), 1 << (points - 1).bit_length())
+    capacity = 2 * level_steps(problem, terms[-1].level) if adaptive else 0
+    shape = Shape(
+        quasi, width, capacity, Mode.FROZEN if wrap is None else Mode.REVERSE, min(most, REPLICATES)
+    )
+    size = shape.replicates * width
+    ends = np.cumsum([0] + [math.ceil(term.samples / size) for term in terms])
+    levels, samples, is_base = (np.array(column) for column in zip(*terms, strict=True))
+    # A level has `full` whole batches, and then `rest` samples.
+    full, rest = index(samples // size), jnp.asarray(samples % size, float)
+    luck = key.child(2**32 - 1, 0).uniforms(Stream.INCREMENT, int(levels[0]), len(terms))
+    rest = index(jnp.floor(rest)) + index(luck < rest % 1)
+
+    def batch(problem: Problem, key: Key, term: Index, number: Index, count: Index) -> Value:
+        level = index(levels)[term] if adaptive else int(levels[0])
+        block, start = jnp.divmod(number, BLOCK // width)
+        lanes = np.arange(size).reshape(width, shape.replicates).T
+        wieners = noise(
+            problem, key, shape, level, word(block), word(start * width + index(np.arange(width)))
+        )
+        # Spare lanes repeat a counted sample, so that they cannot fail on their own.
+        counted = index(lanes) < count
+
+        def spare(leaf: Array) -> Array:
+            return jnp.where(
+                counted.reshape(lanes.shape + (1,) * (leaf.ndim - 2)), leaf, leaf[:1, :1]
+            )
+
+        fine, coarse, *_ = solve_batch(problem, jax.tree.map(spare, wieners), level, shape)
+        if adaptive or not is_base[0]:
+            fine -= jnp.where(jnp.asarray(is_base)[term], 0, coarse)
+        return (
+            jnp.where(counted[..., None], fine, 0).sum((0, 1)) / jnp.asarray(samples, float)[term]
+        )
+
+    share = jax.jit(batch if wrap is None else wrap(batch))
+    kinds = jax.eval_shape(share, problem, key, index(0), index(0), index(0))
+    zero = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
+
+    # Each batch is solved again on the way back, so that none has to be stored.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def part(turn: Index) -> Any:
+        item = turn * ranks + index(rank)
+        term = index(jnp.sum(item >= index(ends[1:-1])))
+        number = item - index(ends)[term]
+        count = jnp.where(number < full[term], size, jnp.where(number == full[term], rest[term], 0))
+        return lax.cond(count > 0, share, lambda *_: zero, problem, key, term, number, index(count))
+
+    turns = -(-int(ends[-1]) // ranks)
+    return repeat(lambda turn, total: jax.tree.map(jnp.add, total, part(turn)), turns, zero)

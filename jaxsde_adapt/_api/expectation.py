@@ -1,0 +1,205 @@
+"""`expectation`: a value to a tolerance."""
+
+import math
+import pathlib
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._driver.budget import Budget
+from .._driver.conclusion import Conclusion, partial_estimate
+from .._driver.fingerprint import check_call, check_fingerprint, describe_call
+from .._driver.progress import progress_bar
+from .._driver.run import Run
+from .._driver.settings import Settings
+from .._driver.tolerances import read_tolerance
+from .._jax.layout import Layout
+from .._meshes.options import MeshKind
+from .._meshes.problem import pose
+from .._model.checks import check_between, check_count, check_instance, check_key, is_traced
+from .._model.sde import SDE
+from .._noise.random import Key
+from .._results import storage
+from .._results.gradients import gradient_layout
+from .._results.record import Record
+from .._results.result import ConvergenceError, Estimate
+from .._results.tuning import Tuning
+from .._sampling.devices import Devices, check_devices, gather, leads
+from .._schemes.base import AbstractScheme
+from .._statistics.bound import MOST_STEPS
+from .._statistics.rates import WINDOW
+from .._statistics.request import Failure
+
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+def expectation(
+    sde: SDE,
+    observable: Any,
+    key: PRNGKeyArray,
+    *,
+    tol: PyTree = None,
+    rtol: PyTree = None,
+    confidence: float = 0.95,
+    mesh: MeshKind | None = None,
+    scheme: AbstractScheme | None = None,
+    grad: bool = False,
+    throw: bool = True,
+    grad_tol: PyTree = None,
+    tuning: Tuning | None = None,
+    max_level: int = 16,
+    max_samples: float = 1e11,
+    max_seconds: float = 3600.0,
+    batch_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    resume: Estimate | None = None,
+    checkpoint: storage.Path | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate `E[observable]` to a tolerance, by multilevel Monte Carlo.
+
+    This is a host loop over compiled batches. Under `jit`, `vmap` or `grad`, use `estimate`.
+    After Ctrl-C, the `KeyboardInterrupt` carries the partial estimate as `.result`.
+
+    Args:
+        sde: The equation.
+        observable: `g(x, args)` of the final state, or a path observable. It may return a pytree.
+        key: A PRNG key. The same key gives the same result.
+        tol: The absolute tolerance: a number, or a pytree with one for each part.
+        rtol: The relative tolerance, likewise. With both, the looser one counts.
+        confidence: The probability with which each entry's bound should hold.
+        mesh: By default `Adaptive()` if a coefficient is rough in time or uniform levels converge
+            slowly, and else `Uniform()`.
+        scheme: By default as for `solve`; but a long run with `GuardedEuler()` tries `Platen()` on
+            a pilot, and changes to it if that is cheaper.
+        grad: Whether to differentiate with respect to the floats in `sde.args`.
+        throw: Whether a failure raises `ConvergenceError`, or returns with `converged=False`.
+        grad_tol: An absolute tolerance for the gradient: a number, or a pytree like `sde.args`.
+            A dict may leave out the parameters that need none.
+        tuning: Choices that are otherwise left to the library.
+        max_level: The finest level allowed. No level has more than 2^26 steps.
+        max_samples: The most samples allowed, over all levels.
+        max_seconds: The longest time allowed.
+        batch_size: Paths solved together on a device, rounded up to a multiple of 32. It changes
+            the result only by rounding.
+        devices: The devices to use; by default all, on every process.
+        resume: An earlier result of the same call, whose samples are kept.
+        checkpoint: A file that the run is saved to as it goes, and resumed from if it exists.
+        progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
+
+    Raises:
+        ConvergenceError: If the tolerance cannot be met. The message names the cause and the cure.
+
+    Example:
+        >>> sde = jsa.models.geometric_brownian_motion(mu=1.0, sigma=0.5)
+        >>> result = jsa.expectation(sde, lambda x, args: x, jr.key(0), tol=1e-3)
+        >>> print(f"{result.value:.2f}", result.error <= 1e-3)
+        2.72 True
+    """
+    if is_traced((sde, observable, key, tol, rtol, jnp.zeros(()))):
+        raise _traced_error()
+    problem, own_key = pose(sde, observable, mesh, scheme), check_key(key)
+    if is_traced(problem):
+        raise _traced_error()
+    if grad_tol is not None and not grad:
+        raise ValueError("grad_tol is a tolerance on the gradient. Pass grad=True with it.")
+    check_instance("tuning", tuning, Tuning | None, "jsa.Tuning(pilot=256)")
+    check_instance("resume", resume, Estimate | None, "an earlier result")
+    tuning = tuning or Tuning()
+    least = (tuning.base_level or 0) + WINDOW
+    gradient = gradient_layout(sde) if grad else Layout.of(())
+    if isinstance(grad_tol, dict) and isinstance(sde.args, dict):
+        grad_tol = dict.fromkeys(sde.args, math.inf) | grad_tol
+    settings = Settings(
+        tolerance=read_tolerance(tol, rtol, grad_tol, problem.observable.layout, gradient),
+        confidence=check_between("confidence", confidence, 0, 1, 0.95),
+        mesh=mesh,
+        scheme_is_ours=scheme is None,
+        grad=bool(grad),
+        tuning=tuning,
+        max_level=min(check_count("max_level", max_level, least), MOST_STEPS.bit_length() - 1),
+        budget=Budget(
+            check_between("max_samples", max_samples, 0, math.inf, 1e9),
+            check_between("max_seconds", max_seconds, 0, math.inf, 60),
+        ),
+        batch_size=None if batch_size is None else check_count("batch_size", batch_size),
+        devices=check_devices(jax.devices() if devices is None else devices),
+        checkpoint=checkpoint,
+        key=Key.of(own_key),
+    )
+    call = describe_call(
+        problem, settings.key, settings.grad, mesh=mesh, scheme=scheme, tuning=settings.tuning
+    )
+    source, record = _earlier_work(resume, checkpoint, settings.devices)
+    run = Run(problem, settings, call, record and check_call(source, record, call))
+    if record is not None:
+        check_fingerprint(source, record, run.fingerprint())
+
+    failure = None
+    try:
+        with progress_bar(
+            progress if leads(settings.devices) else False, bar_format=_BAR, total=1
+        ) as bar:
+            run.finish(bar)
+    except Failure as error:
+        failure = str(error)
+    except KeyboardInterrupt as interrupt:
+        partial = partial_estimate(run, gradient, "Interrupted.")
+        interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
+        interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
+        raise
+    result = _conclude(run, gradient, failure)
+    if throw and not result.converged:
+        raise ConvergenceError(result)
+    return result
+
+
+def _traced_error() -> TypeError:
+    return TypeError(
+        "expectation decides on the host how much to sample, so it cannot run under jit, vmap or "
+        "grad. Call it once outside, and jsa.estimate(sde, observable, key, result.plan) inside."
+    )
+
+
+def _earlier_work(
+    resume: Estimate | None, checkpoint: storage.Path | None, devices: Devices
+) -> tuple[str, Record | None]:
+    """The record to go on from, and what to call it in an error."""
+    if checkpoint is not None:
+        path = pathlib.Path(checkpoint)
+        if not path.parent.is_dir():
+            raise ValueError(
+                f"checkpoint is in the folder {path.parent}, which does not exist. Make it first."
+            )
+        record = storage.read(path) if path.exists() else None
+        if not isinstance(record, Record | None):
+            raise ValueError(
+                f"{path} is a saved result or plan, not a checkpoint. Use another path."
+            )
+        drawn = sum(tally.points for tally in record.tallies) % 2**31 if record else -1
+        if len(set(gather(drawn, devices))) > 1:
+            raise ValueError(
+                f"The processes see different files at {path}. Put it on a shared disk."
+            )
+        if record is not None:
+            return f"The checkpoint {path}", record
+    return "The result passed as resume", resume and resume._record
+
+
+def _conclude(run: Run, gradient: Layout, failure: str | None) -> Estimate:
+    if failure is not None:
+        return partial_estimate(run, gradient, failure)
+    conclusion = Conclusion(run, gradient)
+    notes = conclusion.warnings()
+    if run.settings.grad and (doubt := conclusion.check_gradient()):
+        if not conclusion.meets_tolerance():
+            return conclusion.estimate(False, doubt)
+        notes.append(doubt)
+    for note in notes if leads(run.settings.devices) else ():
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
+    summary = conclusion.summary()
+    return conclusion.estimate(True, " ".join([summary, *(n for n in notes if n not in summary)]))

@@ -1,0 +1,132 @@
+"""`solve`: one path."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
+
+from .._jax.loops import Index
+from .._meshes.mesh import Mesh, all_states, append
+from .._meshes.options import Adaptive, MeshKind
+from .._meshes.problem import Problem, State, pose
+from .._meshes.refine import refine
+from .._meshes.solution import Solution, describe
+from .._meshes.uniform import UniformSteps
+from .._model.checks import check_count, check_key, is_traced
+from .._model.sde import SDE, since_start
+from .._noise.random import Key
+from .._noise.wiener import Wiener
+from .._schemes.base import AbstractScheme
+from .._schemes.milstein import Milstein, commutes
+
+NON_FINITE = (
+    "A path is not finite. If the drift grows faster than linearly, pass scheme=jsa.TamedEuler() "
+    "or take more steps; if a coefficient has a domain, clip its input, as jsa.safe_sqrt does. "
+    "Pass throw=False to look at the result."
+)
+
+
+def solve(
+    sde: SDE,
+    key: PRNGKeyArray,
+    *,
+    steps: int,
+    observable: Any = None,
+    mesh: MeshKind | None = None,
+    scheme: AbstractScheme | None = None,
+    save_at: Any = None,
+    throw: bool = True,
+) -> Solution:
+    """Solve for one path. This is pure: it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        sde: The equation.
+        key: A PRNG key.
+        steps: `Uniform` takes this many steps, and `Adaptive` from this many to twice that. If
+            breakpoints and dates need more, they get more.
+        observable: `g(x, args)` or a path observable; by default the final state. An adaptive
+            mesh is refined for it.
+        mesh: By default `Adaptive()` if a coefficient depends on time, and else `Uniform()`.
+        scheme: By default `Platen()`, or `GuardedEuler()` if the diffusion depends on the state
+            and has more than 4 Wiener processes.
+        save_at: Times that become mesh nodes, and at which `Solution.saved` holds the state.
+        throw: Whether a path that is not finite raises an error. That takes a host callback.
+
+    Example:
+        >>> sde = jsa.models.drift_blow_up(p=0.75)
+        >>> path = jsa.solve(sde, jr.key(0), steps=64, mesh=jsa.Adaptive())
+        >>> 64 <= int(path.num_steps) < 128
+        True
+    """
+    steps, key = check_count("steps", steps), check_key(key)
+    problem = pose(sde, observable, mesh, scheme, () if save_at is None else save_at)
+    if isinstance(scheme, Milstein) and not commutes(problem.sde):
+        warnings.warn(
+            "The noise is not commutative, so Milstein() has strong order 1/2 on one path, like "
+            "Euler(). expectation and estimate regain the variance rate on uniform meshes.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    if save_at is not None:
+        save_at = jnp.asarray(since_start(sde, "save_at", save_at), float)
+    warn_if_differentiated(problem)
+    return _solve(problem, key, max(steps, problem.nodes.size + 1), save_at, throw)
+
+
+def warn_if_differentiated(problem: Problem) -> None:
+    """Arrange a warning for when a gradient is taken that must come out as zero."""
+
+    @jax.custom_jvp
+    def watch(leaves: list[Any]) -> Any:
+        return jnp.zeros(())
+
+    @watch.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        observable.warn_if_piecewise_constant()
+        return jnp.zeros(()), jnp.zeros(())
+
+    if is_traced(problem):
+        observable = jax.tree.map(jax.typeof, problem.observable)
+        watch(jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array)))
+
+
+@eqx.filter_jit
+def _solve(problem: Problem, key: PRNGKeyArray, steps: int, save_at: Any, throw: bool) -> Solution:
+    wiener = Wiener(Key.of(key), None)
+    problem, start = problem.realise(wiener.key)
+    solver = _solve_adaptive if isinstance(problem.mesh, Adaptive) else _solve_uniform
+    solution = describe(problem, *solver(problem, start, wiener, steps), save_at)
+    if not throw:
+        return solution
+    checked = eqx.error_if((solution.x1, solution.value), ~solution.finite, NON_FINITE)
+    return eqx.tree_at(lambda solution: (solution.x1, solution.value), solution, checked)
+
+
+def _solve_adaptive(
+    problem: Problem, start: State, wiener: Wiener, steps: int
+) -> tuple[Mesh, State, State]:
+    fewest = problem.nodes.size + 1
+    first, level = max((steps + 1) // 2, fewest), 0
+    # Start from the coarsest grid that doubles up to `steps`, as the multilevel hierarchy does.
+    while first % 2 == 0 and first // 2 >= problem.mesh.initial_steps // 2 + problem.nodes.size:
+        first, level = first // 2, level + 1
+    mesh = refine(problem, start, wiener, first, level, 4 * first * 2**level).fine
+    states = all_states(problem, start, mesh, wiener.key)
+    return mesh, states, State(states.x[-1], states.memory[-1])
+
+
+def _solve_uniform(
+    problem: Problem, start: State, wiener: Wiener, steps: int
+) -> tuple[Mesh, State, State]:
+    source = UniformSteps.over(problem.grid(steps), 1, wiener, problem.sde.noise_size)
+
+    def body(state: State, row: Index) -> tuple[State, Any]:
+        step = source.step(row, jnp.zeros(source.noise_size))
+        return problem.advance(state, step, problem.uniforms(wiener.key, row)), (step, state)
+
+    last, (taken, states) = lax.scan(body, start, jnp.arange(steps, dtype="i4"))
+    return Mesh.of(taken), append(states, last), last

@@ -1,0 +1,68 @@
+"""The checked arguments of a call of `expectation`."""
+
+import dataclasses
+
+import numpy as np
+
+from .._meshes.options import Adaptive, MeshKind
+from .._meshes.problem import Problem
+from .._noise.random import Key
+from .._results import storage
+from .._results.tuning import Tuning
+from .._sampling.batch import is_large, relative_step_cost
+from .._sampling.devices import Devices
+from .._sampling.hierarchy import level_cost, level_steps
+from .._sampling.sampler import DEEP
+from .._statistics.bound import MOST_STEPS, LevelModel
+from .._statistics.rates import WINDOW
+from .._statistics.tally import REPLICATES
+from .._statistics.tolerance import Tolerance
+from .budget import Budget
+
+_LEAST_COST = 3e6  # in Euler steps of one component
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`mesh` is `None` if the library may choose."""
+
+    key: Key
+    tolerance: Tolerance
+    confidence: float
+    mesh: MeshKind | None
+    scheme_is_ours: bool
+    grad: bool
+    tuning: Tuning
+    max_level: int
+    budget: Budget
+    batch_size: int | None
+    devices: Devices
+    checkpoint: storage.Path | None
+
+    def model(self, problem: Problem, least_level: int, non_monotone: bool) -> LevelModel:
+        """The settings as the statistics need them, for this mesh and scheme."""
+        levels = [
+            level
+            for level in range(self.max_level + 1)
+            if level <= WINDOW or level_steps(problem, level) <= MOST_STEPS
+        ]
+        steps, tuning = np.array([level_steps(problem, level) for level in levels]), self.tuning
+        if tuning.pilot is not None:
+            pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
+        else:
+            few = (steps >= DEEP) | isinstance(problem.mesh, Adaptive)
+            pilots = np.where(few, 4, 8 if is_large(problem) else 32)
+        return LevelModel(
+            steps=steps,
+            costs=np.array([level_cost(problem, level) for level in levels]),
+            pilots=pilots,
+            quasi=tuning.sampling == "sobol",
+            eps=float(np.finfo(problem.sde.duration.dtype).eps),
+            confidence=self.confidence,
+            weak_rate=tuning.weak_rate,
+            bias_fraction=tuning.bias_fraction,
+            base_level=tuning.base_level,
+            non_monotone=non_monotone,
+            least_cost=_LEAST_COST / relative_step_cost(problem) if tuning.pilot is None else 0,
+            least_level=least_level,
+        )

@@ -1,0 +1,130 @@
+"""A search for jumps of the observable and the coefficients, in the state or in time.
+
+The pathwise gradient misses a jump that a parameter moves. A finite difference shows that only if
+many paths cross it, so here it is looked for on the lines between the ends of paths.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from .._jax.loops import Index, index, repeat
+from .._jax.tracing import programs
+from .._meshes.problem import Problem, State
+from .._meshes.uniform import UniformSteps
+from .._noise.random import Key
+from .._noise.wiener import Wiener
+from .._sampling.batch import relative_step_cost
+from .._sampling.hierarchy import first_steps
+from .shifts import ParameterShifts
+
+_MOST_PATHS, _LEAST_PATHS, _COST = 4096, 64, 4e6
+_LOUDER = 1.5  # noise, with which a few thousand paths go as far as millions would
+_CELLS = 16  # A zoom keeps the roughest cell and its two neighbours.
+_SMALLEST = 1e-3  # jump that counts, as a share of the function's deviation
+
+Numbers = UInt32[Array, " paths"]
+
+
+def moves_a_discontinuity(problem: Problem, key: Key, steps: int) -> np.ndarray:
+    """For each component and each parameter, whether the parameter moves a jump."""
+    shifts, k = ParameterShifts(problem), problem.observable.layout.size
+    wrong = np.zeros((k, shifts.layout.size), bool)
+    if not any(p.may_jump for p in programs((problem.sde, problem.observable.methods["finish"]))):
+        return wrong
+    affordable = np.clip(_COST / (steps * relative_step_cost(problem)), _LEAST_PATHS, _MOST_PATHS)
+    numbers = jnp.asarray(np.arange(8 ** int(np.log2(affordable) / 3), dtype=np.uint32))
+    parts = index(steps // first_steps(problem))
+
+    with np.errstate(all="ignore"):
+        problem = shifts.problem(0.0)
+        ends = np.asarray(_ends(problem, key, numbers, parts))
+        offsets, jumps = _find(problem, key, numbers, ends)
+
+        def remaining(shift: np.ndarray) -> np.ndarray:
+            shifted = shifts.problem(shift)
+            points = np.asarray(_ends(shifted, key, numbers, parts))[:, None] + offsets
+            values = np.asarray(_read(shifted, key, numbers, jnp.asarray(points)))
+            return np.abs(values[:, -1] - values[:, 0])
+
+        for shift in shifts if jumps.any() else ():
+            # A jump that only changes its size grows on one side.
+            gone: Any = np.any(np.fmax(remaining(shift), remaining(-shift)) < jumps / 2, axis=0)
+            wrong |= np.outer(gone[:k] | gone[k:].any(), shift != 0)
+    return wrong
+
+
+def _find(
+    problem: Problem, key: Key, numbers: Numbers, ends: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Zoom in on the roughest place between each end and the next.
+
+    Returns the last points, measured from the end, and each function's jump across them, or 0.
+    """
+    lines, eps = np.roll(ends, 1, axis=0) - ends, np.finfo(ends.dtype).eps
+    lines[::2, 0], lines[1::2, 1:] = 0, 0  # A line runs in the state or in time, but not in both.
+
+    def across(left: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
+        shares = left[:, None] + cell * np.arange(_CELLS + 1)
+        offsets = (shares[..., None] * lines[:, None]).astype(ends.dtype)
+        points = jnp.asarray(ends[:, None] + offsets)
+        return offsets, np.asarray(_read(problem, key, numbers, points), float)
+
+    left, cell = np.zeros(len(ends)), 1 / _CELLS
+    offsets, values = across(left, cell)
+    scale, changes = np.ma.masked_invalid(values[:, 0]).std(0).filled(np.inf), []
+    while cell > eps ** (3 / 4):
+        rises = np.pad(np.diff(values, axis=1), ((0, 0), (1, 1), (0, 0)), "reflect")
+        roughest = np.nansum(np.abs(np.diff(rises, 2, axis=1)) / scale, axis=-1).argmax(1)
+        left, cell = left + (roughest - 1) * cell, 3 * cell / _CELLS
+        offsets, values = across(left, cell)
+        changes.append(np.abs(values[:, -1] - values[:, 0]))
+    # Across a kink or a cusp, the change shrinks with the interval.
+    stays = (changes[-1] > 0.8 * changes[-3]) & (changes[-1] < np.inf)
+    rounding = 100 * eps * np.abs(values[:, 0])
+    return offsets, np.where(stays & (changes[-1] > _SMALLEST * scale + rounding), changes[-1], 0)
+
+
+def _own(key: Key, number: Array) -> Key:
+    return key.child(number, 2**32 - 2)
+
+
+@eqx.filter_jit
+def _ends(problem: Problem, key: Key, numbers: Numbers, parts: Index) -> Float[Array, "paths size"]:
+    """For each path a time, and its final state and memory on a uniform mesh."""
+
+    def one(number: Array) -> Array:
+        wiener = Wiener(_own(key, number), None, _LOUDER)
+        (path, start), size = problem.realise(wiener.key), problem.sde.noise_size
+        source = UniformSteps.over(path.grid(first_steps(path)), parts, wiener, size)
+
+        def body(row: Index, state: State) -> State:
+            step = source.step(row, jnp.zeros(size))
+            return path.advance(state, step, path.uniforms(wiener.key, row))
+
+        t = path.sde.duration * (number.astype(float) * 0.381966 % 1)
+        return jnp.concatenate([t[None], *repeat(body, source.size, start)])
+
+    return jax.vmap(one)(numbers)
+
+
+@eqx.filter_jit
+def _read(
+    problem: Problem, key: Key, numbers: Numbers, points: Float[Array, "paths points size"]
+) -> Float[Array, "paths points k+2"]:
+    """The observable, and a mixture of each coefficient's entries."""
+    size, mixer = problem.sde.layout.size, np.random.default_rng(0)
+    mix, dw = (jnp.asarray(mixer.uniform(1, 2, n), float) for n in (size, problem.sde.noise_size))
+
+    def one(number: Array, point: Array) -> Array:
+        path, _ = problem.realise(_own(key, number))
+        sde, state = path.sde, State(*jnp.split(point[1:], [size]))
+        t = jnp.clip(point[0], 0, sde.duration)
+        both = sde.drift(t, state.x), sde.apply(sde.diffusion(t, state.x), dw)
+        return jnp.append(path.value(state), jnp.stack([jnp.sum(mix * each) for each in both]))
+
+    return jax.vmap(jax.vmap(one, (None, 0)))(numbers, points)

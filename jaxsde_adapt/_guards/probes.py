@@ -1,0 +1,42 @@
+"""Small experiments on a problem, for what its ordinary samples cannot tell."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._results.record import Record
+from .._sampling.sampler import Sampler, Span
+from .._statistics.tally import FINE
+
+_PERTURBATION = 8  # machine epsilons
+
+
+def can_vary(sampler: Sampler, record: Record) -> np.ndarray:
+    """Whether each value changes under stronger noise, or with rare random arguments."""
+    top = len(record.tallies) - 1
+    usual = record.tallies[top].of(FINE).mean
+    varies = np.any([tally.of(FINE).m2 > 0 for tally in record.tallies[record.base :]], axis=0)
+    for scale in (2.0, 4.0, 16.0, 256.0):
+        moments = sampler.tally(Span(top, 0, 4), scale).of(FINE)
+        varies |= (moments.m2 > 0) | (np.abs(moments.mean - usual) > 0)
+    if sampler.problem.sde.has_random_start:
+        varies |= sampler.tally(Span(record.base, 0, 2**11)).of(FINE).m2 > 0
+    return varies
+
+
+def rounding_sensitivity(sampler: Sampler, level: int) -> np.ndarray:
+    """How far one rounding of the state moves each value.
+
+    That is far more than a rounding of the value, if it is a small change in a large state.
+    """
+    dtype, span = sampler.problem.sde.duration.dtype, Span(level, 0, 2)
+    perturbation = jnp.asarray(np.asarray(_PERTURBATION * np.finfo(dtype).eps, dtype))
+    plain = sampler.tally(span)
+    perturbed = sampler.tally(
+        span, problem=dataclasses.replace(sampler.problem, perturbation=perturbation)
+    )
+    # The median ignores the few paths whose mesh changes, or that cross a jump.
+    with np.errstate(all="ignore"):
+        moved = np.median((perturbed.sums - plain.sums)[:, FINE, : plain.values], axis=0)
+    return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * _PERTURBATION)

@@ -1,0 +1,109 @@
+"""A graph in which every short array is taken apart into scalars.
+
+Under `vmap`, a state of two components is an array of shape `(paths, 2)`. XLA's CPU code runs
+along the last axis, so it cannot vectorise that. The same arithmetic on one array a component
+is several times faster. An operation that is not known to be safe for that runs whole.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .graph import Graph, Node, own_root
+from .unrolled import UNROLL
+
+Parts = np.ndarray
+"""An array of nodes, each of them a scalar."""
+
+_ELEMENTWISE = frozenset(
+    (
+        *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min"),
+        *("square", "integer_pow", "pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p"),
+        *("sin", "cos", "tanh", "logistic", "erf", "erfc"),
+        *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "not", "select_n"),
+        *("convert_element_type", "stop_gradient"),
+    )
+)
+_REDUCTIONS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+
+
+def _broadcast(parts: Parts, shape: Any, broadcast_dimensions: Any, **_: Any) -> Parts:
+    new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
+    return np.broadcast_to(np.expand_dims(parts, new_axes), shape)
+
+
+def _slice(parts: Parts, start_indices: Any, limit_indices: Any, strides: Any) -> Parts:
+    return parts[tuple(map(slice, start_indices, limit_indices, strides or (1,) * parts.ndim))]
+
+
+def _reshape(parts: Parts, new_sizes: Any, dimensions: Any, **_: Any) -> Parts:
+    return (parts if dimensions is None else parts.transpose(dimensions)).reshape(new_sizes)
+
+
+_MOVES: dict[str, Callable[..., Parts]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "reshape": _reshape,
+    "slice": _slice,
+    "squeeze": lambda parts, dimensions: parts.squeeze(dimensions),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "transpose": lambda parts, permutation: parts.transpose(permutation),
+}
+
+
+def is_short(value: Any) -> bool:
+    numeric = not jnp.issubdtype(value.dtype, jax.dtypes.extended)
+    return numeric and 0 < math.prod(value.shape) <= UNROLL**2
+
+
+def as_parts(nodes: Sequence[Node], shape: tuple[int, ...]) -> Parts:
+    return np.array(nodes, object).reshape(shape)
+
+
+class ComponentwiseGraph(Graph):
+    """A value is a `Node`, or `Parts`."""
+
+    def parts(self, value: Node | Parts, shape: tuple[int, ...]) -> Parts:
+        if not isinstance(value, Node):
+            return value
+        nodes = [self.item(value, place) for place in np.ndindex(shape)] if shape else [value]
+        return as_parts(nodes, shape)
+
+    def whole(self, value: Node | Parts) -> Node:
+        if isinstance(value, Node):
+            return value
+        if not value.ndim:
+            return value.item()
+        shape = value.shape
+        return self.call(("join", shape), lambda *x: jnp.stack(x).reshape(shape), *value.flat)
+
+    def apply(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
+        name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
+        known = name in _MOVES or name in _REDUCTIONS or name in _ELEMENTWISE or own_root(equation)
+        if not known or not all(map(is_short, [*types, equation.outvars[0].aval])):
+            return super().apply(equation, list(map(self.whole, inputs)))
+        operands = [self.parts(x, kind.shape) for x, kind in zip(inputs, types, strict=True)]
+        shape = equation.outvars[0].aval.shape
+        if name in _MOVES:
+            return [np.asarray(_MOVES[name](*operands, **equation.params), object)]
+        if name in _REDUCTIONS:
+            axes = equation.params["axes"]
+            rows = np.moveaxis(operands[0], axes, range(-len(axes), 0))
+            merge = functools.partial(self.call, name, _REDUCTIONS[name])
+            nodes = [functools.reduce(merge, row) for row in rows.reshape(math.prod(shape), -1)]
+        else:
+            columns = [np.broadcast_to(parts, shape).flat for parts in operands]
+            nodes = [Graph.apply(self, equation, row)[0] for row in zip(*columns, strict=True)]
+        return [as_parts(nodes, shape)]

@@ -1,0 +1,126 @@
+"""A traced loop body as a graph, in which nothing is computed twice or in vain.
+
+XLA shares repeated work too, but only after it has moved each copy's constants out of the loop,
+and by then the copies look different. A smaller body is also quicker to batch and to compile.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from .roots import power, root
+
+_ROOTS = {"root": root, "power": power}
+_LONG = 20  # equations, from which a function of scalars is quicker to batch as a whole
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    operation: Callable[..., Any]
+    inputs: tuple["Node", ...] = ()
+
+
+def own_root(equation: Any) -> Callable[..., Any] | None:
+    """The function behind an equation, if it is one of the safe roots."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    source = equation.params["call_jaxpr"].jaxpr.debug_info
+    function = _ROOTS.get(source.func_name)
+    ours = function is not None and source.func_filename == function.fun.__code__.co_filename
+    return function if ours else None
+
+
+def _name(equation: Any) -> Hashable:
+    """Equal for two equations only if one may stand in for the other on the same inputs."""
+    name = (equation.primitive, *sorted(equation.params.items()))
+    try:
+        hash(name)
+    except TypeError:
+        return object()
+    return object() if equation.effects else name
+
+
+class Graph:
+    """If it is `frozen`, its values are never differentiated, so it drops derivative rules."""
+
+    def __init__(self, frozen: bool) -> None:
+        self.frozen = frozen
+        self._nodes: dict[Hashable, Node] = {}
+        self._effects: list[Node] = []
+
+    def call(self, name: Hashable, operation: Callable[..., Any], *inputs: Node) -> Node:
+        """The one node that applies the operation of this name to these inputs."""
+        return self._nodes.setdefault((name, inputs), Node(operation, inputs))
+
+    def given(self, value: Any) -> Node:
+        return self.call(("given", id(value)), lambda: value)
+
+    def _literal(self, literal: Any) -> Node:
+        if literal.aval.shape or not isinstance(literal.aval.dtype, np.dtype):
+            return self.given(literal.val)
+        return self.call((literal.aval, np.asarray(literal.val).tobytes()), lambda: literal.val)
+
+    def add(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
+        """Add a closed jaxpr, and return its outputs."""
+        jaxpr, known = closed.jaxpr, [*map(self.given, closed.consts), *inputs]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], known, strict=True))
+
+        def read(variable: Any) -> Any:
+            is_literal = isinstance(variable, core.Literal)
+            return self._literal(variable) if is_literal else values[variable]
+
+        for equation in jaxpr.eqns:
+            operands = list(map(read, equation.invars))
+            if self.frozen and equation.primitive.name == "stop_gradient":
+                results = operands
+            elif (inner := self._inlined(equation)) is not None:
+                results = self.add(inner, operands)
+            else:
+                results = self.apply(equation, operands)
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _inlined(self, equation: Any) -> Any:
+        if self.frozen and equation.primitive.name == "custom_jvp_call":
+            return equation.params["call_jaxpr"]
+        if equation.primitive.name != "jit":
+            return None
+        inner = equation.params["jaxpr"]
+        has_arrays = any(v.aval.shape for v in (*equation.invars, *equation.outvars))
+        return inner if has_arrays or len(inner.eqns) < _LONG else None
+
+    def apply(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
+        """Add one equation as it stands."""
+        if (function := own_root(equation)) is not None:
+            return [self.call(function, function, *inputs)]
+        primitive, params = equation.primitive, equation.params
+        bind = functools.partial(primitive.bind, **primitive.get_bind_params(params))
+        node = self.call(_name(equation), bind, *inputs)
+        if equation.effects:
+            self._effects.append(node)
+        if not primitive.multiple_results:
+            return [node]
+        return [self.item(node, i) for i in range(len(equation.outvars))]
+
+    def item(self, node: Node, place: Any) -> Node:
+        return self.call(("item", place), operator.itemgetter(place), node)
+
+    def whole(self, value: Any) -> Node:
+        """A value as one node."""
+        return value
+
+    def evaluate(self, outputs: Sequence[Node]) -> list[Any]:
+        """Compute the outputs, and whatever has an effect."""
+        needed = {*outputs, *self._effects}
+        for node in reversed(self._nodes.values()):
+            if node in needed:
+                needed.update(node.inputs)
+        values: dict[Node, Any] = {}
+        for node in filter(needed.__contains__, self._nodes.values()):
+            values[node] = node.operation(*(values[each] for each in node.inputs))
+        return [values[node] for node in outputs]

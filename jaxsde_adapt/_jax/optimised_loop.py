@@ -1,0 +1,82 @@
+"""Loops over steps, with their bodies simplified before `vmap` and XLA see them."""
+
+import enum
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from .componentwise import ComponentwiseGraph, as_parts, is_short
+from .graph import Graph
+from .loops import Carry, Index, batch_axes, batch_first, index, repeat
+
+
+class Mode(enum.Enum):
+    """How a loop may be differentiated. Each mode allows more than the last, and costs more."""
+
+    FROZEN = enum.auto()
+    FORWARD = enum.auto()
+    REVERSE = enum.auto()
+
+
+def optimised_loop(
+    body: Callable[[Index, Carry], Carry],
+    count: Any,
+    carry: Carry,
+    mode: Mode = Mode.FROZEN,
+    bound: int | None = None,
+    scalarise: bool = False,
+) -> Carry:
+    """`repeat`, through a `Graph`. With `scalarise`, short arrays are carried as scalars."""
+    frozen, bound = mode is Mode.FROZEN, bound if mode is Mode.REVERSE else None
+    closed = jax.make_jaxpr(body)(index(0), carry)
+    leaves, structure = jax.tree.flatten(carry)
+    shapes = [leaf.shape if scalarise and is_short(leaf) else None for leaf in leaves]
+    kind = ComponentwiseGraph if scalarise else Graph
+
+    def split(graph: Any, values: list[Any]) -> list[Any]:
+        nodes = [
+            graph.whole(value) if shape is None else list(graph.parts(value, shape).flat)
+            for value, shape in zip(values, shapes, strict=True)
+        ]
+        flat, nesting = jax.tree.flatten(nodes)
+        return nesting.unflatten(graph.evaluate(flat))
+
+    def join(graph: Graph, pieces: list[Any]) -> list[Any]:
+        pairs = zip(jax.tree.map(graph.given, pieces), shapes, strict=True)
+        return [nodes if shape is None else as_parts(nodes, shape) for nodes, shape in pairs]
+
+    def turn(captured: list[Any], i: Index, pieces: list[Any]) -> list[Any]:
+        graph, program = kind(frozen), core.ClosedJaxpr(closed.jaxpr, captured)
+        return split(graph, graph.add(program, [graph.given(i), *join(graph, pieces)]))
+
+    before, after = kind(frozen), kind(frozen)
+    pieces = split(before, list(map(before.given, leaves)))
+    if frozen:
+        pieces = _repeat_batched_once(turn, index(count), list(closed.consts), pieces)
+    else:
+        pieces = repeat(lambda i, pieces: turn(closed.consts, i, pieces), count, pieces, bound)
+    return structure.unflatten(after.evaluate(list(map(after.whole, join(after, pieces)))))
+
+
+def _repeat_batched_once(
+    turn: Callable[[Any, Index, Carry], Carry], count: Index, captured: Any, carry: Carry
+) -> Carry:
+    """Under `vmap`, give every path its own carry.
+
+    JAX would batch the body again and again to find out which parts need that.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def loop(count: Index, captured: Any, carry: Carry) -> Carry:
+        return repeat(lambda i, carry: turn(captured, i, carry), count, carry)
+
+    @loop.def_vmap
+    def _(size: int, batched: list[Any], count: Index, captured: Any, carry: Carry) -> Any:
+        turns = jax.vmap(turn, (batch_axes(batched[1]), None, 0))
+        carry = batch_first(carry, batched[2], size)
+        carry = repeat(lambda i, carry: turns(captured, i, carry), count, carry)
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return loop(count, captured, carry)

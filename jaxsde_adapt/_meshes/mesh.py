@@ -1,0 +1,99 @@
+"""A padded mesh in time order, and solving along one."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._jax.loops import Index, batch_max, choose, index
+from .._jax.optimised_loop import Mode, optimised_loop
+from .._jax.table import Table
+from .._noise.random import Key
+from .._observables.base import Part
+from .._schemes.step import Step
+from .pool import Place
+from .problem import Problem, State
+
+
+class Mesh(eqx.Module):
+    """`capacity` rows of a table, from `offset`. The first `count` are steps, the rest padding."""
+
+    table: Table[Step]
+    count: Index
+    capacity: int = eqx.field(static=True)
+    offset: Any = 0
+    places: Table[Place] | None = None
+
+    @classmethod
+    def of(cls, steps: Step) -> "Mesh":
+        return cls(Table.of(steps), index(len(steps.t)), len(steps.t))
+
+    @property
+    def steps(self) -> Step:
+        return self.table.rows(self.offset, self.capacity)
+
+    def step(self, row: Any) -> Step:
+        return self.table[self.offset + row]
+
+    def parent(self, row: Any) -> Index:
+        """The row of the step that contains this one, in the mesh of the level before."""
+        assert self.places is not None
+        return self.places[self.offset + row].parent
+
+
+def _advance(
+    problem: Problem, start: State, mesh: Mesh, key: Key | None, row: Index, state: State
+) -> State:
+    # Padding repeats the first step from the first state: any other input could be one where a
+    # derivative is NaN, and that would leak into gradients even though the result is discarded.
+    real = row < mesh.count
+    inputs = choose(real, (state, mesh.step(row)), (start, mesh.step(0)))
+    return choose(real, problem.advance(*inputs, problem.uniforms(key, row)), state)
+
+
+def final_state(problem: Problem, start: State, mesh: Mesh, key: Key, mode: Mode) -> State:
+    """Solve along the mesh."""
+
+    def body(row: Index, state: State) -> State:
+        return _advance(problem, start, mesh, key, row, state)
+
+    return optimised_loop(body, batch_max(mesh.count), start, mode, mesh.capacity)
+
+
+def all_states(problem: Problem, start: State, mesh: Mesh, key: Key) -> State:
+    """Solve along the mesh, and keep the state at every node. Padding repeats the last one."""
+
+    def body(state: State, row: Index) -> tuple[State, State]:
+        return _advance(problem, start, mesh, key, row, state), state
+
+    last, states = lax.scan(body, start, jnp.arange(mesh.capacity, dtype="i4"))
+    return append(states, last)
+
+
+def append(rows: Any, last: Any) -> Any:
+    return jax.tree.map(lambda rows, last: jnp.concatenate([rows, last[None]]), rows, last)
+
+
+def final_state_watched_finely(
+    problem: Problem, start: State, coarse: Mesh, fine: Mesh, key: Key, mode: Mode
+) -> State:
+    """Solve along the coarse mesh, while the observable watches it on the fine one."""
+    first = coarse.step(0)
+    nothing = jnp.zeros_like(first.dt), jnp.zeros_like(first.dw)
+
+    def body(row: Index, carry: tuple[State, Any]) -> tuple[State, Any]:
+        real, parent = row < fine.count, fine.parent(row)
+        inputs = carry, coarse.step(parent), fine.step(row)
+        safe = (start, nothing), first, fine.step(0)
+        (state, (elapsed, w)), step, piece = choose(real, inputs, safe)
+        segment = problem.segment(step, state.x)
+        part = Part(elapsed, w, piece.dt, piece.dw, problem.uniforms(key, row))
+        memory = problem.observable.watch(problem.sde, state.memory, segment, part)
+        within = State(state.x, memory), (elapsed + piece.dt, w + piece.dw)
+        after = State(segment.right, problem.observe(memory, segment, [])), nothing
+        ends = (row + 1 == fine.count) | (fine.parent(row + 1) != parent)
+        return choose(real, choose(ends, after, within), carry)
+
+    return optimised_loop(body, batch_max(fine.count), (start, nothing), mode, fine.capacity)[0]

@@ -1,0 +1,121 @@
+"""An SDE, an observable and a scheme together: one step map on the state and the memory."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model.checks import check_instance
+from .._model.flat import FlatSDE, Scalar, Vector
+from .._model.sde import SDE, flatten, since_start
+from .._noise.random import Key, Stream
+from .._observables.base import Part, Segment
+from .._observables.flat import FlatObservable, Memory, Value, flatten_observable
+from .._schemes.base import AbstractScheme
+from .._schemes.platen import default_scheme
+from .._schemes.step import Step, Times
+from .grid import grid_through, inner_nodes
+from .options import Adaptive, MeshKind, Uniform
+
+
+class State(NamedTuple):
+    """Everything that a step changes. The dual has the same fields."""
+
+    x: Vector
+    memory: Memory
+
+
+class Problem(eqx.Module):
+    sde: FlatSDE
+    observable: FlatObservable
+    nodes: Float[Array, " nodes"]
+    scheme: AbstractScheme
+    mesh: MeshKind
+    perturbation: Scalar | None = None
+    """A relative error put on the first and the last state, to measure what rounding does."""
+
+    def _perturbed(self, x: Vector) -> Vector:
+        if self.perturbation is None:
+            return x
+        # Equal shares would cancel in the difference of two components.
+        return x * (1 + self.perturbation * jnp.asarray(np.cos(2.4 * np.arange(len(x))), float))
+
+    def realise(self, key: Key) -> tuple["Problem", State]:
+        """One path's problem, with its random arguments drawn, and its first state."""
+        sde, x0 = self.sde.realise(key.for_user())
+        x0 = self._perturbed(x0)
+        return dataclasses.replace(self, sde=sde), State(x0, self.observable.start(sde, x0))
+
+    def grid(self, steps: int) -> Float[Array, " steps+1"]:
+        return grid_through(self.nodes, self.sde.duration, steps)
+
+    def uniforms(self, key: Key | None, counter: Any) -> Float[Array, " extremes"]:
+        """The numbers that sample a step's extremes. Without a key, they pick the medians."""
+        count = self.observable.extremes
+        if key is None or not count:
+            return jnp.full(count, 0.5)
+        return key.uniforms(Stream.EXTREME, counter, count)
+
+    def whole(self, step: Step, uniforms: Float[Array, " extremes"]) -> Part:
+        return Part(jnp.zeros_like(step.dt), jnp.zeros_like(step.dw), step.dt, step.dw, uniforms)
+
+    def segment(self, step: Step, x: Vector, times: Times | None = None) -> Segment:
+        """Solve over one step."""
+        if times is None:
+            times = self.scheme.times(self.sde, step, x)
+        move = self.scheme.advance(self.sde, step, times, x)
+        return Segment(*step, x, move.x, move.drift, self.sde.columns(move.diffusion))
+
+    def observe(self, memory: Memory, segment: Segment, parts: Sequence[Part]) -> Memory:
+        if not self.observable.has_memory:
+            return memory
+        for part in parts:
+            memory = self.observable.watch(self.sde, memory, segment, part)
+        return self.observable.record(self.sde, memory, segment)
+
+    def advance(
+        self,
+        state: State,
+        step: Step,
+        uniforms: Float[Array, " extremes"],
+        times: Times | None = None,
+    ) -> State:
+        """Carry the state and the memory from a step's left end to its right."""
+        segment = self.segment(step, state.x, times)
+        parts = [self.whole(step, uniforms)]
+        return State(segment.right, self.observe(state.memory, segment, parts))
+
+    def value(self, state: State) -> Value:
+        """The observable; NaN if the state is not finite, whatever the observable makes of it."""
+        value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x))
+        return jnp.where(jnp.isfinite(state.x).all(), value, jnp.nan)
+
+
+def pose(
+    sde: SDE,
+    observable: Any,
+    mesh: MeshKind | None,
+    scheme: AbstractScheme | None,
+    save_at: Any = (),
+) -> Problem:
+    """Check and flatten a user's inputs, and fill in the mesh and the scheme."""
+    check_instance("mesh", mesh, MeshKind | None, "jsa.Adaptive() or jsa.Uniform()")
+    check_instance("scheme", scheme, AbstractScheme | None, "jsa.Euler() or jsa.Milstein()")
+    flat, inputs = flatten(sde)
+    flat_observable = flatten_observable(observable, sde, flat, inputs)
+    times = [
+        since_start(sde, "breakpoints", sde.breakpoints),
+        since_start(sde, "save_at", save_at),
+        flat_observable.dates,
+    ]
+    return Problem(
+        sde=flat,
+        observable=flat_observable,
+        nodes=inner_nodes(times, sde.t1 - sde.t0),
+        scheme=default_scheme(flat) if scheme is None else scheme,
+        mesh=mesh or (Adaptive() if flat.reads_time else Uniform()),
+    )

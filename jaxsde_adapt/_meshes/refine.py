@@ -1,0 +1,298 @@
+"""The paper's mesh refinement, at a cost linear in the steps.
+
+A round solves forward, ranks the steps while it solves the dual backward, halves the worst steps
+one by one, and writes the result in time order. Every loop has one trip count for the whole
+batch, and every array is made once and updated in place. For that, a loop that writes an array
+reads it only afterwards, for its next turn: XLA answers a read before a write with a full copy.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._jax.loops import Index, batch_max, choose, index, materialise, put, take
+from .._jax.optimised_loop import optimised_loop
+from .._jax.table import Table
+from .._jax.unrolled import UNROLL
+from .._model.flat import Scalar
+from .._noise.random import Stream
+from .._noise.wiener import Wiener, bridge_path, halve
+from .._schemes.step import Step, Times
+from .floor import FloorError, at_floor, floor_error
+from .grid import follow_grid
+from .indicators import final_duals, indicator, pull_back
+from .mesh import Mesh
+from .options import Adaptive
+from .pool import Links, Place, Pool, StepRecord
+from .problem import Problem, State
+from .queue import Queue
+
+# Slots beyond the capacity: the spare one, and enough others that the same row of neighbouring
+# paths does not fall into the same set of the cache.
+_SLACK = 8
+
+
+class Meshes(NamedTuple):
+    """The meshes of a level and of the one before it."""
+
+    coarse: Mesh
+    fine: Mesh
+    floor: FloorError
+    work: "Work"
+
+
+class Work(NamedTuple):
+    """The arrays of a refinement. Another can use them as they are left, which saves clearing."""
+
+    steps: Table[Step]
+    """Two meshes in time order, in the two halves of the table. Levels alternate between them."""
+    places: Table[Place]
+    pool: Pool
+    priorities: Float[Array, " slots"]
+    queue: Queue
+    size: Index
+    coarse_size: Index
+    floor: FloorError
+
+    @classmethod
+    def blank(cls, problem: Problem, start: State, capacity: int) -> "Work":
+        zero, none, slots = jnp.zeros(()), index(0), capacity + _SLACK
+        step, place = Step(zero, zero, jnp.zeros(problem.sde.noise_size)), Place(none, none)
+        record = StepRecord(
+            step, Times(zero, zero), start, final_duals(problem, start, sketch=True)
+        )
+        return cls(
+            steps=Table.blank(step, 2 * slots),
+            places=Table.blank(place, 2 * slots),
+            pool=Pool(Table.blank(record, slots), Table.blank(Links(place, none), slots)),
+            priorities=jnp.zeros(slots),
+            queue=Queue.blank(slots),
+            size=none,
+            coarse_size=none,
+            floor=FloorError(zero, zero),
+        )
+
+    @property
+    def half(self) -> int:
+        return len(self.steps.data) // 2
+
+
+# These two are jitted only so that they are traced once, however often they are called.
+@jax.jit
+def _begin(problem: Problem, step: Step, state: State, duals: State) -> tuple[StepRecord, State]:
+    """A step's record, and the state at its right end."""
+    times = problem.scheme.times(problem.sde, step, state.x)
+    after = problem.advance(state, step, problem.uniforms(None, 0), times)
+    return StepRecord(step, times, state, duals), after
+
+
+@jax.jit
+def _assess(problem: Problem, record: StepRecord, steps: Index) -> tuple[State, Scalar]:
+    """A step's duals at its left end, and its claim to be halved."""
+    step, times, state, duals = record
+    left_duals = pull_back(problem, step, times, state, duals)
+    error = indicator(problem, step, times, state, left_duals, duals, steps)
+    return left_duals, materialise(jnp.where(at_floor(problem, step), 0, error))
+
+
+class _Refiner(NamedTuple):
+    problem: Problem
+    start: State
+    wiener: Wiener
+    first_steps: int
+
+    def repeat(self, body: Any, count: Index, carry: Any) -> Any:
+        return optimised_loop(body, count, carry, scalarise=len(self.start.x) <= UNROLL)
+
+    def halve(self, step: Step, place: Place, stream: Stream, counter: Index) -> tuple[Step, Step]:
+        normals = self.wiener.normals(stream, counter, len(step.dw))
+        if (skeleton := self.wiener.skeleton) is not None:
+            quasi_random = self.wiener.scale * take(skeleton, place.node)
+            normals = jnp.where(place.node < len(skeleton), quasi_random, normals)
+        return halve(step, normals)
+
+    def recompute(self, work: Work, offset: Index) -> tuple[Work, Scalar, Index, Index]:
+        """Fill the pool from the mesh at `offset`, with the path, the duals and the indicators.
+
+        Also returns the largest indicator, and the first and last slot at the floor.
+        """
+        rows = batch_max(work.size)
+        unknown = jax.tree.map(jnp.zeros_like, work.pool.records[0].duals)
+
+        def forward(
+            row: Index, carry: tuple[Table[StepRecord], State]
+        ) -> tuple[Table[StepRecord], State]:
+            records, state = carry
+            record, after = _begin(self.problem, work.steps[offset + row], state, unknown)
+            return records.set(row, record), choose(row < work.size, after, state)
+
+        records, last = self.repeat(forward, rows, (work.pool.records, self.start))
+
+        def backward(i: Index, carry: Any) -> Any:
+            records, record, priorities, duals, largest, (first, last) = carry
+            row = rows - 1 - i
+            real, record = row < work.size, record._replace(duals=duals)
+            left_duals, priority = _assess(self.problem, record, work.size)
+            priority = jnp.where(real, priority, 0)
+            stuck = real & at_floor(self.problem, record.step)
+            records = records.set(row, record)
+            return (
+                records,
+                records[row - 1],
+                put(priorities, row, priority),
+                choose(real, left_duals, duals),
+                jnp.maximum(largest, priority),
+                choose(stuck, (row, jnp.maximum(last, row)), (first, last)),
+            )
+
+        duals = final_duals(self.problem, last, sketch=True)
+        nowhere = index(0), index(-1)
+        carry = records, records[rows - 1], work.priorities, duals, jnp.zeros(()), nowhere
+        records, _, priorities, _, largest, stuck = self.repeat(backward, rows, carry)
+        pool = work.pool._replace(records=records)
+        return work._replace(pool=pool, priorities=priorities), largest, *stuck
+
+    def enqueue(self, work: Work, offset: Index, largest: Scalar, fresh: Any) -> Work:
+        """Link the steps in time and by class. The earliest step of a class comes out first."""
+        rows = batch_max(work.size)
+
+        def body(i: Index, carry: tuple[Table[Links], Queue]) -> tuple[Table[Links], Queue]:
+            (links, queue), row = carry, rows - 1 - i
+            place = work.places[offset + row]
+            place = Place(place.node, jnp.where(fresh, row, place.parent))
+            later = jnp.where(row + 1 < work.size, row + 1, work.pool.spare)
+            return links.set(row, Links(place, later)), queue.push(row, take(work.priorities, row))
+
+        links, queue = self.repeat(body, rows, (work.pool.links, work.queue.emptied(largest)))
+        return work._replace(pool=work.pool._replace(links=links), queue=queue)
+
+    def halve_worst(self, work: Work, budget: Index, counter: Index) -> Work:
+        """Halve the step with the largest indicator `budget` times, updating locally."""
+        free = batch_max(work.size)
+
+        def with_worst(pool: Pool, queue: Queue) -> Any:
+            top = queue.top()
+            slot = jnp.where(top.rank > 0, top.slot, pool.spare)
+            return pool, queue, top._replace(slot=slot), pool.records[slot], pool.links[slot]
+
+        def body(i: Index, carry: Any) -> Any:
+            pool, queue, top, record, links = carry
+            first, second = self.halve(record.step, links.place, Stream.HALVING, counter + i)
+            left, middle = _begin(self.problem, first, record.state, record.duals)
+            right, _ = _begin(self.problem, second, middle, record.duals)
+            middle_duals, right_priority = _assess(self.problem, right, work.size + i + 1)
+            left = left._replace(duals=middle_duals)
+            _, left_priority = _assess(self.problem, left, work.size + i + 1)
+
+            busy, new, queue = top.rank > 0, free + i, queue.pop(top)
+            queue = queue.push(new, jnp.where(busy, right_priority, 0))
+            queue = queue.push(top.slot, jnp.where(busy, left_priority, 0))
+            left_place, right_place = links.place.halves()
+            pool = pool.set(top.slot, left, Links(left_place, new))
+            return with_worst(pool.set(new, right, Links(right_place, links.later)), queue)
+
+        pool, queue, *_ = self.repeat(body, budget, with_worst(work.pool, work.queue))
+        return work._replace(pool=pool, queue=queue)
+
+    def write(self, work: Work, offset: Index, shallow: Index, counter: Index) -> Work:
+        """Write the pool's steps in time order, and halve those whose node is below `shallow`."""
+        pool = work.pool
+
+        def body(carry: Any) -> Any:
+            row, steps, places, count, slot, (waiting, held) = carry
+            links = pool.links[slot]
+            step, place = pool.records[slot].step, links.place
+            real = slot != pool.spare
+            splits = real & ~waiting & (place.node < shallow)
+            halves = self.halve(step, place, Stream.SWEEP, counter + row)
+            first, second = zip(halves, place.halves(), strict=True)
+            step, place = choose(waiting, held, choose(splits, first, (step, place)))
+            return (
+                row + 1,
+                steps.set(offset + row, step),
+                places.set(offset + row, place),
+                count + index(real),
+                jnp.where(real & ~splits, links.later, slot),
+                (splits, second),
+            )
+
+        def unfinished(carry: Any) -> Any:
+            return batch_max(index(carry[4] != pool.spare)) > 0
+
+        zero, held = index(0), jax.tree.map(jnp.zeros_like, (work.steps[0], work.places[0]))
+        carry = zero, work.steps, work.places, zero, zero, (jnp.asarray(False), held)
+        _, steps, places, count, _, _ = lax.while_loop(unfinished, body, carry)
+        return work._replace(steps=steps, places=places, size=count)
+
+    def level(self, work: Work, level: Index, remaining: Index) -> Work:
+        """Refine the mesh of the level before into that of `level`."""
+        options = self.problem.mesh
+        assert isinstance(options, Adaptive)
+        budget, half = index(self.first_steps) << level, work.half
+        source, target = (remaining & 1) * half, (1 - (remaining & 1)) * half
+        rounds = options.recomputations
+        rounds = 31 - lax.clz(level + 2) if isinstance(rounds, str) else rounds
+        share = lax.div(budget + rounds - 1, index(rounds))
+
+        def one_round(number: Index, work: Work) -> Work:
+            offset, done = jnp.where(number == 0, source, target), number * share
+            work, largest, first, last = self.recompute(work, offset)
+            last = jnp.where(remaining == 0, last, first - 1)
+            floor = floor_error(self.problem, work.pool.records, first, last)
+            work = self.enqueue(work._replace(floor=floor), offset, largest, number == 0)
+            # This adds 0. It tells XLA that the floor's reads come first, which saves a copy.
+            done += index(batch_max(index(floor.drift + floor.variance < 0)))
+            work = self.halve_worst(work, jnp.clip(budget - done, 0, share), budget + done)
+            shallow = jnp.where(number == rounds - 1, 2 * budget // options.max_step_ratio, 0)
+            return self.write(work, target, shallow, 4 * budget)
+
+        work = work._replace(coarse_size=work.size)
+        if options.recomputations == 1:
+            return one_round(index(0), work)
+        return optimised_loop(one_round, rounds, work)
+
+    def begin(self, work: Work, offset: Index) -> Work:
+        """Write the first grid as the mesh at `offset`."""
+        problem, wiener, count = self.problem, self.wiener, self.first_steps
+        grid, size = problem.grid(count), problem.sde.noise_size
+        rows = jnp.arange(count, dtype="i4")
+        if wiener.skeleton is None:
+            normals = jax.vmap(lambda row: wiener.normals(Stream.INCREMENT, row, size))(rows)
+            dw = normals * jnp.sqrt(jnp.diff(grid))[:, None]
+        else:
+            dw = jnp.diff(bridge_path(grid, wiener.scale * wiener.skeleton[:count]), axis=0)
+        return work._replace(
+            steps=work.steps.set_rows(offset, Step(grid[:-1], jnp.diff(grid), dw)),
+            places=work.places.set_rows(offset, Place(count + rows, rows)),
+            size=jnp.full_like(work.size, count),
+        )
+
+
+def refine(
+    problem: Problem,
+    start: State,
+    wiener: Wiener,
+    first_steps: int,
+    level: Any,
+    capacity: int,
+    work: Work | None = None,
+) -> Meshes:
+    """Refine a grid of `first_steps` steps `level + 1` times. The meshes have no gradient.
+
+    `level` may be traced. `capacity` must be at least `4 * first_steps * 2^level`.
+    """
+    frozen, start, wiener = lax.stop_gradient((problem, start, wiener))
+    refiner, level = _Refiner(frozen, start, wiener, first_steps), index(level)
+    work = work or Work.blank(frozen, start, capacity)
+    work = optimised_loop(
+        lambda stage, work: refiner.level(work, stage, level - stage),
+        level + 1,
+        refiner.begin(work, (level & 1) * work.half),
+    )
+    steps = follow_grid(problem.grid(first_steps), work.steps)
+    coarse = Mesh(steps, work.coarse_size, capacity)
+    fine = Mesh(steps, work.size, capacity, work.half, work.places)
+    return Meshes(coarse, fine, work.floor, work)

@@ -1,0 +1,68 @@
+"""Steps of a uniform mesh, made one at a time so that a path needs no memory."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._jax.loops import Index, index, materialise, take
+from .._jax.roots import root
+from .._model.flat import Increment
+from .._noise.random import Stream
+from .._noise.wiener import Wiener, bridge_path
+from .._schemes.step import Step
+from .grid import subdivide
+from .mesh import Mesh
+
+
+class UniformSteps(NamedTuple):
+    """Every step of `grid`, cut into `parts` equal steps."""
+
+    grid: Float[Array, " n+1"]
+    parts: Any
+    wiener: Wiener
+    noise_size: int
+    anchors: Float[Array, "skeleton+1 m"] | None
+    """`W` on the skeleton's grid."""
+
+    @classmethod
+    def over(cls, grid: Array, parts: Any, wiener: Wiener, noise_size: int) -> "UniformSteps":
+        if wiener.skeleton is None:
+            return cls(grid, parts, wiener, noise_size, None)
+        times = subdivide(grid, len(wiener.skeleton) // (len(grid) - 1))
+        anchors = bridge_path(times, wiener.scale * wiener.skeleton)
+        return cls(grid, parts, wiener, noise_size, anchors)
+
+    @property
+    def size(self) -> Any:
+        return (len(self.grid) - 1) * self.parts
+
+    def step(self, row: Index, w: Increment) -> Step:
+        """Step `row`, given that the path has reached `w`."""
+        cell, part = lax.div(row, index(self.parts)), lax.rem(row, index(self.parts))
+        left = take(self.grid, cell)
+        dt = (take(self.grid, cell + 1) - left) / jnp.asarray(self.parts, float)
+        t = left + part.astype(float) * dt
+        normals = self.wiener.normals(Stream.INCREMENT, row, self.noise_size)
+        if self.anchors is None:
+            return Step(t, dt, root(dt) * normals)
+        # The increment is drawn from the bridge that leads to the next anchor.
+        anchors, count = index(len(self.anchors) - 1), index(self.size)
+        steps_between = jnp.maximum(lax.div(count, anchors), 1)
+        stride = jnp.maximum(lax.div(anchors, count), 1)
+        target = take(self.anchors, (lax.div(row, steps_between) + 1) * stride)
+        ahead = (steps_between - lax.rem(row, steps_between)).astype(float)
+        return Step(
+            t, dt, materialise((target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead)
+        )
+
+    def mesh(self) -> Mesh:
+        """All the steps at once. `parts` must be static."""
+
+        def body(w: Increment, row: Index) -> tuple[Increment, Step]:
+            step = self.step(row, w)
+            return w + step.dw, step
+
+        rows = jnp.arange(self.size, dtype="i4")
+        return Mesh.of(lax.scan(body, jnp.zeros(self.noise_size), rows)[1])

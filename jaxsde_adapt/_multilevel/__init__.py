@@ -1,1 +1,0 @@
-"""Layer 4: level samples, their statistics, and the drivers."""

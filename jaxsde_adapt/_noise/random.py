@@ -1,0 +1,119 @@
+"""Counter-based random numbers: a draw depends on its key and address, and on nothing else.
+
+`jax.random` has the same generator, but on a CPU runs it as a loop that XLA cannot fuse, and
+inverts the normal law in float64. Written out as below, a draw costs a third as much.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from scipy.special import erfinv
+
+from .._jax.loops import materialise
+from .._jax.unrolled import each
+from .._model.checks import check_key
+
+Word = UInt32[Array, "..."]
+
+
+class Stream(enum.IntEnum):
+    """What a number is for. Each use has its own addresses."""
+
+    INCREMENT = 0
+    HALVING = 1
+    SWEEP = 2
+    SKELETON = 3
+    EXTREME = 4
+    ARGUMENTS = 5
+    SCRAMBLE = 6
+
+
+def word(value: Any) -> Word:
+    return jnp.asarray(np.uint32(value) if isinstance(value, int) else value).astype(jnp.uint32)
+
+
+@jax.jit
+def _threefry(first: Word, second: Word, a: Word, b: Word) -> tuple[Word, Word]:
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    a, b = a + first, b + second
+    for block in range(1, 6):
+        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = a ^ (b << turn | b >> (32 - turn))
+        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + block
+    return a, b
+
+
+@jax.jit
+def _words(key: PRNGKeyArray) -> tuple[Word, ...]:
+    return tuple(jax.random.bits(key, (2,), jnp.uint32))
+
+
+class Key(NamedTuple):
+    """A Threefry-2x32 key (Salmon, Moraes, Dror and Shaw, 2011)."""
+
+    first: Word
+    second: Word
+
+    @classmethod
+    def of(cls, key: PRNGKeyArray) -> "Key":
+        """Derive a key from a JAX key of any kind."""
+        return cls(*_words(check_key(key)))
+
+    def child(self, first: Any, second: Any) -> "Key":
+        """The 20-round hash of a two-word counter."""
+        return Key(*_threefry(self.first, self.second, word(first), word(second)))
+
+    def bits(self, stream: Stream, counter: Any, size: int) -> UInt32[Array, " size"]:
+        """`size` random words at one address."""
+        return self.child(counter, 8 * np.arange(size, dtype=np.uint32) + int(stream)).first
+
+    def normals(self, stream: Stream, counter: Any, size: int) -> Float[Array, " size"]:
+        return each(lambda i: to_normal(self.child(counter, 8 * i + int(stream)).first), size)
+
+    def uniforms(self, stream: Stream, counter: Any, size: int) -> Float[Array, " size"]:
+        """Uniform numbers strictly between 0 and 1."""
+        # Fused into a loop whose every turn repeats it, the hash takes LLVM exponential time.
+        return materialise(((self.bits(stream, counter, size) >> 9).astype(float) + 0.5) * 2.0**-23)
+
+    def for_user(self) -> PRNGKeyArray:
+        """A JAX key for `sample_args` and a random `x0`."""
+        words = jnp.stack(self.child(0, int(Stream.ARGUMENTS)))
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+# As in Giles's erfinv, `x / z` is a smooth function of `w = -log(1 - x^2)`. One polynomial in
+# `sqrt(w + 2)` covers the range of 32-bit words.
+_LOW, _HIGH = np.sqrt(2.0), np.sqrt(2 + 31.1 * np.log(2))
+
+
+def _quantile_ratio(y: Any) -> Any:
+    x = np.sqrt(-np.expm1(2 - (_LOW + (y + 1) * (_HIGH - _LOW) / 2) ** 2))
+    return x / (np.sqrt(2) * erfinv(x))
+
+
+_POLYNOMIAL = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(_quantile_ratio, 16)
+).tolist()
+
+
+@jax.jit
+def to_normal(bits: Word) -> Float[Array, "..."]:
+    """The normal quantile of `(bits + 1/2) / 2^32`, to single precision, out to 6.3 deviations."""
+    upper = bits >= np.uint32(2**31)
+    from_edge = lax.bitcast_convert_type(jnp.where(upper, ~bits, bits), jnp.int32)
+    tail = (from_edge.astype(jnp.float32) + 0.5) * 2.0**-31
+    root = jnp.sqrt(2 - jnp.log(tail * (2 - tail)))
+    y = (root - float(_LOW)) * float(2 / (_HIGH - _LOW)) - 1
+    ratio = jnp.full_like(y, _POLYNOMIAL[-1])
+    for coefficient in _POLYNOMIAL[-2::-1]:
+        ratio = ratio * y + coefficient
+    # Taken from the bits, and not as `1 - tail`, this keeps its precision near 0 and is never 0.
+    centred = lax.bitcast_convert_type(bits ^ np.uint32(2**31), jnp.int32).astype(jnp.float32)
+    # It ends in a division, so XLA computes it once.
+    return ((centred + 0.5) * 2.0**-31 / ratio).astype(float)

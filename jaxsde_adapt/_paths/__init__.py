@@ -1,1 +1,0 @@
-"""Layer 3: noise, meshes, refinement and single paths."""

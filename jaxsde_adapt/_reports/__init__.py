@@ -1,1 +1,0 @@
-"""Layer 5: the convergence test and plots."""

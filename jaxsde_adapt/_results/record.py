@@ -1,0 +1,28 @@
+"""The state of a run, from which it can go on."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._meshes.options import MeshKind
+from .._schemes.base import AbstractScheme
+from .._statistics.tally import Tally
+
+
+@dataclasses.dataclass
+class Record:
+    """Decisions are taken only when `wanted` is reached, so a resumed run takes the same ones."""
+
+    call: dict[str, Any]
+    """What must be equal for the samples to be of use: the key, the settings, the inputs."""
+    fingerprint: np.ndarray
+    """A few sampled values. They show a change in the user's functions, on any version of JAX."""
+    fingerprint_level: int
+    mesh: MeshKind
+    scheme: AbstractScheme
+    least_level: int
+    non_monotone: bool
+    base: int = 0
+    wanted: list[int] = dataclasses.field(default_factory=list)
+    tallies: list[Tally] = dataclasses.field(default_factory=list)

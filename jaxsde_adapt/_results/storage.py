@@ -1,0 +1,155 @@
+"""Results, plans and checkpoints as versioned JSON."""
+
+import dataclasses
+import json
+import os
+import pathlib
+import uuid
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._meshes.options import Adaptive, Uniform
+from .._model.checks import check_instance
+from .._schemes.euler import Euler, GuardedEuler, TamedEuler
+from .._schemes.milstein import Milstein
+from .._schemes.platen import Platen
+from .._statistics.moments import Moments
+from .._statistics.tally import Tally
+from .plan import Plan, RandomizedPlan
+from .record import Record
+from .result import Estimate, Level, LevelTable
+from .tuning import Tuning
+
+FORMAT, VERSION = "jaxsde_adapt", 1
+Path = str | os.PathLike[str]
+
+# A file names these classes and their fields, so changing one takes a new version and a migration.
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Adaptive, Uniform, Euler, GuardedEuler, TamedEuler, Milstein, Platen),
+        *(Plan, RandomizedPlan, Tuning, Estimate, Level, Record, Tally, Moments),
+    )
+}
+# The fields that a file knows by other names.
+_STORED_AS = {
+    "call": "identity",
+    "fingerprint": "witness",
+    "fingerprint_level": "witness_level",
+    "non_monotone": "erratic",
+}
+_FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
+_SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}
+
+
+def encode(value: Any) -> Any:
+    """`value` as strict JSON."""
+    name = type(value).__name__
+    if isinstance(value, np.ndarray | np.generic) or (name == "float" and not np.isfinite(value)):
+        array = np.asarray(value)
+        parts = np.stack([array.real, array.imag], -1) if np.iscomplexobj(array) else array
+        data = [x if np.isfinite(x) else str(x) for x in parts.ravel().tolist()]
+        return {
+            "type": "array",
+            "dtype": array.dtype.name,
+            "shape": list(array.shape),
+            "data": data,
+        }
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if type(value) is list:
+        return list(map(encode, value))
+    if type(value) in _SEQUENCES.values():
+        return {"type": name, "items": list(map(encode, value))}
+    if _CLASSES.get(name) is type(value):
+        fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        items = {_STORED_AS.get(field, field): encode(getattr(value, field)) for field in fields}
+        return {"type": name, **items}
+    if type(value) is not dict:  # A user's container, in an observable's value or a gradient.
+        children, _ = jax.tree.flatten_with_path(value, is_leaf=lambda node: node is not value)
+        value = {jax.tree_util.keystr(path, simple=True): child for path, child in children}
+    return {"type": "dict", "items": [[encode(key), encode(item)] for key, item in value.items()]}
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_decode, value))
+    if not isinstance(value, dict):
+        return value
+    fields = dict(value)
+    name = fields.pop("type")
+    if name == "array":
+        dtype = np.dtype(fields["dtype"])
+        data = np.array(list(map(float, fields["data"])))
+        return (
+            (data.view(complex) if dtype.kind == "c" else data)
+            .astype(dtype)
+            .reshape(fields["shape"])[()]
+        )
+    fields = {_FIELD_OF.get(field, field): _decode(item) for field, item in fields.items()}
+    if name in ("dict", *_SEQUENCES):
+        return _SEQUENCES.get(name, dict)(fields["items"])
+    return _CLASSES[name](**fields)
+
+
+def write(path: Path, content: Any) -> None:
+    """Replace the file in one step, so that a crash leaves the old one or the new one."""
+    path = pathlib.Path(path)
+    document = {"format": FORMAT, "version": VERSION, "content": encode(content)}
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps(document, allow_nan=False) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: Path) -> Any:
+    damaged = (
+        f"{path} is truncated, damaged or not a {FORMAT} file. Restore it, or use another path."
+    )
+    try:
+        document = json.loads(pathlib.Path(path).read_text(encoding="utf-8"))
+        ours, version = document["format"] == FORMAT, int(document["version"])
+        if ours and version == VERSION:
+            return _decode(document["content"])
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(damaged) from error
+    if ours and version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the version {VERSION} that this "
+            f"release reads. Upgrade {FORMAT}."
+        )
+    raise ValueError(damaged)
+
+
+def save(path: Path, item: Estimate | Plan | RandomizedPlan) -> None:
+    """Write a result or a plan as JSON, atomically. Of several processes, only the first writes.
+
+    Args:
+        path: The file.
+        item: An `Estimate`, a `Plan` or a `RandomizedPlan`.
+    """
+    check_instance("item", item, Estimate | Plan | RandomizedPlan, "a result or a plan")
+    if jax.process_index() == 0:
+        write(path, item)
+
+
+def load(path: Path) -> Any:
+    """Read what `save` wrote.
+
+    Dicts, lists and tuples come back as they were. Any other container in a value or a gradient,
+    such as an `equinox.Module`, comes back as a dict of its fields.
+
+    Args:
+        path: The file.
+    """
+    item = read(path)
+    if isinstance(item, Record):
+        raise ValueError(f"{path} is a checkpoint. Pass it to expectation(..., checkpoint=path).")
+    return item

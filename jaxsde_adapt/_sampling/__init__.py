@@ -1,0 +1,1 @@
+"""Level samples in compiled batches, on threads and devices."""

@@ -1,0 +1,58 @@
+"""The levels of a problem: their steps, their cost, and the noise of each sample."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._meshes.options import Adaptive, Uniform
+from .._meshes.problem import Problem
+from .._noise.random import Key, Stream, Word, word
+from .._noise.sobol import BITS, sobol_normals
+from .._noise.wiener import MOST_SOBOL_DIMENSIONS, Wiener, skeleton_steps
+
+BLOCK = 2**BITS
+"""Sample `i` is point `i // REPLICATES` of replicate `i % REPLICATES`. Points come in blocks of
+this size, so that 32-bit words can number 2^57 samples."""
+
+
+def first_steps(problem: Problem) -> int:
+    """The steps of the grid that the hierarchy refines: one more for each required node."""
+    mesh = problem.mesh
+    return mesh.initial_steps // (2 if isinstance(mesh, Adaptive) else 1) + problem.nodes.size
+
+
+def level_steps(problem: Problem, level: int) -> int:
+    """The nominal number of steps of a level's fine mesh."""
+    mesh = problem.mesh
+    return first_steps(problem) * (2 << level if isinstance(mesh, Adaptive) else mesh.factor**level)
+
+
+def is_antithetic(problem: Problem) -> bool:
+    """Whether each fine path has a twin, with the increments of each coarse step reversed."""
+    sde = problem.sde
+    may_have_areas = sde.noise_size > 1 and not sde.additive
+    return isinstance(problem.mesh, Uniform) and problem.scheme.antithetic and may_have_areas
+
+
+def level_cost(problem: Problem, level: int) -> float:
+    """The modelled time of one sample, in Euler steps. It never reads a clock."""
+    mesh = problem.mesh
+    paths = 20 if isinstance(mesh, Adaptive) else 1 + is_antithetic(problem) + 1 / mesh.factor
+    return 24 + problem.scheme.cost(problem.sde) * paths * level_steps(problem, level)
+
+
+def draw(
+    problem: Problem, key: Key, quasi: bool, level: Any, replicate: Any, block: Word, point: Word
+) -> Wiener:
+    """The noise of a sample. Each replicate of a level has a Sobol sequence of its own."""
+    replicate_key = key.child(level, replicate).child(block, 0)
+    path_key = replicate_key.child(point, word(2**31 - 1))
+    size = problem.sde.noise_size
+    steps = skeleton_steps(first_steps(problem), size) if quasi else 0
+    if not steps:
+        return Wiener(path_key, None)
+    dimensions = min(steps * size, MOST_SOBOL_DIMENSIONS)
+    normals = sobol_normals(replicate_key, point, dimensions)
+    if rest := steps * size - dimensions:
+        normals = jnp.concatenate([normals, path_key.normals(Stream.SKELETON, 0, rest)])
+    return Wiener(path_key, normals.reshape(steps, size))

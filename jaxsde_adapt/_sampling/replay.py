@@ -1,0 +1,60 @@
+"""One sample of one level, with both of its paths."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, PyTree
+
+from .._jax.loops import take
+from .._jax.optimised_loop import Mode
+from .._meshes.mesh import Mesh, all_states
+from .._meshes.problem import Problem
+from .._meshes.solution import Solution, describe
+from .._noise.random import Key, word
+from .._statistics.tally import REPLICATES
+from .hierarchy import BLOCK, draw, level_steps
+from .level import couple, level_meshes
+
+
+class LevelSample(eqx.Module):
+    """A fine and a coarse solve on the same noise.
+
+    Attributes:
+        fine: The observable on the level's mesh; with an antithetic twin, the mean of the two.
+        coarse: The observable on the mesh of the level before, or 0 on level 0.
+        difference: `fine - coarse`.
+        fine_path: The fine path.
+        coarse_path: The coarse path, or `None` on level 0.
+    """
+
+    fine: PyTree
+    coarse: PyTree
+    difference: PyTree
+    fine_path: Solution
+    coarse_path: Solution | None
+
+
+def replay(problem: Problem, key: Key, level: int, index: Any, quasi: bool) -> LevelSample:
+    point, replicate = divmod(index, REPLICATES)
+    return _sample(problem, key, level, tuple(map(word, (replicate, *divmod(point, BLOCK)))), quasi)
+
+
+@eqx.filter_jit
+def _sample(
+    problem: Problem, key: Key, level: int, address: tuple[Array, ...], quasi: bool
+) -> LevelSample:
+    wiener = draw(problem, key, quasi, level, *address)
+    fine, coarse, *_ = couple(
+        (problem, problem), wiener, level, 2 * level_steps(problem, level), Mode.REVERSE
+    )
+    realised, start = problem.realise(wiener.key)
+
+    def path(mesh: Mesh) -> Solution:
+        states = all_states(realised, start, mesh, wiener.key)
+        return describe(realised, mesh, states, take(states, mesh.capacity))
+
+    coarse_mesh, fine_mesh = level_meshes(realised, start, wiener, level)
+    values = tuple(map(problem.observable.layout.unflatten, (fine, coarse, fine - coarse)))
+    return LevelSample(
+        values[0], values[1], values[2], path(fine_mesh), path(coarse_mesh) if level else None
+    )

@@ -1,0 +1,178 @@
+"""The cheapest levels and sample counts that should meet a tolerance. Plain NumPy.
+
+Everything is in units of the tolerance, for the worst component. A level's mean has a variance
+like `points^-power`, where the power is 1 for random samples and up to 2 for Sobol points. For
+each choice of the coarsest and the finest level, the Lagrange multiplier is searched on a grid.
+That also finds the best split of the tolerance between bias and sampling error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .bound import Bound, LevelModel
+from .rates import WINDOW, Decay
+from .tally import DIFFERENCE, FINE, REPLICATES
+
+_AIM = 0.96  # of the tolerance, so that one more round is seldom needed
+_FURTHEST = 8  # levels beyond the last, to which the fitted rates are trusted
+_LEAST_RATE = 0.2  # A lower rate is planned as this one, until more samples have confirmed it.
+_NOISE_SHARES = np.array([0.03, 0.08, 0.2])  # of the tolerance, for the noise of the bias estimate
+
+
+class Allocation(NamedTuple):
+    base: int
+    points: np.ndarray
+    """For each level from 0, the points a replicate."""
+    cost: float
+    """Of the samples still to be drawn."""
+
+
+class _Curves(NamedTuple):
+    """Axes: `DIFFERENCE` or `FINE`, and level. Levels not yet sampled are extrapolated."""
+
+    drawn: np.ndarray
+    points: np.ndarray
+    variance: np.ndarray
+    power: np.ndarray
+    costs: np.ndarray
+
+    def variance_at(self, points: np.ndarray, kind: int) -> np.ndarray:
+        return self.variance[kind] * (self.points / points) ** self.power[kind]
+
+    def best_points(self, multiplier: np.ndarray, kind: int) -> np.ndarray:
+        """The points that minimise `cost + multiplier * variance`."""
+        power = self.power[kind]
+        gain = multiplier * power * self.variance[kind] / (self.costs * self.points)
+        return self.round(self.points * gain ** (1 / (1 + power)), kind)
+
+    def round(self, points: np.ndarray, kind: int) -> np.ndarray:
+        """Up to a power of two where Sobol points pay, and elsewhere to a few binary digits."""
+        points = np.clip(points, 1, 1e30)
+        octave = 2 ** np.floor(np.log2(points))
+        unit = np.maximum(np.where(self.power[kind] > 1.25, octave, octave / 8), 1)
+        return np.where(points > self.points, np.ceil(points / unit) * unit, self.points)
+
+
+def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarray) -> _Curves:
+    levels, known = bound.levels, len(drawn)
+    count = min(known + _FURTHEST, len(model.steps))
+    scaled = np.nan_to_num(levels.mean_variance * scale**2, nan=0, posinf=1e100)
+    worst = scaled.argmax(-1)[..., None]
+    variance, plain = (
+        np.take_along_axis(a, worst, -1)[..., 0].T for a in (scaled, levels.variance * scale**2)
+    )
+    gain = np.nan_to_num(plain / (REPLICATES * drawn * variance), nan=1) if model.quasi else 1.0
+    power = np.clip(1 + np.log(gain) / np.log(np.maximum(drawn, 16)), 1, 2) * np.ones((2, known))
+
+    points = np.concatenate([drawn, model.pilots[known:count]]).astype(float)
+    rate = np.clip(np.nan_to_num(bound.variance_rate[worst[-1, DIFFERENCE, 0]], nan=1), 0, 2)
+    fall = 2 ** (-rate * model.octaves * np.arange(1, count - known + 1))
+    ahead = variance[:, -1:] * drawn[-1] / points[known:] * np.stack([fall, np.ones_like(fall)])
+    return _Curves(
+        drawn=np.pad(drawn, (0, count - known)),
+        points=points,
+        variance=np.concatenate([variance, ahead], axis=1),
+        power=np.pad(power, ((0, 0), (0, count - known)), constant_values=1),
+        costs=REPLICATES * model.costs[:count],
+    )
+
+
+def _bias_terms(bound: Bound, decay: Decay, scale: np.ndarray, top: int) -> np.ndarray:
+    """For the last levels up to `top`: the bias that each implies, and that its noise implies.
+
+    Axes: as measured, less its noise, or the weight of a unit of noise; and level.
+    """
+    means = np.abs(bound.levels.mean[:, DIFFERENCE])
+    errors = np.sqrt(bound.levels.mean_variance[:, DIFFERENCE])
+    sure, weights = np.maximum(means - errors, 0), decay.weights()
+    # New levels go on from the last one, if that was measured; else from those before it.
+    trend = (sure[-WINDOW:] * weights).max(0) / weights[-1]
+    trend = np.minimum(trend, means[-1] + errors[-1])
+    ahead = trend * 2 ** (-decay.weak * decay.octaves * np.arange(1, top - len(means) + 2)[:, None])
+    terms = [np.concatenate([a, ahead])[-WINDOW:] * weights * scale for a in (means, sure)]
+    active = np.where(scale > 0, weights, 0)
+    return np.nan_to_num(np.array([*terms, active]), nan=0, posinf=1e100).max(-1)
+
+
+def allocate(
+    bound: Bound,
+    drawn: np.ndarray,
+    model: LevelModel,
+    tolerance: np.ndarray,
+    with_bias: bool = True,
+) -> Allocation | None:
+    """The cheapest allocation, or `None` if the levels allowed cannot bring the bias down."""
+    with np.errstate(all="ignore"):
+        scale = 1 / np.maximum(
+            tolerance - with_bias * (bound.remembered + bound.floor + bound.rounding),
+            tolerance / 20,
+        )
+        scale = np.nan_to_num(scale, nan=0, posinf=0)
+        curves = _curves(bound, drawn, model, scale)
+        # The quantile falls as samples come in; the worst component's is what counts.
+        quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
+        quantile = min(quantile, 1.5 * bound.quantile.min())
+        decay = Decay.at(np.maximum(bound.decay.weak, _LEAST_RATE), model.octaves)
+        best = None
+        for top in range(len(drawn) - 1, len(curves.points) if with_bias else len(drawn)):
+            bias_terms = with_bias * _bias_terms(bound, decay, scale, top)
+            option = _allocate_to(curves, model, bound.first, top, quantile, bias_terms)
+            if best is not None and (option is None or option.cost >= best.cost):
+                break
+            best = option
+    return best
+
+
+def _allocate_to(
+    curves: _Curves,
+    model: LevelModel,
+    first: int,
+    top: int,
+    quantile: float,
+    bias_terms: np.ndarray,
+) -> Allocation | None:
+    curves = _Curves(*(array[..., : top + 1] for array in curves))
+    level, last = np.arange(top + 1), slice(top + 1 - WINDOW, top + 1)
+    measured, sure, weight = bias_terms
+    if sure.max() >= _AIM:
+        return None
+
+    # Axes from here: noise share, multiplier, level.
+    needed = np.ones((len(_NOISE_SHARES), 1, top + 1))
+    excess = weight**2 * curves.variance[DIFFERENCE, last] / _NOISE_SHARES[:, None, None] ** 2
+    needed[..., last] = curves.points[last] * excess ** (1 / curves.power[DIFFERENCE, last])
+    needed = curves.round(needed, DIFFERENCE)
+    effort = np.sqrt(curves.variance * curves.points * curves.costs)
+    plain = (effort[FINE] + effort[DIFFERENCE, ::-1].cumsum()[::-1] - effort[DIFFERENCE])[
+        first:
+    ].min()
+    multipliers = (quantile * plain) ** 2 * np.geomspace(1e-6, 1e3, 160)[:, None]
+    points = [
+        np.maximum(curves.best_points(multipliers, kind), needed) for kind in (DIFFERENCE, FINE)
+    ]
+
+    def summed(base: np.ndarray, above: np.ndarray) -> np.ndarray:
+        """For each base level: its own term, and the differences above it."""
+        later = np.cumsum(above[..., :0:-1], axis=-1)[..., ::-1]
+        return base + np.concatenate([later, np.zeros_like(above[..., :1])], axis=-1)
+
+    variances = [curves.variance_at(points[kind], kind) for kind in (DIFFERENCE, FINE)]
+    sampling = quantile * np.sqrt(summed(variances[FINE], variances[DIFFERENCE]))
+    cost = summed(*((points[kind] - curves.drawn) * curves.costs for kind in (FINE, DIFFERENCE)))
+    kept = (curves.drawn / points[DIFFERENCE])[..., last]
+    noise = weight * np.sqrt(variances[DIFFERENCE][..., last])
+    bias = (kept * measured + (1 - kept) * (sure + 0.6 * noise) + noise).max(-1, keepdims=True)
+
+    share = model.bias_fraction
+    fits = bias + sampling <= _AIM if share is None else (bias <= share) & (sampling <= 1 - share)
+    if model.base_level is None:
+        fits = fits & (level >= first) & (level <= top + 1 - WINDOW)
+    else:
+        fits = fits & (level == max(model.base_level, first))
+    if not fits.any():
+        return None
+    *choice, base = np.unravel_index(np.where(fits, cost, np.inf).argmin(), fits.shape)
+    chosen = np.where(level > base, points[DIFFERENCE][*choice], curves.drawn)
+    chosen[base] = points[FINE][*choice, base]
+    return Allocation(int(base), chosen, float(cost[*choice, base]))

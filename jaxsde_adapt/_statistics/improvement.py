@@ -1,0 +1,90 @@
+"""Which samples to draw next, when the bound is too wide. Plain NumPy."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .allocation import Allocation, allocate
+from .bound import Bound, LevelModel
+from .rates import SIGNIFICANT, WINDOW
+from .request import Failure, SampleRequest, deepen
+from .tally import DIFFERENCE, FINE
+from .tolerance import excess, worst_of
+
+_GROWTH = 8  # the most that a level's samples grow in one round
+_SETTLED_STEPS = 8192
+
+
+def improve(
+    known: Bound,
+    drawn: np.ndarray,
+    model: LevelModel,
+    tolerance: np.ndarray,
+    rebased: Callable[[int], Bound],
+) -> SampleRequest:
+    """Follow the cheapest allocation, or else move the base, add a level, or double samples."""
+    worst = worst_of(known.extrapolated, tolerance)
+    if not np.isfinite(known.extrapolated[worst] + known.std_error[worst]):
+        raise Failure(
+            "The level differences of the gradient grow or are not finite, so it has no "
+            "pathwise estimate. That happens for the position of a singularity. Give that "
+            "parameter grad_tol=inf, and use finite differences of the value for it."
+        )
+    means = np.abs(known.levels.mean[:, DIFFERENCE])
+    margins = SIGNIFICANT * np.sqrt(known.levels.mean_variance[:, DIFFERENCE])
+    measured, sure = means[-1] > margins[-1], known.decay.bias(np.maximum(means - margins, 0))
+    too_coarse = np.any(
+        measured & (sure > (model.bias_fraction or 0.8) * tolerance)
+        | (known.remembered > tolerance / 2)
+    )
+    plan = None if too_coarse else allocate(known, drawn, model, tolerance)
+    if plan is not None and plan.cost > 0:
+        return _approach(plan, drawn, model)
+
+    forecast = allocate(known, drawn, model, tolerance, with_bias=False)
+    # A move that draws nothing must narrow the bound, or two bases could take turns for ever.
+    moved = known if plan is None else rebased(plan.base)
+    if excess(moved.error, tolerance) < excess(known.error, tolerance):
+        return SampleRequest(moved.base, drawn.tolist(), forecast)
+    bias = excess(known.extrapolated, tolerance)
+    sampling = excess(known.quantile * known.std_error, tolerance)
+    if too_coarse or (measured[worst] and (plan is None or bias > 2 * sampling)):
+        return _add_level(known, drawn, model, tolerance, sure)._replace(forecast=forecast)
+    # The model sees nothing to gain, yet the bound is too wide: sharpen what it rests on.
+    levels, top = np.arange(len(drawn)), len(drawn) - 1
+    doubled = (levels > top - WINDOW) & (bias > sampling or plan is None)
+    doubled |= (levels == _noisiest(known, tolerance)) & (bias <= sampling)
+    return SampleRequest(known.base, (drawn * (1 + doubled)).tolist(), forecast)
+
+
+def _approach(plan: Allocation, drawn: np.ndarray, model: LevelModel) -> SampleRequest:
+    """Come at large counts from below, since Sobol points often do better than was forecast."""
+    points = np.concatenate([drawn, model.pilots[len(drawn) : len(plan.points)]])
+    halfway = np.minimum(_GROWTH * points, np.ceil(plan.points / 2))
+    far = np.any(plan.points > 2 * points)
+    wanted = np.maximum(points, halfway if far else plan.points)[: len(drawn) + 2]
+    return SampleRequest(
+        min(plan.base, len(wanted) - WINDOW), [int(count) for count in wanted], plan
+    )
+
+
+def _add_level(
+    known: Bound, drawn: np.ndarray, model: LevelModel, tolerance: np.ndarray, sure: np.ndarray
+) -> SampleRequest:
+    """One more level; or a failure at once, if the bias that is `sure` needs too many."""
+    worst, top = worst_of(known.extrapolated, tolerance), len(drawn) - 1
+    why = (
+        f"The bias is about {known.bias[worst]:.2g} for a tolerance of "
+        f"{tolerance[worst]:.2g}, and falls at the rate {known.decay.weak[worst]:.2f}"
+    )
+    # On a fine mesh the rate has settled, so the level that is needed can be foreseen.
+    fastest = (known.decay.weak[worst] + 0.25) * model.octaves
+    needed = top + int(np.log2(max(excess(sure, tolerance), 1)) / fastest)
+    hopeless = model.steps[top] >= _SETTLED_STEPS and needed >= len(model.steps)
+    return deepen(model, known.base, drawn.tolist(), needed if hopeless else top + 1, why)
+
+
+def _noisiest(known: Bound, tolerance: np.ndarray) -> int:
+    """The level that adds most to the variance of the worst component."""
+    variances = known.levels.mean_variance[known.base :, :, worst_of(known.error, tolerance)]
+    return known.base + int(np.argmax([variances[0, FINE], *variances[1:, DIFFERENCE]]))

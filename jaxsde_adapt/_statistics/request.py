@@ -1,0 +1,39 @@
+"""What a round of `expectation` can end in: a request for more samples, or a failure."""
+
+from typing import NamedTuple
+
+from .allocation import Allocation
+from .bound import MOST_STEPS, LevelModel
+
+
+class Failure(Exception):
+    """The tolerance cannot be met. The text names the cause and the cure."""
+
+
+class OutOfLevels(Failure):
+    """The bias does not fit in the levels allowed."""
+
+
+class SampleRequest(NamedTuple):
+    """The samples to have by the next decision."""
+
+    base: int
+    points: list[int]
+    forecast: Allocation | None = None
+    """What reaching the tolerance is expected to take."""
+
+    @property
+    def remaining(self) -> float:
+        """The forecast's cost, or 0 if there is none yet."""
+        return self.forecast.cost if self.forecast else 0.0
+
+
+def deepen(model: LevelModel, base: int, drawn: list[int], top: int, why: str) -> SampleRequest:
+    """Ask for the pilot samples of the levels up to `top`."""
+    if top >= len(model.steps):
+        can_grow = model.steps[-1] * 2**model.octaves <= MOST_STEPS
+        raise OutOfLevels(
+            f"{why}, and level {top} would pass the level budget max_level={len(model.steps) - 1}. "
+            + ("Raise it, or loosen the tolerance." if can_grow else "Loosen the tolerance.")
+        )
+    return SampleRequest(base, [*drawn, *map(int, model.pilots[len(drawn) : top + 1])])

@@ -1,0 +1,135 @@
+"""The stopping rule: stop, give up, or say which samples to draw next. Plain NumPy."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from .bound import Bound, LevelModel, bound, first_stable
+from .improvement import improve
+from .rates import WINDOW
+from .request import Failure, SampleRequest, deepen
+from .tally import FINE, REPLICATES, Tally
+from .tolerance import Tolerance, worst_of
+
+_SEARCH_SAMPLES = 2**22  # the most that are drawn on a level only to see its tails
+_SEARCH_COST = 3e8
+ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
+
+
+@dataclasses.dataclass(frozen=True)
+class StoppingRule:
+    model: LevelModel
+    tolerance: Tolerance
+    can_vary: Callable[[], np.ndarray]
+    """Whether each value could differ between paths. Asked only if one has not."""
+    rounding_sensitivity: Callable[[int], np.ndarray]
+    """How far one rounding of the state moves each value, on a level."""
+
+    @property
+    def _single(self) -> bool:
+        return self.model.eps > 1e-10
+
+    def bound(self, tallies: list[Tally], base: int) -> Bound:
+        first = first_stable(tallies, self.tolerance.absolute[: tallies[0].values])
+        base = max(base, first, self.model.base_level or 0)
+        top = len(tallies) - 1
+        return bound(
+            tallies, self.model, first, min(base, top), self.rounding_sensitivity(min(first, top))
+        )
+
+    def first_request(self) -> SampleRequest:
+        top = max(self.model.least_level, (self.model.base_level or 0) + WINDOW)
+        return deepen(self.model, 0, [], top, "A coefficient has short or rough features in time")
+
+    def decide(self, tallies: list[Tally], base: int) -> SampleRequest | None:
+        """The next request, or `None` if the tolerance is met."""
+        known = self.bound(tallies, base)
+        base, drawn = known.base, [tally.points for tally in tallies]
+        if len(tallies) <= self.model.least_level:
+            why = "Finer levels show a narrow feature that the coarse ones miss"
+            return deepen(self.model, base, drawn, self.model.least_level, why)
+        if len(tallies) <= known.first + WINDOW:
+            return deepen(
+                self.model, base, drawn, known.first + WINDOW, "The coarse levels blow up"
+            )
+        if (wanted := self._see_tails(tallies, base)) != drawn:
+            return SampleRequest(base, wanted)
+
+        tolerance, share = self.tolerance.at(known.value), self.model.bias_fraction
+        met = known.error <= tolerance
+        if share is not None:
+            met &= known.bias <= share * tolerance
+            met &= known.quantile * known.std_error <= (1 - share) * tolerance
+        if np.all(met | (tolerance == np.inf)):
+            return self._see_rare_events(base, drawn)
+        # While a value is unsure, so is its relative tolerance: plan for the loosest it may be.
+        doubt = known.quantile * known.std_error
+        tolerance = self.tolerance.at(
+            np.abs(known.value) + np.where(doubt > np.abs(known.value) / 4, doubt, 0)
+        )
+        self._check_limits_of_precision(known, tolerance)
+        return improve(
+            known, np.array(drawn), self.model, tolerance, functools.partial(self.bound, tallies)
+        )
+
+    def _see_tails(self, tallies: list[Tally], base: int) -> list[int]:
+        """The samples needed before the variances can be believed."""
+        kurtosis = tallies[base].of(FINE).kurtosis
+        constant = np.isnan(kurtosis)
+        unseen = constant & self.can_vary() if constant.any() else constant
+        kurtosis = np.where(unseen, np.inf, np.nan_to_num(kurtosis)).max()
+        # Had the dropped levels failed for a reason that finer steps do not cure, this many
+        # samples would fail too.
+        recheck = 16 * max([tally.bad + 1 for tally in tallies if tally.bad is not None], default=0)
+        wanted = [tally.points for tally in tallies]
+        for level in range(base, len(tallies)):
+            samples = max(20 * kurtosis, recheck) if level == base else 2 * kurtosis
+            most = min(_SEARCH_SAMPLES, _SEARCH_COST / self.model.costs[level])
+            if REPLICATES * wanted[level] < min(samples, most / 2):
+                wanted[level] *= 2 if samples < np.inf else 4
+        if unseen.any() and wanted[base] == tallies[base].points:
+            lost = f" Or the noise is lost to rounding. {ENABLE_X64}." if self._single else ""
+            raise Failure(
+                f"The observable was the same on all {tallies[base].moments.samples:,} paths, so "
+                "its variance is zero, but stronger noise changes it: it depends on an event too "
+                "rare to sample. Shift the drift towards that event and weight the paths "
+                f"(importance sampling), or leave this part out.{lost}"
+            )
+        return wanted
+
+    def _see_rare_events(self, base: int, drawn: list[int]) -> SampleRequest | None:
+        """However loose the tolerance, the base level takes the samples that are nearly free."""
+        affordable = self.model.least_cost / self.model.costs[base] / REPLICATES
+        points = 2 ** int(np.log2(max(affordable, 1)))
+        if drawn[base] >= points:
+            return None
+        return SampleRequest(base, [*drawn[:base], points, *drawn[base + 1 :]])
+
+    def _check_limits_of_precision(self, known: Bound, tolerance: np.ndarray) -> None:
+        x64 = f"{ENABLE_X64}, or loosen the tolerance."
+        worst = worst_of(known.floor + known.rounding, tolerance)
+        floor, rounding, allowed = known.floor[worst], known.rounding[worst], tolerance[worst]
+        if not floor + rounding > 0.9 * allowed:
+            return
+        if floor > rounding:
+            raise Failure(
+                f"Steps at the step floor hide an error of about {floor:.2g}, more than the "
+                f"tolerance {allowed:.2g} allows: a coefficient changes faster than floats can "
+                "resolve time. "
+                + (
+                    x64
+                    if self._single
+                    else "Loosen the tolerance, or remove the singularity by a time change."
+                )
+            )
+        raise Failure(
+            f"The tolerance {allowed:.2g} is below the rounding error, about {rounding:.2g}, so no "
+            "budget of samples can reach it. "
+            + (
+                x64
+                if self._single
+                else "Loosen it; for a value near zero, pass tol and not only rtol."
+            )
+        )

@@ -1,0 +1,141 @@
+import json
+import os
+import pathlib
+import shutil
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from problems import identity
+
+import jaxsde_adapt as jsa
+from jaxsde_adapt import models
+from jaxsde_adapt._sampling.sampler import Sampler
+from tests.support import KEY, one
+
+FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
+
+
+def run(**changes):
+    """The call that wrote the fixtures."""
+    call = {
+        "sde": models.geometric_brownian_motion(sigma=0.5),
+        "observable": identity,
+        "key": KEY,
+        "tol": 0.003,
+    }
+    return jsa.expectation(**{**call, **changes})
+
+
+def test_a_tighter_tolerance_reuses_the_samples(monkeypatch):
+    loose, asked = run(), []
+    before = loose.levels.to_dict()
+    sample = Sampler.sample
+    monkeypatch.setattr(
+        Sampler,
+        "sample",
+        lambda self, spans, *rest: asked.extend(spans * (not rest)) or sample(self, spans, *rest),
+    )
+    tight = run(tol=3e-4, resume=loose, confidence=0.999)
+    assert abs(tight.value - np.e) <= tight.error <= 3e-4
+    assert asked
+    for level, samples in zip(before["level"], before["samples"], strict=True):
+        assert all(32 * span.start >= samples for span in asked if span.level == level)
+    assert run(resume=loose).value == loose.value  # The first result is as it was.
+
+
+def test_a_run_that_lacked_levels_goes_on_with_more():
+    sde = jsa.SDE(lambda t, x, args: jnp.where(t < 0.3, 1.0, 0.0), one, 0.0, 1.0)
+    call = {"sde": sde, "mesh": jsa.Uniform(), "tol": 0.01, "confidence": 0.999}
+    short = run(max_level=8, throw=False, **call)
+    assert "max_level=8" in short.message
+    result = run(resume=short, **call)
+    assert abs(result.value - 0.3) < result.error
+
+
+def test_version_1_files_still_open(tmp_path):
+    result = jsa.load(FIXTURES / "result_v1.json")
+    assert abs(result.value - np.e) <= result.error <= 0.003
+    assert sum(level.mean for level in result.levels) == pytest.approx(result.value)
+    assert jsa.load(FIXTURES / "plan_v1.json") == jsa.Plan(
+        [2, 3], [64, 32], jsa.Adaptive(recomputations="log"), jsa.Milstein()
+    )
+    for source in (
+        {"resume": result},
+        {"checkpoint": shutil.copy(FIXTURES / "checkpoint_v1.json", tmp_path)},
+    ):
+        resumed = run(**source)
+        assert (resumed.value, resumed.plan) == (
+            pytest.approx(result.value, rel=1e-12),
+            result.plan,
+        )
+        tighter = run(tol=5e-4, confidence=0.999, **source)
+        assert abs(tighter.value - np.e) <= tighter.error
+
+
+def newer(text):
+    return json.dumps({**json.loads(text), "version": 2})
+
+
+@pytest.mark.parametrize(
+    ("damage", "changes", "words"),
+    [
+        (str, {"key": jr.key(1)}, "another key"),
+        (str, {"sde": models.geometric_brownian_motion(sigma=0.500001)}, "another set of args"),
+        (str, {"observable": lambda x, args: jnp.minimum(x, 40)}, "another problem"),
+        (str, {"tuning": jsa.Tuning(sampling="random")}, "another tuning"),
+        (str, {"scheme": jsa.Euler()}, "another scheme"),
+        (str, {"mesh": jsa.Adaptive()}, "another mesh"),
+        (str, {"grad": True}, "another grad"),
+        (lambda text: text[: len(text) // 2], {}, "truncated"),
+        (lambda text: "", {}, "truncated"),
+        (lambda text: "[1]", {}, "not a jaxsde_adapt file"),
+        (newer, {}, "version 2, newer"),
+        (lambda text: (FIXTURES / "plan_v1.json").read_text(), {}, "not a checkpoint"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_is_refused_and_left_untouched(
+    damage, changes, words, tmp_path
+):
+    path = tmp_path / "run.json"
+    path.write_text(text := damage((FIXTURES / "checkpoint_v1.json").read_text()))
+    with pytest.raises(ValueError, match=words):
+        run(checkpoint=path, **changes)
+    assert path.read_text() == text
+
+
+def test_a_write_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
+    path, plan = tmp_path / "plan.json", jsa.RandomizedPlan(100, mesh=jsa.Uniform(factor=4))
+    jsa.save(path, plan)
+
+    def full(_):
+        raise OSError("The disk is full.")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="full"):
+        jsa.save(path, jsa.Plan(samples=[1]))
+    assert jsa.load(path) == plan
+    assert list(tmp_path.iterdir()) == [path]
+
+
+class Pair(eqx.Module):
+    first: jax.Array
+    second: jax.Array
+
+
+def test_a_result_of_any_shape_round_trips_as_strict_json(tmp_path):
+    def observable(x, args):
+        return {1: (jax.lax.complex(x, -x), [jnp.ones((2, 1)) * x]), 2: Pair(x, 0 * x)}
+
+    result = run(observable=observable, tol=0.1)
+    jsa.save(tmp_path / "result.json", result)
+    json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    loaded = jsa.load(tmp_path / "result.json")
+    np.testing.assert_equal(
+        loaded.value, {1: result.value[1], 2: {"first": result.value[2].first, "second": 0}}
+    )
+    np.testing.assert_equal(loaded.levels.to_dict(), result.levels.to_dict())
+    assert (loaded.plan, loaded.message, loaded.converged) == (result.plan, result.message, True)
