@@ -13,11 +13,15 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._driver.progress import progress_bar
 from .._driver.tolerances import spread_over
-from .._jax.layout import Layout
+from .._guards.nan_gradients import explain_nan_gradient
+from .._jax.optimised_loop import Mode
 from .._meshes.problem import pose
 from .._model.checks import check_count, check_key
 from .._model.sde import SDE
+from .._noise.random import Key
+from .._results.gradients import name_leaves
 from .._results.plan import Plan, RandomizedPlan, check_plan
+from .._sampling.derivatives import best_mode
 from .estimate import estimate
 
 
@@ -58,7 +62,10 @@ def calibrate(
         key: A PRNG key. Every step draws new samples.
         plan: The plan of each estimate.
         targets: Shaped like the observable.
-        optimizer: Any optax optimiser.
+        optimizer: An optax optimiser. It sees the pytree that `trainable` returns, with `None` for
+            what is not a float. By default that is `sde.args`, or `(drift, diffusion, args)` if a
+            coefficient has floats of its own. One whose update needs more than the gradient and
+            `value`, `grad` and `value_fn` cannot serve.
         steps: The number of optimiser steps.
         trainable: Picks what to fit, as in `lambda sde: sde.args["r"]`. By default, every float in
             `args` and in coefficients that are `equinox.Module`s.
@@ -91,23 +98,24 @@ def calibrate(
     goal = layout.flatten(layout.structure.unflatten(spread_over("targets", targets, layout)))
     scales = np.concatenate([np.ravel(leaf) for leaf in spread_over("weights", weights, layout)])
     scales = jnp.asarray(scales[layout.entries], float)
-    where = trainable or (lambda sde: (sde.drift, sde.diffusion, sde.args))
-    chosen = eqx.tree_at(
-        where,
-        jax.tree.map(lambda _: False, sde),
-        jax.tree.map(eqx.is_inexact_array, where(sde)),
-        is_leaf=lambda node: node is None,
-    )
-    free, fixed = eqx.partition(sde, chosen)
-    leaves, structure = jax.tree.flatten(free)
+    where = trainable or _all_parameters(sde)
+    start, fixed = eqx.partition(where(sde), eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(start)
     if not leaves:
         raise ValueError(
             "There is nothing to fit. Put float parameters in sde.args, or set trainable."
         )
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def loss(leaves: list[Array], key: PRNGKeyArray) -> Array:
-        current = eqx.combine(structure.unflatten(leaves), fixed)
+    def as_picked(parameters: PyTree) -> PyTree:
+        return structure.unflatten(jax.tree.leaves(parameters))
+
+    def fitted(parameters: PyTree) -> SDE:
+        picked = eqx.combine(as_picked(parameters), fixed)
+        return eqx.tree_at(where, sde, picked, is_leaf=lambda node: node is None)
+
+    def loss(parameters: PyTree, key: PRNGKeyArray) -> Array:
+        current = fitted(parameters)
         first, second = jax.lax.map(
             lambda key: layout.flatten(estimate(current, observable, key, plan)) - goal,
             jr.split(key),
@@ -115,25 +123,63 @@ def calibrate(
         return jnp.sum(scales * first * second)
 
     @jax.jit
-    def step(leaves: list[Array], state: Any, key: PRNGKeyArray) -> tuple[Any, Any, Array, Array]:
-        value, derivatives = jax.value_and_grad(loss)(leaves, key)
-        finite = jnp.isfinite(value + Layout.of(derivatives).flatten(derivatives).sum())
-        derivatives = jax.tree.map(jnp.conj, derivatives)
-        extras = {"value": value, "grad": derivatives, "value_fn": lambda leaves: loss(leaves, key)}
-        updates, state = optimizer.update(derivatives, state, leaves, **extras)
-        return optax.apply_updates(leaves, updates), state, value, finite
+    def step(parameters: PyTree, state: Any, key: PRNGKeyArray) -> tuple[Any, Any, Array, PyTree]:
+        value, gradient = jax.value_and_grad(loss)(parameters, key)
+        gradient = jax.tree.map(jnp.conj, gradient)
+        extras = {"value": value, "grad": gradient, "value_fn": lambda moved: loss(moved, key)}
+        updates, state = optimizer.update(gradient, state, parameters, **extras)
+        faults = jax.tree.map(lambda leaf: ~jnp.isfinite(leaf).all(), gradient)
+        return optax.apply_updates(parameters, updates), state, value, faults
 
     leaves = [jnp.asarray(leaf, leaf.dtype) for leaf in leaves]  # Weak types would compile twice.
-    state, losses = optimizer.init(leaves), []
+    parameters, losses = _in_its_shape(optimizer, structure.unflatten(leaves)), []
+    state = optimizer.init(parameters)
     with progress_bar(progress if jax.process_index() == 0 else False, total=steps) as bar:
         for number in range(steps):
-            leaves, state, value, finite = step(leaves, state, jr.fold_in(key, number))
-            if not finite:
+            moved, state, value, faults = step(parameters, state, jr.fold_in(key, number))
+            if not np.isfinite(value):
                 raise FloatingPointError(
-                    f"The loss or its gradient is not finite at step {number}. Lower the learning "
-                    "rate, or keep the parameters in their domain, say by fitting logarithms."
+                    f"The loss is not finite at step {number}. Lower the learning rate, or keep "
+                    "the parameters in their domain, say by fitting logarithms."
                 )
+            if names := name_leaves("parameters", as_picked(jax.device_get(faults))):
+                problem = pose(fitted(parameters), observable, plan.mesh, plan.scheme)
+                reverse = layout.size > 1 or best_mode(problem, parameters) is Mode.REVERSE
+                why = explain_nan_gradient(problem, Key.of(key), names, reverse)
+                raise FloatingPointError(f"The fit stopped at step {number}. {why}")
+            parameters = moved
             losses.append(float(value))
             bar.set_postfix_str(f"loss {losses[-1]:.3g}", refresh=False)
             bar.update()
-    return Calibration(eqx.combine(structure.unflatten(leaves), fixed), np.array(losses))
+    return Calibration(fitted(parameters), np.array(losses))
+
+
+def _all_parameters(sde: SDE) -> Callable[[SDE], Any]:
+    if any(map(eqx.is_inexact_array, jax.tree.leaves((sde.drift, sde.diffusion)))):
+        return lambda sde: (sde.drift, sde.diffusion, sde.args)
+    return lambda sde: sde.args
+
+
+def _in_its_shape(optimizer: Any, parameters: PyTree) -> PyTree:
+    """The parameters; or their leaves, if the optimiser's masks or labels are written as a list."""
+
+    def fault(tree: PyTree) -> Exception | None:
+        def update(tree: PyTree) -> Any:
+            extras = {"value": jnp.zeros(()), "grad": tree, "value_fn": lambda _: jnp.zeros(())}
+            return optimizer.update(tree, optimizer.init(tree), tree, **extras)
+
+        try:
+            jax.eval_shape(update, tree)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            return error
+        return None
+
+    if (error := fault(parameters)) is None:
+        return parameters
+    if fault(leaves := jax.tree.leaves(parameters)) is None:
+        return leaves
+    raise ValueError(
+        f"optimizer cannot update parameters of the structure {jax.tree.structure(parameters)}, "
+        "given their gradient, value, grad and value_fn. Give masks and labels that structure. "
+        f"The cause: {error}"
+    ) from error

@@ -1,5 +1,6 @@
 """`estimate`: the multilevel value for a fixed plan, as a pure function."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -13,21 +14,26 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._jax.layout import Layout
-from .._jax.loops import Index, index, repeat
+from .._jax.loops import Index, index, recomputed, repeat
 from .._jax.optimised_loop import Mode
+from .._jax.tracing import entry_point
+from .._jax.tripwire import tripwire
 from .._meshes.options import Adaptive
-from .._meshes.problem import Problem, pose
+from .._meshes.problem import Problem, chunk_for, pose
+from .._meshes.solution import causes_of_failure
 from .._model.checks import check_key
 from .._model.sde import SDE
 from .._noise.random import Key, Stream, word
 from .._observables.flat import Value
 from .._results.plan import Plan, RandomizedPlan, check_plan
-from .._sampling.batch import Shape, default_width, noise, solve_batch
+from .._sampling.batch import noise, solve_batch
 from .._sampling.derivatives import best_mode, forward_jacobian
 from .._sampling.devices import Devices, check_devices, on_each
 from .._sampling.hierarchy import BLOCK, level_steps
+from .._sampling.machine import Machine
+from .._sampling.shapes import Shape, default_width, fitted
 from .._statistics.tally import REPLICATES
-from .solve import NON_FINITE, warn_if_differentiated
+from .solve import warn_if_differentiated
 
 _SHARED_LEVELS = 4  # adaptive levels that share one compiled batch
 
@@ -62,7 +68,7 @@ def estimate(
         plan: `result.plan`, or one written by hand.
         devices: Devices to spread the batches over. By default the call runs where its inputs are.
         throw: Whether a path that is not finite raises an error, which takes a host callback.
-            Otherwise such a path makes the estimate NaN.
+            Otherwise such a path makes the estimate and its derivatives NaN.
 
     Example:
         >>> plan = jsa.Plan(samples=[4096, 1024], sampling="sobol")
@@ -79,7 +85,7 @@ def estimate(
     return _estimate(problem, check_key(key), plan, devices, throw)
 
 
-@eqx.filter_jit
+@entry_point
 def _estimate(
     problem: Problem,
     key: PRNGKeyArray,
@@ -91,8 +97,8 @@ def _estimate(
         value = _one_value(problem, Key.of(key), plan=plan, devices=devices)
     else:
         value = _total(problem, lambda batch: batch, key=Key.of(key), plan=plan, devices=devices)
-    if throw:
-        value = eqx.error_if(value, ~jnp.isfinite(value).all(), NON_FINITE)
+    causes = causes_of_failure(problem) if throw else None
+    value += tripwire(~jnp.isfinite(value).all(), problem, causes)
     return problem.observable.layout.unflatten(value)
 
 
@@ -157,9 +163,14 @@ def _total(
         list(g) for _, g in itertools.groupby(terms, lambda t: (terms[-1].level - t.level) // size)
     ]
     ranks, quasi = len(devices or [None]), plan.sampling == "sobol"
+    machine = Machine.of(devices or jax.local_devices()[:1])._replace(threads=1)
+    problem = dataclasses.replace(problem, chunk=chunk_for(machine.platform))
+    mode = Mode.FROZEN if wrap is None else Mode.REVERSE
+    shapes = [_shape(problem, group, quasi, mode, machine, ranks) for group in groups]
 
     def local(rank: Any, problem: Problem, key: Key) -> Any:
-        sums = [_sum_group(problem, key, group, quasi, wrap, rank, ranks) for group in groups]
+        pairs = zip(groups, shapes, strict=True)
+        sums = [_sum_group(problem, key, *pair, wrap, rank, ranks) for pair in pairs]
         return jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *sums)
 
     if devices is None:
@@ -167,18 +178,27 @@ def _total(
     return jax.tree.map(lambda parts: parts.sum(0), on_each(local, devices)(problem, key))
 
 
+def _shape(
+    problem: Problem, terms: list[_Term], quasi: bool, mode: Mode, machine: Machine, ranks: int
+) -> Shape:
+    """A batch that is no larger than the levels need. Their counts of steps are static."""
+    level, most = terms[-1].level, math.ceil(max(term.samples for term in terms))
+    points = -(-most // (REPLICATES * ranks))
+    width = min(default_width(problem, machine.platform), 1 << (points - 1).bit_length())
+    room = (
+        (2 * level_steps(problem, level), None)
+        if isinstance(problem.mesh, Adaptive)
+        else (0, level)
+    )
+    return fitted(Shape(quasi, mode, min(most, REPLICATES), width, *room), problem, level, machine)
+
+
 def _sum_group(
-    problem: Problem, key: Key, terms: list[_Term], quasi: bool, wrap: Any, rank: Any, ranks: int
+    problem: Problem, key: Key, terms: list[_Term], shape: Shape, wrap: Any, rank: Any, ranks: int
 ) -> Any:
     """One device's share of the levels that are solved by the same compiled batch."""
-    adaptive, most = isinstance(problem.mesh, Adaptive), math.ceil(max(t.samples for t in terms))
-    points = -(-most // (REPLICATES * ranks))
-    width = min(default_width(problem, jax.default_backend()), 1 << (points - 1).bit_length())
-    capacity = 2 * level_steps(problem, terms[-1].level) if adaptive else 0
-    shape = Shape(
-        quasi, width, capacity, Mode.FROZEN if wrap is None else Mode.REVERSE, min(most, REPLICATES)
-    )
-    size = shape.replicates * width
+    adaptive, size, width = isinstance(problem.mesh, Adaptive), shape.paths, shape.width
+    groups = max(REPLICATES // shape.replicates, 1)
     ends = np.cumsum([0] + [math.ceil(term.samples / size) for term in terms])
     levels, samples, is_base = (np.array(column) for column in zip(*terms, strict=True))
     # A level has `full` whole batches, and then `rest` samples.
@@ -188,11 +208,11 @@ def _sum_group(
 
     def batch(problem: Problem, key: Key, term: Index, number: Index, count: Index) -> Value:
         level = index(levels)[term] if adaptive else int(levels[0])
-        block, start = jnp.divmod(number, BLOCK // width)
+        row, group = jnp.divmod(number, groups)
+        block, start = jnp.divmod(row, BLOCK // width)
         lanes = np.arange(size).reshape(width, shape.replicates).T
-        wieners = noise(
-            problem, key, shape, level, word(block), word(start * width + index(np.arange(width)))
-        )
+        points = word(start * width + index(np.arange(width)))
+        wieners = noise(problem, key, shape, level, word(block), group * shape.replicates, points)
         # Spare lanes repeat a counted sample, so that they cannot fail on their own.
         counted = index(lanes) < count
 
@@ -213,7 +233,7 @@ def _sum_group(
     zero = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), kinds)
 
     # Each batch is solved again on the way back, so that none has to be stored.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @recomputed
     def part(turn: Index) -> Any:
         item = turn * ranks + index(rank)
         term = index(jnp.sum(item >= index(ends[1:-1])))

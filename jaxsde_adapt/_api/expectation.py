@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._driver.budget import Budget
@@ -18,6 +17,7 @@ from .._driver.run import Run
 from .._driver.settings import Settings
 from .._driver.tolerances import read_tolerance
 from .._jax.layout import Layout
+from .._jax.shards import unplaced
 from .._meshes.options import MeshKind
 from .._meshes.problem import pose
 from .._model.checks import check_between, check_count, check_instance, check_key, is_traced
@@ -32,11 +32,13 @@ from .._sampling.devices import Devices, check_devices, gather, leads
 from .._schemes.base import AbstractScheme
 from .._statistics.bound import MOST_STEPS
 from .._statistics.rates import WINDOW
-from .._statistics.request import Failure
+from .._statistics.request import Failure, NoGradient
+from .host import TRACED, in_host_loop
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
+@in_host_loop
 def expectation(
     sde: SDE,
     observable: Any,
@@ -83,9 +85,9 @@ def expectation(
         tuning: Choices that are otherwise left to the library.
         max_level: The finest level allowed. No level has more than 2^26 steps.
         max_samples: The most samples allowed, over all levels.
-        max_seconds: The longest time allowed.
-        batch_size: Paths solved together on a device, rounded up to a multiple of 32. It changes
-            the result only by rounding.
+        max_seconds: The longest time allowed, with compilation.
+        batch_size: Paths solved together on a device, rounded up to a multiple of 32, as far as
+            its memory allows. It changes the result only by rounding.
         devices: The devices to use; by default all, on every process.
         resume: An earlier result of the same call, whose samples are kept.
         checkpoint: A file that the run is saved to as it goes, and resumed from if it exists.
@@ -100,11 +102,10 @@ def expectation(
         >>> print(f"{result.value:.2f}", result.error <= 1e-3)
         2.72 True
     """
-    if is_traced((sde, observable, key, tol, rtol, jnp.zeros(()))):
-        raise _traced_error()
     problem, own_key = pose(sde, observable, mesh, scheme), check_key(key)
     if is_traced(problem):
-        raise _traced_error()
+        raise TypeError(TRACED)
+    problem, own_key = unplaced((problem, own_key))
     if grad_tol is not None and not grad:
         raise ValueError("grad_tol is a tolerance on the gradient. Pass grad=True with it.")
     check_instance("tuning", tuning, Tuning | None, "jsa.Tuning(pilot=256)")
@@ -114,6 +115,8 @@ def expectation(
     gradient = gradient_layout(sde) if grad else Layout.of(())
     if isinstance(grad_tol, dict) and isinstance(sde.args, dict):
         grad_tol = dict.fromkeys(sde.args, math.inf) | grad_tol
+    devices = check_devices(jax.devices() if devices is None else devices)
+    source, record = _earlier_work(resume, checkpoint, devices)
     settings = Settings(
         tolerance=read_tolerance(tol, rtol, grad_tol, problem.observable.layout, gradient),
         confidence=check_between("confidence", confidence, 0, 1, 0.95),
@@ -127,42 +130,37 @@ def expectation(
             check_between("max_seconds", max_seconds, 0, math.inf, 60),
         ),
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
-        devices=check_devices(jax.devices() if devices is None else devices),
+        devices=devices,
         checkpoint=checkpoint,
-        key=Key.of(own_key),
+        key=Key.as_stored(own_key, record and record.call.get("key")),
     )
     call = describe_call(
         problem, settings.key, settings.grad, mesh=mesh, scheme=scheme, tuning=settings.tuning
     )
-    source, record = _earlier_work(resume, checkpoint, settings.devices)
     run = Run(problem, settings, call, record and check_call(source, record, call))
-    if record is not None:
-        check_fingerprint(source, record, run.fingerprint())
-
-    failure = None
     try:
-        with progress_bar(
-            progress if leads(settings.devices) else False, bar_format=_BAR, total=1
-        ) as bar:
+        if record is not None and record.fingerprint.size:
+            check_fingerprint(source, record, run.fingerprint())
+        shown = progress if leads(settings.devices) else False
+        with progress_bar(shown, bar_format=_BAR, total=1) as bar:
             run.finish(bar)
-    except Failure as error:
-        failure = str(error)
+        result = _conclude(run, gradient)
+    except TimeoutError:
+        result = partial_estimate(run, gradient, settings.budget.ran_out())
+    except NoGradient as error:
+        result = partial_estimate(
+            run, gradient, Conclusion(run, gradient).explain_nan() or str(error)
+        )
+    except (Failure, MemoryError) as error:
+        result = partial_estimate(run, gradient, str(error))
     except KeyboardInterrupt as interrupt:
         partial = partial_estimate(run, gradient, "Interrupted.")
         interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
         interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
         raise
-    result = _conclude(run, gradient, failure)
     if throw and not result.converged:
         raise ConvergenceError(result)
     return result
-
-
-def _traced_error() -> TypeError:
-    return TypeError(
-        "expectation decides on the host how much to sample, so it cannot run under jit, vmap or "
-        "grad. Call it once outside, and jsa.estimate(sde, observable, key, result.plan) inside."
-    )
 
 
 def _earlier_work(
@@ -190,9 +188,7 @@ def _earlier_work(
     return "The result passed as resume", resume and resume._record
 
 
-def _conclude(run: Run, gradient: Layout, failure: str | None) -> Estimate:
-    if failure is not None:
-        return partial_estimate(run, gradient, failure)
+def _conclude(run: Run, gradient: Layout) -> Estimate:
     conclusion = Conclusion(run, gradient)
     notes = conclusion.warnings()
     if run.settings.grad and (doubt := conclusion.check_gradient()):
@@ -200,6 +196,6 @@ def _conclude(run: Run, gradient: Layout, failure: str | None) -> Estimate:
             return conclusion.estimate(False, doubt)
         notes.append(doubt)
     for note in notes if leads(run.settings.devices) else ():
-        warnings.warn(note, RuntimeWarning, stacklevel=3)
+        warnings.warn(note, RuntimeWarning, stacklevel=4)
     summary = conclusion.summary()
     return conclusion.estimate(True, " ".join([summary, *(n for n in notes if n not in summary)]))

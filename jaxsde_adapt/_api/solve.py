@@ -6,11 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from .._jax.loops import Index
-from .._meshes.mesh import Mesh, all_states, append
+from .._jax.tracing import entry_point
+from .._meshes.footprint import solve_numbers
+from .._meshes.mesh import Mesh, all_states, append, scan_steps
 from .._meshes.options import Adaptive, MeshKind
 from .._meshes.problem import Problem, State, pose
 from .._meshes.refine import refine
@@ -20,14 +21,10 @@ from .._model.checks import check_count, check_key, is_traced
 from .._model.sde import SDE, since_start
 from .._noise.random import Key
 from .._noise.wiener import Wiener
+from .._sampling.machine import Machine
+from .._sampling.shapes import check_fits
 from .._schemes.base import AbstractScheme
 from .._schemes.milstein import Milstein, commutes
-
-NON_FINITE = (
-    "A path is not finite. If the drift grows faster than linearly, pass scheme=jsa.TamedEuler() "
-    "or take more steps; if a coefficient has a domain, clip its input, as jsa.safe_sqrt does. "
-    "Pass throw=False to look at the result."
-)
 
 
 def solve(
@@ -50,11 +47,16 @@ def solve(
             breakpoints and dates need more, they get more.
         observable: `g(x, args)` or a path observable; by default the final state. An adaptive
             mesh is refined for it.
-        mesh: By default `Adaptive()` if a coefficient depends on time, and else `Uniform()`.
+        mesh: By default `Adaptive()` if a coefficient depends on time, unless the components times
+            the Wiener processes are over 2^20; and else `Uniform()`.
         scheme: By default `Platen()`, or `GuardedEuler()` if the diffusion depends on the state
             and has more than 4 Wiener processes.
         save_at: Times that become mesh nodes, and at which `Solution.saved` holds the state.
-        throw: Whether a path that is not finite raises an error. That takes a host callback.
+        throw: Whether a path that is not finite raises an error, in every field and derivative.
+            That takes a host callback. Otherwise they are NaN.
+
+    Raises:
+        MemoryError: If one path cannot fit on the device. The message names the cure.
 
     Example:
         >>> sde = jsa.models.drift_blow_up(p=0.75)
@@ -73,8 +75,10 @@ def solve(
         )
     if save_at is not None:
         save_at = jnp.asarray(since_start(sde, "save_at", save_at), float)
+    steps = max(steps, problem.nodes.size + 1)
+    check_fits(problem, solve_numbers(problem, steps), Machine.of(jax.local_devices()))
     warn_if_differentiated(problem)
-    return _solve(problem, key, max(steps, problem.nodes.size + 1), save_at, throw)
+    return _solve(problem, key, steps, save_at, throw)
 
 
 def warn_if_differentiated(problem: Problem) -> None:
@@ -94,16 +98,12 @@ def warn_if_differentiated(problem: Problem) -> None:
         watch(jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array)))
 
 
-@eqx.filter_jit
+@entry_point
 def _solve(problem: Problem, key: PRNGKeyArray, steps: int, save_at: Any, throw: bool) -> Solution:
     wiener = Wiener(Key.of(key), None)
-    problem, start = problem.realise(wiener.key)
-    solver = _solve_adaptive if isinstance(problem.mesh, Adaptive) else _solve_uniform
-    solution = describe(problem, *solver(problem, start, wiener, steps), save_at)
-    if not throw:
-        return solution
-    checked = eqx.error_if((solution.x1, solution.value), ~solution.finite, NON_FINITE)
-    return eqx.tree_at(lambda solution: (solution.x1, solution.value), solution, checked)
+    path, start = problem.realise(wiener.key)
+    solver = _solve_adaptive if isinstance(path.mesh, Adaptive) else _solve_uniform
+    return describe(path, *solver(path, start, wiener, steps), (problem, save_at), save_at, throw)
 
 
 def _solve_adaptive(
@@ -128,5 +128,5 @@ def _solve_uniform(
         step = source.step(row, jnp.zeros(source.noise_size))
         return problem.advance(state, step, problem.uniforms(wiener.key, row)), (step, state)
 
-    last, (taken, states) = lax.scan(body, start, jnp.arange(steps, dtype="i4"))
+    last, (taken, states) = scan_steps(problem, body, start, steps)
     return Mesh.of(taken), append(states, last), last

@@ -7,13 +7,15 @@ import numpy as np
 
 from .._guards.discontinuities import moves_a_discontinuity
 from .._guards.finite_differences import contradicted
+from .._guards.nan_gradients import explain_nan_gradient
 from .._jax.layout import Layout
-from .._results.gradients import nest
+from .._jax.optimised_loop import Mode
+from .._results.gradients import name_leaves, nest
 from .._results.plan import Plan
 from .._results.result import Estimate, Level, LevelTable
-from .._sampling.batch import is_large
 from .._sampling.hierarchy import is_antithetic
 from .._sampling.sampler import Span
+from .._sampling.shapes import is_large
 from .._statistics.bound import Bound
 from .._statistics.rates import SLOWEST
 from .._statistics.tally import DIFFERENCE, FINE, REPLICATES
@@ -43,16 +45,33 @@ class Conclusion:
         affordable = max(0 if large else _CHECK_COST, share) / model.costs[level]
         points = int(np.clip(affordable / REPLICATES, 4, 4 * self.record.tallies[self.base].points))
         wrong = contradicted(run.sampler, Span(level, 0, 1 << points.bit_length() - 1))
-        wrong |= moves_a_discontinuity(run.problem, run.settings.key, int(model.steps[level]))
+        wrong |= moves_a_discontinuity(
+            run.problem, run.settings.key, int(model.steps[level]), run.sampler.check_time
+        )
         self.error[k:][wrong.ravel()] = np.inf
         stuck = (known.decay.weak[k:] <= SLOWEST) & (self.error[k:] > np.abs(known.value[k:]).max())
         failed = (stuck | (self.error[k:] == np.inf)).reshape(k, -1).any(0)
-        if not failed.any():
+        failed &= ~self._nan_parameters()
+        notes = [self.explain_nan(), failed.any() and self._distrust(self._names(failed))]
+        return " ".join(filter(None, notes)) or None
+
+    def _nan_parameters(self) -> np.ndarray:
+        values, derivatives = np.split(self.known.value, [self.k])
+        return np.isnan(derivatives).reshape(self.k, -1).any(0) & np.isfinite(values).all()
+
+    def explain_nan(self) -> str | None:
+        """Why the gradient is NaN, if it is and the value is not."""
+        if not (which := self._nan_parameters()).any():
             return None
-        leaves = jax.tree.leaves_with_path(self.gradient.magnitudes(failed.astype(float)))
-        names = ", ".join(
-            f"args{jax.tree_util.keystr(path)}" for path, leaf in leaves if leaf.any()
+        reverse = self.run.sampler.mode is Mode.REVERSE
+        return explain_nan_gradient(
+            self.run.problem, self.run.settings.key, self._names(which), reverse
         )
+
+    def _names(self, which: np.ndarray) -> str:
+        return name_leaves("args", self.gradient.magnitudes(which.astype(float)))
+
+    def _distrust(self, names: str) -> str:
         return (
             f"The pathwise gradient for {names} cannot be trusted, as grad_error shows: its levels "
             "do not converge, it misses a jump, or it disagrees with a finite difference. Write a "
@@ -152,8 +171,11 @@ class Conclusion:
 
 def partial_estimate(run: Run, gradient: Layout, message: str) -> Estimate:
     """What is known when a run ends early, which may be nothing."""
-    if run.record.tallies:
-        conclusion = Conclusion(run, gradient)
+    try:
+        conclusion = Conclusion(run, gradient) if run.record.tallies else None
+    except TimeoutError:  # The first bound needs a probe of the rounding.
+        conclusion = None
+    if conclusion is not None:
         if level := conclusion.few_paths(20):
             message += (
                 f" {level}. If the drift is singular in the state, pass scheme=jsa.TamedEuler(); "

@@ -17,10 +17,10 @@ from .._meshes.options import Adaptive, MeshKind, Uniform
 from .._meshes.problem import Problem
 from .._results import storage
 from .._results.record import Record
-from .._sampling.batch import default_width
 from .._sampling.devices import leads
 from .._sampling.hierarchy import level_cost, level_steps
 from .._sampling.sampler import Sampler, Span
+from .._sampling.shapes import default_width
 from .._schemes.platen import Platen
 from .._statistics.bound import Bound
 from .._statistics.rates import WINDOW
@@ -63,7 +63,6 @@ class Run:
         shown = min(least, _FINGERPRINT_LEVEL)
         self.record = Record(call, np.zeros(0), shown, mesh, problem.scheme, least, non_monotone)
         self._use(problem)
-        self.record.fingerprint = self.fingerprint()
 
     def _may_be_non_monotone(self, mesh: MeshKind) -> bool:
         return isinstance(mesh, Uniform) and self.settings.tuning.weak_rate is None
@@ -76,13 +75,19 @@ class Run:
         )
         model = settings.model(problem, record.least_level, record.non_monotone)
         self.sampler = Sampler(
-            problem, settings.key, model.quasi, settings.grad, settings.batch_size, settings.devices
+            problem,
+            settings.key,
+            model.quasi,
+            settings.grad,
+            settings.batch_size,
+            settings.devices,
+            settings.budget.deadline,
         )
         self.stopping = StoppingRule(
             model,
             settings.tolerance,
             functools.cache(functools.partial(can_vary, self.sampler, record)),
-            functools.cache(functools.partial(rounding_sensitivity, self.sampler)),
+            functools.cache(functools.partial(rounding_sensitivity, self.sampler, model.eps)),
         )
         self._rival = functools.cache(self._try_platen)
 
@@ -107,7 +112,7 @@ class Run:
             finally:
                 self.save()
             if not self._change_scheme(request):
-                self.settings.budget.check_request(request, self.sampler)
+                self.settings.budget.check_request(request, self._cost_of(request), self.sampler)
                 self._accept(request, bar)
 
     def _round(self, bar: Any) -> SampleRequest | None:
@@ -130,6 +135,8 @@ class Run:
         bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")
 
     def _sample(self, bar: Any) -> None:
+        if self.record.wanted and not self.record.fingerprint.size:
+            self.record.fingerprint = self.fingerprint()
         tallies = self.record.tallies
         drawn = [tally.points for tally in tallies] + [0] * len(self.record.wanted)
         spans = [

@@ -4,15 +4,16 @@ import dataclasses
 
 import numpy as np
 
+from .._guards.probes import working_precision
 from .._meshes.options import Adaptive, MeshKind
 from .._meshes.problem import Problem
 from .._noise.random import Key
 from .._results import storage
 from .._results.tuning import Tuning
-from .._sampling.batch import is_large, relative_step_cost
 from .._sampling.devices import Devices
 from .._sampling.hierarchy import level_cost, level_steps
-from .._sampling.sampler import DEEP
+from .._sampling.machine import Machine
+from .._sampling.shapes import DEEP, is_large, relative_step_cost
 from .._statistics.bound import MOST_STEPS, LevelModel
 from .._statistics.rates import WINDOW
 from .._statistics.tally import REPLICATES
@@ -57,7 +58,7 @@ class Settings:
             costs=np.array([level_cost(problem, level) for level in levels]),
             pilots=pilots,
             quasi=tuning.sampling == "sobol",
-            eps=float(np.finfo(problem.sde.duration.dtype).eps),
+            eps=working_precision(problem, Machine.of(self.devices).platform),
             confidence=self.confidence,
             weak_rate=tuning.weak_rate,
             bias_fraction=tuning.bias_fraction,

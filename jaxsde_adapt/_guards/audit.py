@@ -8,8 +8,8 @@ import itertools
 
 import numpy as np
 
-from .._sampling.batch import relative_step_cost
 from .._sampling.sampler import Sampler, Span
+from .._sampling.shapes import relative_step_cost
 from .._statistics.bound import Bound, LevelModel
 from .._statistics.tally import DIFFERENCE, REPLICATES, Tally
 

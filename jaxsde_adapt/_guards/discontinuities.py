@@ -4,6 +4,7 @@ The pathwise gradient misses a jump that a parameter moves. A finite difference 
 many paths cross it, so here it is looked for on the lines between the ends of paths.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,16 +14,16 @@ import numpy as np
 from jaxtyping import Array, Float, UInt32
 
 from .._jax.loops import Index, index, repeat
-from .._jax.tracing import programs
-from .._meshes.problem import Problem, State
+from .._meshes.dates import DateRecorder, DateTable
+from .._meshes.problem import End, Problem, State
 from .._meshes.uniform import UniformSteps
 from .._noise.random import Key
 from .._noise.wiener import Wiener
-from .._sampling.batch import relative_step_cost
 from .._sampling.hierarchy import first_steps
+from .._sampling.shapes import relative_step_cost
 from .shifts import ParameterShifts
 
-_MOST_PATHS, _LEAST_PATHS, _COST = 4096, 64, 4e6
+_MOST_PATHS, _LEAST_PATHS, _COST = 4096, 8, 4e6
 _LOUDER = 1.5  # noise, with which a few thousand paths go as far as millions would
 _CELLS = 16  # A zoom keeps the roughest cell and its two neighbours.
 _SMALLEST = 1e-3  # jump that counts, as a share of the function's deviation
@@ -30,22 +31,26 @@ _SMALLEST = 1e-3  # jump that counts, as a share of the function's deviation
 Numbers = UInt32[Array, " paths"]
 
 
-def moves_a_discontinuity(problem: Problem, key: Key, steps: int) -> np.ndarray:
+def moves_a_discontinuity(
+    problem: Problem, key: Key, steps: int, check_time: Callable[[], None] = lambda: None
+) -> np.ndarray:
     """For each component and each parameter, whether the parameter moves a jump."""
     shifts, k = ParameterShifts(problem), problem.observable.layout.size
     wrong = np.zeros((k, shifts.layout.size), bool)
-    if not any(p.may_jump for p in programs((problem.sde, problem.observable.methods["finish"]))):
+    if not (problem.sde.may_jump or problem.observable.may_jump):
         return wrong
-    affordable = np.clip(_COST / (steps * relative_step_cost(problem)), _LEAST_PATHS, _MOST_PATHS)
+    least = _LEAST_PATHS * (1 if problem.sde.layout.size > 1024 else 8)
+    affordable = np.clip(_COST / (steps * relative_step_cost(problem)), least, _MOST_PATHS)
     numbers = jnp.asarray(np.arange(8 ** int(np.log2(affordable) / 3), dtype=np.uint32))
     parts = index(steps // first_steps(problem))
 
     with np.errstate(all="ignore"):
         problem = shifts.problem(0.0)
         ends = np.asarray(_ends(problem, key, numbers, parts))
-        offsets, jumps = _find(problem, key, numbers, ends)
+        offsets, jumps = _find(problem, key, numbers, ends, check_time)
 
         def remaining(shift: np.ndarray) -> np.ndarray:
+            check_time()
             shifted = shifts.problem(shift)
             points = np.asarray(_ends(shifted, key, numbers, parts))[:, None] + offsets
             values = np.asarray(_read(shifted, key, numbers, jnp.asarray(points)))
@@ -59,7 +64,7 @@ def moves_a_discontinuity(problem: Problem, key: Key, steps: int) -> np.ndarray:
 
 
 def _find(
-    problem: Problem, key: Key, numbers: Numbers, ends: np.ndarray
+    problem: Problem, key: Key, numbers: Numbers, ends: np.ndarray, check_time: Callable[[], None]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Zoom in on the roughest place between each end and the next.
 
@@ -69,6 +74,7 @@ def _find(
     lines[::2, 0], lines[1::2, 1:] = 0, 0  # A line runs in the state or in time, but not in both.
 
     def across(left: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
+        check_time()
         shares = left[:, None] + cell * np.arange(_CELLS + 1)
         offsets = (shares[..., None] * lines[:, None]).astype(ends.dtype)
         points = jnp.asarray(ends[:, None] + offsets)
@@ -95,19 +101,23 @@ def _own(key: Key, number: Array) -> Key:
 
 @eqx.filter_jit
 def _ends(problem: Problem, key: Key, numbers: Numbers, parts: Index) -> Float[Array, "paths size"]:
-    """For each path a time, and its final state and memory on a uniform mesh."""
+    """For each path a time, and its final state, memory and snapshots on a uniform mesh."""
 
     def one(number: Array) -> Array:
         wiener = Wiener(_own(key, number), None, _LOUDER)
         (path, start), size = problem.realise(wiener.key), problem.sde.noise_size
         source = UniformSteps.over(path.grid(first_steps(path)), parts, wiener, size)
 
-        def body(row: Index, state: State) -> State:
+        dates = DateRecorder(path, source.grid)
+
+        def body(row: Index, carry: tuple[State, DateTable]) -> tuple[State, DateTable]:
             step = source.step(row, jnp.zeros(size))
-            return path.advance(state, step, path.uniforms(wiener.key, row))
+            state = path.advance(carry[0], step, path.uniforms(wiener.key, row))
+            return state, dates.write(carry[1], source.cell(row), state.x)
 
         t = path.sde.duration * (number.astype(float) * 0.381966 % 1)
-        return jnp.concatenate([t[None], *repeat(body, source.size, start)])
+        state, table = repeat(body, source.size, (start, dates.begin(start.x)))
+        return jnp.concatenate([t[None], *state, dates.read(table).reshape(-1)])
 
     return jax.vmap(one)(numbers)
 
@@ -122,9 +132,11 @@ def _read(
 
     def one(number: Array, point: Array) -> Array:
         path, _ = problem.realise(_own(key, number))
-        sde, state = path.sde, State(*jnp.split(point[1:], [size]))
+        sde, observable = path.sde, path.observable
+        x, memory, dated = jnp.split(point[1:], [size, size + observable.memory_size])
+        end = End(State(x, memory), dated.reshape(observable.dates.size, observable.snapshot_size))
         t = jnp.clip(point[0], 0, sde.duration)
-        both = sde.drift(t, state.x), sde.apply(sde.diffusion(t, state.x), dw)
-        return jnp.append(path.value(state), jnp.stack([jnp.sum(mix * each) for each in both]))
+        both = sde.drift(t, x), sde.apply(sde.diffusion(t, x), dw)
+        return jnp.append(path.value(end), jnp.stack([jnp.sum(mix * each) for each in both]))
 
     return jax.vmap(jax.vmap(one, (None, 0)))(numbers, points)

@@ -5,6 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from .._jax.tracing import programs
+from .._meshes.problem import Problem
 from .._results.record import Record
 from .._sampling.sampler import Sampler, Span
 from .._statistics.tally import FINE
@@ -25,13 +27,22 @@ def can_vary(sampler: Sampler, record: Record) -> np.ndarray:
     return varies
 
 
-def rounding_sensitivity(sampler: Sampler, level: int) -> np.ndarray:
-    """How far one rounding of the state moves each value.
+def working_precision(problem: Problem, platform: str) -> float:
+    """The relative error of one operation: that of TF32 or bfloat16, if a product may use it."""
+    eps = float(np.finfo(problem.sde.duration.dtype).eps)
+    if platform == "cpu" or not any(program.has_short_products for program in programs(problem)):
+        return eps
+    return 2.0**-7 if platform == "tpu" else 2.0**-10
+
+
+def rounding_sensitivity(sampler: Sampler, eps: float, level: int) -> np.ndarray:
+    """How far a relative error `eps` in the state moves each value.
 
     That is far more than a rounding of the value, if it is a small change in a large state.
     """
     dtype, span = sampler.problem.sde.duration.dtype, Span(level, 0, 2)
-    perturbation = jnp.asarray(np.asarray(_PERTURBATION * np.finfo(dtype).eps, dtype))
+    own_eps = float(np.finfo(dtype).eps)
+    perturbation = jnp.asarray(np.asarray(_PERTURBATION * own_eps, dtype))
     plain = sampler.tally(span)
     perturbed = sampler.tally(
         span, problem=dataclasses.replace(sampler.problem, perturbation=perturbation)
@@ -39,4 +50,4 @@ def rounding_sensitivity(sampler: Sampler, level: int) -> np.ndarray:
     # The median ignores the few paths whose mesh changes, or that cross a jump.
     with np.errstate(all="ignore"):
         moved = np.median((perturbed.sums - plain.sums)[:, FINE, : plain.values], axis=0)
-    return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * _PERTURBATION)
+    return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * _PERTURBATION) * (eps / own_eps)

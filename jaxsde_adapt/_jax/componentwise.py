@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .graph import Graph, Node, own_root
+from .graph import Graph, Node
+from .primitives import own_root
 from .unrolled import UNROLL
 
 Parts = np.ndarray

@@ -5,7 +5,6 @@ and by then the copies look different. A smaller body is also quicker to batch a
 """
 
 import dataclasses
-import functools
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -13,9 +12,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from .roots import power, root
+from .primitives import as_function, own_root
 
-_ROOTS = {"root": root, "power": power}
 _LONG = 20  # equations, from which a function of scalars is quicker to batch as a whole
 
 
@@ -23,16 +21,6 @@ _LONG = 20  # equations, from which a function of scalars is quicker to batch as
 class Node:
     operation: Callable[..., Any]
     inputs: tuple["Node", ...] = ()
-
-
-def own_root(equation: Any) -> Callable[..., Any] | None:
-    """The function behind an equation, if it is one of the safe roots."""
-    if equation.primitive.name != "custom_jvp_call":
-        return None
-    source = equation.params["call_jaxpr"].jaxpr.debug_info
-    function = _ROOTS.get(source.func_name)
-    ours = function is not None and source.func_filename == function.fun.__code__.co_filename
-    return function if ours else None
 
 
 def _name(equation: Any) -> Hashable:
@@ -98,12 +86,10 @@ class Graph:
         """Add one equation as it stands."""
         if (function := own_root(equation)) is not None:
             return [self.call(function, function, *inputs)]
-        primitive, params = equation.primitive, equation.params
-        bind = functools.partial(primitive.bind, **primitive.get_bind_params(params))
-        node = self.call(_name(equation), bind, *inputs)
+        node = self.call(_name(equation), as_function(equation), *inputs)
         if equation.effects:
             self._effects.append(node)
-        if not primitive.multiple_results:
+        if not equation.primitive.multiple_results:
             return [node]
         return [self.item(node, i) for i in range(len(equation.outvars))]
 

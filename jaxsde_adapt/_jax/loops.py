@@ -1,5 +1,6 @@
 """Loops and array updates in the forms that stay fast under `vmap`."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -42,23 +43,53 @@ def batch_first(arrays: Tree, batched: Any, size: int) -> Tree:
 
 
 def repeat(
-    body: Callable[[Index, Carry], Carry], count: Any, carry: Carry, bound: int | None = None
+    body: Callable[[Index, Carry], Carry],
+    count: Any,
+    carry: Carry,
+    bound: int | None = None,
+    chunk: int = 1,
 ) -> Carry:
     """Run `body(i, carry)` for `i` below `count`, which may be traced but not batched.
 
     Reverse-mode differentiation needs a static `count`, or else a static `bound` on it.
+
+    A traced count is rounded up to a multiple of `chunk`, so the body must allow idle turns. The
+    inner loop then has a static count, and a GPU waits for the host once a chunk, not once a turn.
     """
     if isinstance(count, int):
         return lax.scan(lambda c, i: (body(i, c), None), carry, jnp.arange(count, dtype="i4"))[0]
+    if chunk > 1:
+        chunks = lax.div(count + chunk - 1, index(chunk))
+        return repeat(_in_chunks(body, chunk), chunks, carry, bound and -(-bound // chunk))
     if bound is None:
         return lax.fori_loop(index(0), count, body, carry)
 
     # Recomputing a turn is cheaper than storing its intermediates for every idle turn too.
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @recomputed
     def turn(i: Index, carry: Carry) -> Carry:
         return lax.cond(i < count, body, lambda _, carry: carry, i, carry)
 
     return repeat(turn, bound, carry)
+
+
+def _in_chunks(
+    body: Callable[[Index, Carry], Carry], chunk: int
+) -> Callable[[Index, Carry], Carry]:
+    return lambda j, carry: repeat(lambda i, carry: body(j * chunk + i, carry), chunk, carry)
+
+
+def recomputed(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A loop body that reverse mode runs again, where it would store its intermediates."""
+    return jax.checkpoint(function, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+
+def repeat_recomputing(body: Callable[[Index, Carry], Carry], count: int, carry: Carry) -> Carry:
+    """`repeat`, of which reverse mode stores only about `2 sqrt(count)` carries."""
+    chunk = math.isqrt(count)
+    chunks, rest = divmod(count, chunk)
+    carry = repeat(recomputed(_in_chunks(recomputed(body), chunk)), chunks, carry)
+    last = recomputed(lambda i, carry: body(count - rest + i, carry))
+    return repeat(last, rest, carry) if rest else carry
 
 
 def take(arrays: Tree, slot: Any) -> Tree:
@@ -88,6 +119,17 @@ def _put_rule(size: int, batched: list[bool], array: Array, slot: Index, row: Ar
     # JAX would scatter even if all paths write the same slot, which takes XLA four kernels.
     array, row = batch_first([array, row], [batched[0], batched[2]], size)
     return _set_row(array, slot, row, 1), True
+
+
+@jax.custom_jvp
+def differentiable_put(array: Array, slot: Index, row: Array) -> Array:
+    """`put`, with a derivative."""
+    return put(array, slot, row)
+
+
+@differentiable_put.defjvp
+def _put_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return differentiable_put(*primals), _set_row(tangents[0], primals[1], tangents[2])
 
 
 def materialise(value: Array) -> Array:

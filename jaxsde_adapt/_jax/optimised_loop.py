@@ -1,6 +1,7 @@
 """Loops over steps, with their bodies simplified before `vmap` and XLA see them."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from jax.extend import core
 
 from .componentwise import ComponentwiseGraph, as_parts, is_short
 from .graph import Graph
-from .loops import Carry, Index, batch_axes, batch_first, index, repeat
+from .loops import Carry, Index, batch_axes, batch_first, index, repeat, repeat_recomputing
 
 
 class Mode(enum.Enum):
@@ -27,8 +28,14 @@ def optimised_loop(
     mode: Mode = Mode.FROZEN,
     bound: int | None = None,
     scalarise: bool = False,
+    chunk: int = 1,
+    recompute: bool = False,
 ) -> Carry:
-    """`repeat`, through a `Graph`. With `scalarise`, short arrays are carried as scalars."""
+    """`repeat`, through a `Graph`.
+
+    With `scalarise`, short arrays are carried as scalars. With `recompute` and a static count,
+    reverse mode stores few turns.
+    """
     frozen, bound = mode is Mode.FROZEN, bound if mode is Mode.REVERSE else None
     closed = jax.make_jaxpr(body)(index(0), carry)
     leaves, structure = jax.tree.flatten(carry)
@@ -54,29 +61,32 @@ def optimised_loop(
     before, after = kind(frozen), kind(frozen)
     pieces = split(before, list(map(before.given, leaves)))
     if frozen:
-        pieces = _repeat_batched_once(turn, index(count), list(closed.consts), pieces)
+        pieces = _repeat_batched_once(turn, count, list(closed.consts), pieces, chunk)
+    elif recompute and isinstance(count, int):
+        pieces = repeat_recomputing(functools.partial(turn, closed.consts), count, pieces)
     else:
-        pieces = repeat(lambda i, pieces: turn(closed.consts, i, pieces), count, pieces, bound)
+        pieces = repeat(functools.partial(turn, closed.consts), count, pieces, bound, chunk)
     return structure.unflatten(after.evaluate(list(map(after.whole, join(after, pieces)))))
 
 
 def _repeat_batched_once(
-    turn: Callable[[Any, Index, Carry], Carry], count: Index, captured: Any, carry: Carry
+    turn: Callable[[Any, Index, Carry], Carry], count: Any, captured: Any, carry: Carry, chunk: int
 ) -> Carry:
     """Under `vmap`, give every path its own carry.
 
     JAX would batch the body again and again to find out which parts need that.
     """
 
-    @jax.custom_batching.custom_vmap
-    def loop(count: Index, captured: Any, carry: Carry) -> Carry:
-        return repeat(lambda i, carry: turn(captured, i, carry), count, carry)
+    def run(turn: Any, traced_count: Index, captured: Any, carry: Carry) -> Carry:
+        turns = count if isinstance(count, int) else traced_count
+        return repeat(functools.partial(turn, captured), turns, carry, chunk=chunk)
+
+    loop = jax.custom_batching.custom_vmap(functools.partial(run, turn))
 
     @loop.def_vmap
     def _(size: int, batched: list[Any], count: Index, captured: Any, carry: Carry) -> Any:
         turns = jax.vmap(turn, (batch_axes(batched[1]), None, 0))
-        carry = batch_first(carry, batched[2], size)
-        carry = repeat(lambda i, carry: turns(captured, i, carry), count, carry)
+        carry = run(turns, count, captured, batch_first(carry, batched[2], size))
         return carry, jax.tree.map(lambda _: True, carry)
 
-    return loop(count, captured, carry)
+    return loop(index(count), captured, carry)

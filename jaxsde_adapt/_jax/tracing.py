@@ -7,115 +7,108 @@ is how gradients reach them.
 """
 
 import functools
-import hashlib
-import re
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.extend import core
 
-from .roots import power, root
+from .content import content
+from .primitives import has_short_products, intermediates, may_jump, uses
+from .rewriting import rewritten
+from .shards import plain_type, without_places
 
-_SAFE = {lax.sqrt_p: root, lax.pow_p: power}
-_JUMPS = re.compile(r"= (?:[lg][te]|sign|floor|ceil|round|rem|argm..|atan2)\b|new_dtype=u?int")
-
-
-def _with_safe_roots(jaxpr: Any) -> Any:
-    """Swap in roots with a finite derivative at 0, so `sqrt(maximum(v, 0))` has one too."""
-
-    def inside(value: Any) -> Any:
-        if isinstance(value, tuple):  # the branches of a cond
-            return tuple(map(inside, value))
-        return core.ClosedJaxpr(_with_safe_roots(value.jaxpr), value.consts)
-
-    def swap(equation: Any) -> Any:
-        types = [variable.aval for variable in equation.invars]
-        if equation.primitive in _SAFE and all(
-            jnp.issubdtype(a.dtype, jnp.floating) for a in types
-        ):
-            (safe,) = jax.make_jaxpr(_SAFE[equation.primitive])(*types).eqns
-            return safe.replace(invars=equation.invars, outvars=equation.outvars)
-        name = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches"}.get(equation.primitive.name)
-        if name is None:
-            return equation
-        return equation.replace(params={**equation.params, name: inside(equation.params[name])})
-
-    return jaxpr.replace(eqns=[swap(equation) for equation in jaxpr.eqns])
+Result = TypeVar("Result")
 
 
-def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
-    """The arrays that a program's text leaves out."""
-    for equation in jaxpr.eqns:
-        yield from (v.val for v in equation.invars if isinstance(v, core.Literal))
-        for value in jax.tree.leaves(equation.params):
-            if hasattr(value, "eqns"):
-                yield from getattr(value, "consts", ())
-                yield from _hidden_constants(value)
-
-
-class _Program:
+class Program:
     """A jaxpr and its calling convention, hashed by content."""
 
     def __init__(self, jaxpr: Any, inputs: Any, outputs: Any) -> None:
-        self.jaxpr, self.inputs, self.outputs = jaxpr, inputs, outputs
-        text = str(jaxpr)
-        self.only_reverses = "custom_vjp_call" in text  # That has no forward derivative.
-        self.may_jump = bool(_JUMPS.search(text))
-        digest = hashlib.sha256(text.encode())
-        for constant in _hidden_constants(jaxpr):
-            if jnp.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
-                constant = jax.random.key_data(constant)
-            digest.update(np.asarray(constant).tobytes())
-        self._identity = (digest.digest(), inputs, outputs)
+        self.source, self.inputs, self.outputs = jaxpr, inputs, outputs
+        self._rewritten: dict[Any, Any] = {}
+        self._key = content(jaxpr), inputs, outputs, jax.config.jax_threefry_partitionable
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    def run(self, *leaves: Any) -> list[Any]:
+        """Call it on its constants and its inputs."""
+        if (mesh := jax.sharding.get_abstract_mesh()) not in self._rewritten:
+            self._rewritten[mesh] = core.jaxpr_as_fun(rewritten(self.source))
+        return self._rewritten[mesh](*leaves)
+
+    @functools.cached_property
+    def only_reverses(self) -> bool:
+        """Whether it may lack a forward derivative."""
+        return uses(self.source, "custom_vjp_call")
+
+    @functools.cached_property
+    def has_short_products(self) -> bool:
+        return has_short_products(self.source)
+
+    @functools.cached_property
+    def size(self) -> int:
+        """How many numbers a call computes from its first two inputs."""
+        return intermediates(self.source, range(min(2, len(self.source.invars))))
 
     @functools.cached_property
     def needed(self) -> set[int]:
-        """The identities of the variables that the result may depend on."""
-        needed = set(map(id, self.jaxpr.outvars))
-        for equation in reversed(self.jaxpr.eqns):
+        """The places of the inputs that the result may depend on."""
+        needed = set(map(id, self.source.outvars))
+        for equation in reversed(self.source.eqns):
             if not needed.isdisjoint(map(id, equation.outvars)):
                 needed.update(map(id, equation.invars))
-        return needed
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._identity == other._identity
+        return {i for i, variable in enumerate(self.source.invars) if id(variable) in needed}
 
 
 class Traced(eqx.Module):
     """A function of pytrees of arrays, with the arrays it captured as its leaves."""
 
     captured: list[Any]
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         # A fresh lambda defeats JAX's cache of traces, which is keyed on the function's identity.
-        closed, outputs = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*examples)
+        trace = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
+        closed, outputs = trace(*jax.tree.map(plain_type, examples))
         self.captured = list(closed.consts)
-        self.program = _Program(
-            _with_safe_roots(closed.jaxpr),
-            jax.tree.structure(examples),
-            jax.tree.structure(outputs),
-        )
+        self.program = Program(closed.jaxpr, *map(jax.tree.structure, (examples, outputs)))
 
     def __call__(self, *inputs: Any) -> Any:
         program = self.program
-        run = core.jaxpr_as_fun(core.ClosedJaxpr(program.jaxpr, self.captured))
-        return jax.tree.unflatten(program.outputs, run(*program.inputs.flatten_up_to(inputs)))
+        leaves = program.inputs.flatten_up_to(inputs)
+        return jax.tree.unflatten(program.outputs, program.run(*self.captured, *leaves))
+
+    @property
+    def input_types(self) -> list[Any]:
+        return [variable.aval for variable in self.program.source.invars]
 
     def reads(self, position: int) -> bool:
         """Whether the result may depend on the input leaf at `position`."""
-        return id(self.program.jaxpr.invars[position]) in self.program.needed
+        return position in self.program.needed
+
+    def may_jump(self, positions: Iterable[int]) -> bool:
+        """Whether the result can be discontinuous in the input leaves at these positions."""
+        return may_jump(self.program.source, positions)
 
 
-def programs(tree: Any) -> list[_Program]:
+def programs(tree: Any) -> list[Program]:
     """The programs of all the traced functions in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node.program for node in nodes if isinstance(node, Traced)]
+
+
+def lacks_forward_derivative(function: Callable[[Any], Any], x: Any) -> bool:
+    """Whether `jvp` meets a `custom_vjp`, which JAX would report only when it compiles."""
+    return uses(jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(x), "custom_lin")
+
+
+def entry_point(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`equinox.filter_jit` for a function that users may call under a mesh of their own."""
+    return eqx.filter_jit(functools.wraps(function)(lambda *x: without_places(function, *x)))

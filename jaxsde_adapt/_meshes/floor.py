@@ -76,7 +76,9 @@ def floor_error(
             )
 
         zero = jnp.zeros_like(sde.duration)
-        total, _, slot = repeat(add, batch_max(last - first + 1), (zero, zero, first))
+        total, _, slot = repeat(
+            add, batch_max(last - first + 1), (zero, zero, first), chunk=problem.chunk
+        )
         record = records[slot]
         span = jnp.maximum(record.step.dt, _resolution(sde, record.step.t))
         reach = jnp.minimum(64 * span, sde.duration / 16)

@@ -1,23 +1,24 @@
 """The dual recursion, and the error indicator of a step."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
-from .._jax.loops import take
+from .._jax.loops import Tree, take
 from .._jax.unrolled import each
-from .._model.flat import Scalar
+from .._model.flat import Scalar, Vector
+from .._observables.flat import Value
 from .._schemes.expansion import double_integral_error, expand, paper_density
 from .._schemes.step import Step, Times
+from .footprint import MOST_DUALS
 from .options import Adaptive
 from .problem import Problem, State
-
-_MOST_DUALS = 3
 
 
 @contextlib.contextmanager
@@ -33,23 +34,34 @@ def _differentiating() -> Iterator[None]:
 
 
 @_differentiating()
-def final_duals(problem: Problem, state: State, sketch: bool) -> State:
-    """The gradient of each component of the observable, as rows.
+def final_duals(value: Callable[[Tree], Value], end: Tree, sketch: bool) -> Tree:
+    """The gradient of each component of `value(end)`, as rows: the dual at the final time.
 
     With `sketch`, many components are replaced by a few fixed random mixtures of them, whose
     squared errors have about the same sum.
     """
-    value, transpose = jax.vjp(problem.value, state)
-    weights = np.eye(len(value))
-    if sketch and len(value) > _MOST_DUALS:
-        weights = np.random.default_rng(0).normal(size=(_MOST_DUALS, len(value)))
-    rows = jnp.asarray(weights, value.dtype)
+    components, transpose = jax.vjp(value, end)
+    if sketch and len(components) > MOST_DUALS:
+        weights = np.random.default_rng(0).normal(size=(MOST_DUALS, len(components)))
+        rows = jnp.asarray(weights, components.dtype)
+    else:
+        rows = jnp.eye(len(components), dtype=components.dtype)
     return each(lambda row: transpose(rows[row])[0], len(rows))
 
 
 @_differentiating()
+def through_snapshot(problem: Problem, x: Vector, weights: Float[Array, "rows snapshot"]) -> Array:
+    """What the duals gain at a date, from the gradients of the value in the snapshot there."""
+    _, transpose = jax.vjp(lambda x: problem.observable.snapshot(problem.sde, x), x)
+    return each(lambda row: transpose(weights[row])[0], len(weights))
+
+
+@_differentiating()
 def pull_back(problem: Problem, step: Step, times: Times, state: State, duals: State) -> State:
-    """Carry the duals from a step's right end to its left."""
+    """Carry the duals from a step's right end to its left: the paper's backward scheme.
+
+    If the step is `x[n+1] = c(x[n])`, then `dual[n] = c'(x[n])^T dual[n+1]`.
+    """
     medians = problem.uniforms(None, 0)
     _, transpose = jax.vjp(lambda state: problem.advance(state, step, medians, times), state)
     return each(lambda row: transpose(take(duals, row))[0], len(duals.x))
@@ -65,7 +77,11 @@ def indicator(
     right_duals: State,
     steps: Any,
 ) -> Scalar:
-    """The step's share of the observable's mean square error, on a mesh of `steps` steps."""
+    """The step's share of the observable's mean square error, on a mesh of `steps` steps.
+
+    This is the error indicator `r[n] = density[n] dt[n]^2` of the paper's Section 2.2. For Euler's
+    scheme its leading term has `density = (dual b_x b)^2 / 2`.
+    """
     assert isinstance(problem.mesh, Adaptive)
     density, steps = problem.mesh.density, jnp.asarray(steps, float)
 

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._jax.loops import Index, batch_max, choose, index
+from .._jax.loops import Index, batch_max, choose, index, recomputed
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._jax.table import Table
 from .._noise.random import Key
 from .._observables.base import Part
 from .._schemes.step import Step
+from .dates import DateRecorder, DateTable
+from .footprint import should_recompute
 from .pool import Place
-from .problem import Problem, State
+from .problem import MOST_CHUNK, End, Problem, State
 
 
 class Mesh(eqx.Module):
@@ -53,13 +55,22 @@ def _advance(
     return choose(real, problem.advance(*inputs, problem.uniforms(key, row)), state)
 
 
-def final_state(problem: Problem, start: State, mesh: Mesh, key: Key, mode: Mode) -> State:
+def final_state(dates: DateRecorder, start: State, mesh: Mesh, key: Key, mode: Mode) -> End:
     """Solve along the mesh."""
+    problem = dates.problem
 
-    def body(row: Index, state: State) -> State:
-        return _advance(problem, start, mesh, key, row, state)
+    def body(row: Index, carry: tuple[State, DateTable]) -> tuple[State, DateTable]:
+        state = _advance(problem, start, mesh, key, row, carry[0])
+        return state, dates.write(carry[1], dates.cell(mesh.step(row).t), state.x, row < mesh.count)
 
-    return optimised_loop(body, batch_max(mesh.count), start, mode, mesh.capacity)
+    state, table = _along(mesh, problem, body, (start, dates.begin(start.x)), mode)
+    return End(state, dates.read(table))
+
+
+def _along(mesh: Mesh, problem: Problem, body: Any, carry: Any, mode: Mode) -> Any:
+    # In reverse every turn up to the capacity is tested, so tests of whole chunks are cheaper.
+    chunk = MOST_CHUNK if mode is Mode.REVERSE else problem.chunk
+    return optimised_loop(body, batch_max(mesh.count), carry, mode, mesh.capacity, chunk=chunk)
 
 
 def all_states(problem: Problem, start: State, mesh: Mesh, key: Key) -> State:
@@ -68,8 +79,14 @@ def all_states(problem: Problem, start: State, mesh: Mesh, key: Key) -> State:
     def body(state: State, row: Index) -> tuple[State, State]:
         return _advance(problem, start, mesh, key, row, state), state
 
-    last, states = lax.scan(body, start, jnp.arange(mesh.capacity, dtype="i4"))
+    last, states = scan_steps(problem, body, start, mesh.capacity)
     return append(states, last)
+
+
+def scan_steps(problem: Problem, body: Any, start: State, steps: int) -> tuple[State, Any]:
+    """`lax.scan` over a path's steps. Reverse mode recomputes those too large to store."""
+    body = recomputed(body) if should_recompute(problem, steps) else body
+    return lax.scan(body, start, jnp.arange(steps, dtype="i4"))
 
 
 def append(rows: Any, last: Any) -> Any:
@@ -77,15 +94,15 @@ def append(rows: Any, last: Any) -> Any:
 
 
 def final_state_watched_finely(
-    problem: Problem, start: State, coarse: Mesh, fine: Mesh, key: Key, mode: Mode
-) -> State:
+    dates: DateRecorder, start: State, coarse: Mesh, fine: Mesh, key: Key, mode: Mode
+) -> End:
     """Solve along the coarse mesh, while the observable watches it on the fine one."""
-    first = coarse.step(0)
+    problem, first = dates.problem, coarse.step(0)
     nothing = jnp.zeros_like(first.dt), jnp.zeros_like(first.dw)
 
-    def body(row: Index, carry: tuple[State, Any]) -> tuple[State, Any]:
-        real, parent = row < fine.count, fine.parent(row)
-        inputs = carry, coarse.step(parent), fine.step(row)
+    def body(row: Index, carry: tuple[tuple[State, Any], DateTable]) -> Any:
+        (path, table), real, parent = carry, row < fine.count, fine.parent(row)
+        inputs = path, coarse.step(parent), fine.step(row)
         safe = (start, nothing), first, fine.step(0)
         (state, (elapsed, w)), step, piece = choose(real, inputs, safe)
         segment = problem.segment(step, state.x)
@@ -94,6 +111,8 @@ def final_state_watched_finely(
         within = State(state.x, memory), (elapsed + piece.dt, w + piece.dw)
         after = State(segment.right, problem.observe(memory, segment, [])), nothing
         ends = (row + 1 == fine.count) | (fine.parent(row + 1) != parent)
-        return choose(real, choose(ends, after, within), carry)
+        table = dates.write(table, dates.cell(step.t), segment.right, real)
+        return choose(real, choose(ends, after, within), path), table
 
-    return optimised_loop(body, batch_max(fine.count), (start, nothing), mode, fine.capacity)[0]
+    (state, _), table = _along(fine, problem, body, ((start, nothing), dates.begin(start.x)), mode)
+    return End(state, dates.read(table))

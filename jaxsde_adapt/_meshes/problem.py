@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -15,11 +16,15 @@ from .._model.sde import SDE, flatten, since_start
 from .._noise.random import Key, Stream
 from .._observables.base import Part, Segment
 from .._observables.flat import FlatObservable, Memory, Value, flatten_observable
+from .._observables.snapshots import Dated
 from .._schemes.base import AbstractScheme
 from .._schemes.platen import default_scheme
 from .._schemes.step import Step, Times
 from .grid import grid_through, inner_nodes
 from .options import Adaptive, MeshKind, Uniform
+
+MOST_CHUNK = 8
+_MOST_COLUMN_ENTRIES = 2**20
 
 
 class State(NamedTuple):
@@ -27,6 +32,13 @@ class State(NamedTuple):
 
     x: Vector
     memory: Memory
+
+
+class End(NamedTuple):
+    """All that the value of a path is computed from."""
+
+    state: State
+    dated: Dated
 
 
 class Problem(eqx.Module):
@@ -37,6 +49,8 @@ class Problem(eqx.Module):
     mesh: MeshKind
     perturbation: Scalar | None = None
     """A relative error put on the first and the last state, to measure what rounding does."""
+    chunk: int = eqx.field(static=True, default=1)
+    """The turns that a loop with a traced count takes at a time, for which see `repeat`."""
 
     def _perturbed(self, x: Vector) -> Vector:
         if self.perturbation is None:
@@ -89,10 +103,22 @@ class Problem(eqx.Module):
         parts = [self.whole(step, uniforms)]
         return State(segment.right, self.observe(state.memory, segment, parts))
 
-    def value(self, state: State) -> Value:
+    def value(self, end: End) -> Value:
         """The observable; NaN if the state is not finite, whatever the observable makes of it."""
-        value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x))
+        state, dated = end
+        value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x), dated)
         return jnp.where(jnp.isfinite(state.x).all(), value, jnp.nan)
+
+
+def chunk_for(platform: str) -> int:
+    """On a CPU a traced count costs nothing. Elsewhere each of its turns waits for the host."""
+    return 1 if platform == "cpu" else MOST_CHUNK
+
+
+def default_mesh(sde: FlatSDE) -> MeshKind:
+    """Adaptive if a coefficient reads the time, unless the indicators of a step cost too much."""
+    affordable = sde.noise_size * sde.layout.size <= _MOST_COLUMN_ENTRIES
+    return Adaptive() if sde.reads_time and affordable else Uniform()
 
 
 def pose(
@@ -117,5 +143,6 @@ def pose(
         observable=flat_observable,
         nodes=inner_nodes(times, sde.t1 - sde.t0),
         scheme=default_scheme(flat) if scheme is None else scheme,
-        mesh=mesh or (Adaptive() if flat.reads_time else Uniform()),
+        mesh=mesh or default_mesh(flat),
+        chunk=chunk_for(jax.default_backend()),
     )

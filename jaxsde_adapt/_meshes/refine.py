@@ -13,26 +13,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.loops import Index, batch_max, choose, index, materialise, put, take
+from .._jax.loops import Index, batch_max, choose, index, materialise, put, repeat, take
 from .._jax.optimised_loop import optimised_loop
 from .._jax.table import Table
 from .._jax.unrolled import UNROLL
-from .._model.flat import Scalar
+from .._model.flat import Scalar, Vector
 from .._noise.random import Stream
 from .._noise.wiener import Wiener, bridge_path, halve
 from .._schemes.step import Step, Times
+from .dates import DateRecorder, DateTable
 from .floor import FloorError, at_floor, floor_error
+from .footprint import MOST_DUALS
 from .grid import follow_grid
-from .indicators import final_duals, indicator, pull_back
+from .indicators import final_duals, indicator, pull_back, through_snapshot
 from .mesh import Mesh
 from .options import Adaptive
 from .pool import Links, Place, Pool, StepRecord
-from .problem import Problem, State
+from .problem import MOST_CHUNK, End, Problem, State
 from .queue import Queue
 
-# Slots beyond the capacity: the spare one, and enough others that the same row of neighbouring
-# paths does not fall into the same set of the cache.
-_SLACK = 8
+# Slots beyond the capacity: the spare one, those of idle turns, and enough that the same row of
+# neighbouring paths does not fall into the same set of the cache.
+_SLACK = MOST_CHUNK
 
 
 class Meshes(NamedTuple):
@@ -61,9 +63,9 @@ class Work(NamedTuple):
     def blank(cls, problem: Problem, start: State, capacity: int) -> "Work":
         zero, none, slots = jnp.zeros(()), index(0), capacity + _SLACK
         step, place = Step(zero, zero, jnp.zeros(problem.sde.noise_size)), Place(none, none)
-        record = StepRecord(
-            step, Times(zero, zero), start, final_duals(problem, start, sketch=True)
-        )
+        rows = min(problem.observable.layout.size, MOST_DUALS)
+        duals = jax.tree.map(lambda leaf: jnp.zeros((rows, len(leaf))), start)
+        record = StepRecord(step, Times(zero, zero), start, duals)
         return cls(
             steps=Table.blank(step, 2 * slots),
             places=Table.blank(place, 2 * slots),
@@ -105,7 +107,13 @@ class _Refiner(NamedTuple):
     first_steps: int
 
     def repeat(self, body: Any, count: Index, carry: Any) -> Any:
-        return optimised_loop(body, count, carry, scalarise=len(self.start.x) <= UNROLL)
+        scalarise = len(self.start.x) <= UNROLL
+        return optimised_loop(body, count, carry, scalarise=scalarise, chunk=self.problem.chunk)
+
+    def rows(self, work: Work) -> Index:
+        """The rows that hold a step of any path, rounded up to whole chunks."""
+        rows, chunk = batch_max(work.size), self.problem.chunk
+        return rows if chunk == 1 else (rows + chunk - 1) // chunk * chunk
 
     def halve(self, step: Step, place: Place, stream: Stream, counter: Index) -> tuple[Step, Step]:
         normals = self.wiener.normals(stream, counter, len(step.dw))
@@ -115,49 +123,63 @@ class _Refiner(NamedTuple):
         return halve(step, normals)
 
     def recompute(self, work: Work, offset: Index) -> tuple[Work, Scalar, Index, Index]:
-        """Fill the pool from the mesh at `offset`, with the path, the duals and the indicators.
+        """The paper's Algorithm 2, computeErrorIndicators, for the mesh at `offset`.
 
-        Also returns the largest indicator, and the first and last slot at the floor.
+        It fills the pool with the path, solved forward, and with the duals and the indicators,
+        solved backward. Also returns the largest indicator, and the first and last slot at the
+        floor.
         """
-        rows = batch_max(work.size)
+        problem, rows = self.problem, self.rows(work)
+        dates = DateRecorder(problem, problem.grid(self.first_steps))
         unknown = jax.tree.map(jnp.zeros_like, work.pool.records[0].duals)
 
-        def forward(
-            row: Index, carry: tuple[Table[StepRecord], State]
-        ) -> tuple[Table[StepRecord], State]:
-            records, state = carry
-            record, after = _begin(self.problem, work.steps[offset + row], state, unknown)
-            return records.set(row, record), choose(row < work.size, after, state)
+        def forward(row: Index, carry: tuple[Table[StepRecord], State, DateTable]) -> Any:
+            (records, state, table), real = carry, row < work.size
+            record, after = _begin(problem, work.steps[offset + row], state, unknown)
+            table = dates.write(table, dates.cell(record.step.t), after.x, real)
+            return records.set(row, record), choose(real, after, state), table
 
-        records, last = self.repeat(forward, rows, (work.pool.records, self.start))
+        carry = work.pool.records, self.start, dates.begin(self.start.x)
+        records, last, table = self.repeat(forward, rows, carry)
+        duals, by_snapshot = final_duals(
+            lambda end: problem.value(End(end[0], dates.read(end[1]))), (last, table), sketch=True
+        )
+
+        def with_date(duals: State, later: tuple[Index, Vector], cell: Index, real: Any) -> State:
+            """The duals at the end of a step, which may be the last one of its cell."""
+            if by_snapshot is None:
+                return duals
+            gain = through_snapshot(problem, later[1], take(by_snapshot.swapaxes(0, 1), cell + 1))
+            return duals._replace(x=duals.x + jnp.where(real & (cell != later[0]), gain, 0))
 
         def backward(i: Index, carry: Any) -> Any:
-            records, record, priorities, duals, largest, (first, last) = carry
-            row = rows - 1 - i
-            real, record = row < work.size, record._replace(duals=duals)
-            left_duals, priority = _assess(self.problem, record, work.size)
+            records, record, priorities, duals, later, largest, (first, last) = carry
+            row, cell = rows - 1 - i, dates.cell(record.step.t)
+            real = row < work.size
+            record = record._replace(duals=with_date(duals, later, cell, real))
+            left_duals, priority = _assess(problem, record, work.size)
             priority = jnp.where(real, priority, 0)
-            stuck = real & at_floor(self.problem, record.step)
+            stuck = real & at_floor(problem, record.step)
             records = records.set(row, record)
             return (
                 records,
                 records[row - 1],
                 put(priorities, row, priority),
                 choose(real, left_duals, duals),
+                later and choose(real, (cell, record.state.x), later),
                 jnp.maximum(largest, priority),
                 choose(stuck, (row, jnp.maximum(last, row)), (first, last)),
             )
 
-        duals = final_duals(self.problem, last, sketch=True)
-        nowhere = index(0), index(-1)
-        carry = records, records[rows - 1], work.priorities, duals, jnp.zeros(()), nowhere
-        records, _, priorities, _, largest, stuck = self.repeat(backward, rows, carry)
+        nowhere, later = (index(0), index(-1)), None if table is None else (index(-1), last.x)
+        carry = records, records[rows - 1], work.priorities, duals, later, jnp.zeros(()), nowhere
+        records, _, priorities, _, _, largest, stuck = self.repeat(backward, rows, carry)
         pool = work.pool._replace(records=records)
         return work._replace(pool=pool, priorities=priorities), largest, *stuck
 
     def enqueue(self, work: Work, offset: Index, largest: Scalar, fresh: Any) -> Work:
         """Link the steps in time and by class. The earliest step of a class comes out first."""
-        rows = batch_max(work.size)
+        rows = self.rows(work)
 
         def body(i: Index, carry: tuple[Table[Links], Queue]) -> tuple[Table[Links], Queue]:
             (links, queue), row = carry, rows - 1 - i
@@ -170,11 +192,16 @@ class _Refiner(NamedTuple):
         return work._replace(pool=work.pool._replace(links=links), queue=queue)
 
     def halve_worst(self, work: Work, budget: Index, counter: Index) -> Work:
-        """Halve the step with the largest indicator `budget` times, updating locally."""
+        """Halve the step with the largest indicator `budget` times: the paper's (C.1) to (C.3).
+
+        The indicators of the two halves are updated locally, by one step forward and one back.
+        """
         free = batch_max(work.size)
 
-        def with_worst(pool: Pool, queue: Queue) -> Any:
+        def with_worst(pool: Pool, queue: Queue, done: Any) -> Any:
             top = queue.top()
+            if self.problem.chunk > 1:
+                top = top._replace(rank=jnp.where(done < budget, top.rank, 0))
             slot = jnp.where(top.rank > 0, top.slot, pool.spare)
             return pool, queue, top._replace(slot=slot), pool.records[slot], pool.links[slot]
 
@@ -192,13 +219,16 @@ class _Refiner(NamedTuple):
             queue = queue.push(top.slot, jnp.where(busy, left_priority, 0))
             left_place, right_place = links.place.halves()
             pool = pool.set(top.slot, left, Links(left_place, new))
-            return with_worst(pool.set(new, right, Links(right_place, links.later)), queue)
+            return with_worst(pool.set(new, right, Links(right_place, links.later)), queue, i + 1)
 
-        pool, queue, *_ = self.repeat(body, budget, with_worst(work.pool, work.queue))
+        pool, queue, *_ = self.repeat(body, budget, with_worst(work.pool, work.queue, 0))
         return work._replace(pool=pool, queue=queue)
 
     def write(self, work: Work, offset: Index, shallow: Index, counter: Index) -> Work:
-        """Write the pool's steps in time order, and halve those whose node is below `shallow`."""
+        """Write the pool's steps in time order, and halve those whose node is below `shallow`.
+
+        That is the paper's postconditioning (C.4), which enforces the largest step.
+        """
         pool = work.pool
 
         def body(carry: Any) -> Any:
@@ -224,11 +254,13 @@ class _Refiner(NamedTuple):
 
         zero, held = index(0), jax.tree.map(jnp.zeros_like, (work.steps[0], work.places[0]))
         carry = zero, work.steps, work.places, zero, zero, (jnp.asarray(False), held)
-        _, steps, places, count, _, _ = lax.while_loop(unfinished, body, carry)
+        chunk = self.problem.chunk
+        turns = body if chunk == 1 else lambda carry: repeat(lambda _, c: body(c), chunk, carry)
+        _, steps, places, count, _, _ = lax.while_loop(unfinished, turns, carry)
         return work._replace(steps=steps, places=places, size=count)
 
     def level(self, work: Work, level: Index, remaining: Index) -> Work:
-        """Refine the mesh of the level before into that of `level`."""
+        """The paper's Algorithm 1, meshRefinement: from the mesh before to that of `level`."""
         options = self.problem.mesh
         assert isinstance(options, Adaptive)
         budget, half = index(self.first_steps) << level, work.half
@@ -280,8 +312,9 @@ def refine(
     capacity: int,
     work: Work | None = None,
 ) -> Meshes:
-    """Refine a grid of `first_steps` steps `level + 1` times. The meshes have no gradient.
+    """The meshes of the paper's Algorithm 4, adaptiveRealization. They have no gradient.
 
+    A grid of `first_steps` steps is refined `level + 1` times.
     `level` may be traced. `capacity` must be at least `4 * first_steps * 2^level`.
     """
     frozen, start, wiener = lax.stop_gradient((problem, start, wiener))

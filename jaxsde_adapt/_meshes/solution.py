@@ -8,17 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.loops import Index, choose, take
+from .._jax.loops import Index, choose, index, take
+from .._jax.tripwire import tripwire
 from .._model.checks import lies_outside
+from .._observables.flat import Value
 from .._schemes.base import AbstractScheme
+from .dates import nodes_at
+from .footprint import MOST_DUALS
 from .indicators import final_duals, indicator, pull_back
 from .mesh import Mesh, append
 from .options import Adaptive, MeshKind
-from .problem import Problem, State
+from .problem import End, Problem, State
 
 
 class Solution(eqx.Module):
     """One path. Arrays have a fixed length; beyond `num_steps` they repeat their last entry.
+
+    If the state stops being finite, `ts`, `xs` and `ws` show where. The other numbers are NaN, and
+    so is every derivative.
 
     Attributes:
         x1: The final state.
@@ -29,7 +36,8 @@ class Solution(eqx.Module):
         ws: The Wiener processes at each node, with no last axis for scalar noise.
         saved: The state at each time of `save_at`, or `None`.
         dual: The gradient of `value` with respect to the state at each node. If `value` holds
-            several real numbers, a second axis runs over them. `None` on a uniform mesh.
+            several real numbers, a second axis runs over them. `None` on a uniform mesh, or if
+            that would be over 2^31 numbers; the indicators then rest on three mixtures of them.
         indicators: Each step's share of the mean square error of `value`, padded with zeros.
             `None` on a uniform mesh.
         mse_estimate: The sum of the indicators. `None` on a uniform mesh.
@@ -53,51 +61,116 @@ class Solution(eqx.Module):
     scheme: AbstractScheme
 
 
-def _duals_and_indicators(problem: Problem, mesh: Mesh, states: State) -> tuple[Array, Array]:
+NON_FINITE = (
+    "A path is not finite. If the drift grows faster than linearly, pass scheme=jsa.TamedEuler() "
+    "or take more steps; if a coefficient has a domain, clip its input, as jsa.safe_sqrt does. "
+    "Pass throw=False to look at the result."
+)
+_MOST_DUAL_ENTRIES = 2**31
+
+
+def causes_of_failure(problem: Problem) -> dict[str, Any]:
+    """Messages for a result that is not finite, each with its condition. The last always holds.
+
+    All but the last are for traced inputs, which could not be checked beforehand.
+    """
+    sde, dates = problem.sde, problem.observable.dates
+    numbers = jax.tree.leaves(eqx.filter(sde.args, eqx.is_inexact_array))
+    return {
+        "t1 must be finite and later than t0. Pass t1 > t0.": ~(
+            (sde.duration > 0) & jnp.isfinite(sde.duration)
+        ),
+        "The times of At must lie within [t0, t1]. Remove those outside.": jnp.any(
+            lies_outside(dates, sde.duration)
+        ),
+        "correlation must be positive semidefinite. Shrink the entries off the diagonal.": (
+            jnp.asarray(sde.factor is not None and jnp.isnan(sde.factor).any())
+        ),
+        "A path is not finite, and sde.args holds a NaN.": jnp.array(
+            [jnp.isnan(leaf).any() for leaf in numbers], bool
+        ).any(),
+        NON_FINITE: jnp.asarray(True),
+    }
+
+
+def _end(problem: Problem, ts: Array, xs: Array, last: State) -> End:
+    observable = problem.observable
+    if not observable.dates.size:
+        return End(last, jnp.zeros((0, observable.snapshot_size)))
+    snapshot = jax.vmap(lambda x: observable.snapshot(problem.sde, x))
+    return End(last, snapshot(xs[nodes_at(ts, observable.dates)]))
+
+
+def _duals_and_indicators(
+    problem: Problem, mesh: Mesh, ts: Array, states: State
+) -> tuple[Array | None, Array]:
+    def value(path: tuple[Array, State]) -> Value:
+        return problem.value(_end(problem, ts, *path))
+
     def body(duals: State, row: Index) -> tuple[State, tuple[Array, Array]]:
         real, step, state = row < mesh.count, mesh.step(row), take(states, row)
+        if problem.observable.dates.size:
+            duals = duals._replace(x=duals.x + take(at_dates.swapaxes(0, 1), row + 1))
         times = problem.scheme.times(problem.sde, step, state.x)
         left_duals = choose(real, pull_back(problem, step, times, state, duals), duals)
         error = indicator(problem, step, times, state, left_duals, duals, mesh.count)
         return left_duals, (left_duals.x, jnp.where(real, error, 0))
 
-    last = final_duals(problem, take(states, mesh.capacity), sketch=False)
+    sketch = problem.observable.layout.size * states.x.size > _MOST_DUAL_ENTRIES
+    at_dates, last = final_duals(value, (states.x, take(states, mesh.capacity)), sketch)
     rows = jnp.arange(mesh.capacity, dtype="i4")
     _, (duals, indicators) = lax.scan(body, last, rows, reverse=True)
+    if sketch and len(last.x) < problem.observable.layout.size:
+        return None, indicators / MOST_DUALS
     duals = append(duals, last.x)
     return duals[:, 0] if duals.shape[1] == 1 else duals, indicators
 
 
 def describe(
-    problem: Problem, mesh: Mesh, states: State, last: State, save_at: Any = None
+    problem: Problem,
+    mesh: Mesh,
+    states: State,
+    last: State,
+    inputs: Any,
+    save_at: Any = None,
+    throw: bool = False,
 ) -> Solution:
-    """Package a path. `last` repeats the last row of `states`, so `jit` can drop the rest."""
+    """Package a path. `last` repeats the last row of `states`, so `jit` can drop the rest.
+
+    If it failed, its derivatives in `inputs` are NaN; or with `throw`, every field raises.
+    """
     sde, layout = problem.sde, problem.sde.layout
     real = jnp.arange(mesh.capacity, dtype="i4") < mesh.count
     ts = append(jnp.where(real, mesh.steps.t, sde.duration), sde.duration)
     dws = jax.vmap(sde.correlate)(jnp.where(real[:, None], mesh.steps.dw, 0))
     ws = jnp.pad(jnp.cumsum(dws, axis=0), ((1, 0), (0, 0)))
+    value = problem.value(_end(problem, ts, states.x, last))
+    finite, lost = jnp.isfinite(value).all(), ~jnp.isfinite(last.x).all()
+    zero = tripwire(~finite, inputs, causes_of_failure(problem) if throw else None)
+
+    def result(array: Array, failed: Any = False) -> Array:
+        return jnp.where(lost | failed, jnp.nan, array) + zero
+
     saved = dual = indicators = None
     if save_at is not None:
-        nearest = jnp.searchsorted((ts[:-1] + ts[1:]) / 2, save_at)
         outside = lies_outside(save_at, sde.duration)[:, None]
-        saved = layout.unflatten(jnp.where(outside, jnp.nan, states.x[nearest]))
+        saved = layout.unflatten(result(states.x[nodes_at(ts, save_at)], outside))
     if isinstance(problem.mesh, Adaptive):
-        duals, indicators = _duals_and_indicators(*lax.stop_gradient((problem, mesh, states)))
-        dual = layout.unflatten(duals)
-    value = problem.value(last)
+        duals, indicators = _duals_and_indicators(*lax.stop_gradient((problem, mesh, ts, states)))
+        dual = None if duals is None else layout.unflatten(result(duals))
+        indicators = result(indicators)
     return Solution(
-        x1=layout.unflatten(last.x),
-        value=problem.observable.layout.unflatten(value),
-        num_steps=mesh.count,
-        ts=sde.t0 + ts,
-        xs=layout.unflatten(states.x),
-        ws=ws[:, 0] if sde.noise == "scalar" else ws,
+        x1=layout.unflatten(result(last.x)),
+        value=problem.observable.layout.unflatten(value + zero),
+        num_steps=mesh.count + index(zero),
+        ts=sde.t0 + ts + zero,
+        xs=layout.unflatten(states.x + zero),
+        ws=(ws[:, 0] if sde.noise == "scalar" else ws) + zero,
         saved=saved,
         dual=dual,
         indicators=indicators,
         mse_estimate=None if indicators is None else indicators.sum(),
-        finite=jnp.isfinite(value).all(),
+        finite=finite & (zero == 0),
         mesh=problem.mesh,
         scheme=problem.scheme,
     )

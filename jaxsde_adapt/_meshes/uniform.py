@@ -38,9 +38,13 @@ class UniformSteps(NamedTuple):
     def size(self) -> Any:
         return (len(self.grid) - 1) * self.parts
 
+    def cell(self, row: Index) -> Index:
+        """The step of the grid that holds step `row`."""
+        return lax.div(row, index(self.parts))
+
     def step(self, row: Index, w: Increment) -> Step:
         """Step `row`, given that the path has reached `w`."""
-        cell, part = lax.div(row, index(self.parts)), lax.rem(row, index(self.parts))
+        cell, part = self.cell(row), lax.rem(row, index(self.parts))
         left = take(self.grid, cell)
         dt = (take(self.grid, cell + 1) - left) / jnp.asarray(self.parts, float)
         t = left + part.astype(float) * dt

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.layout import Layout
-from .._jax.tracing import Traced
+from .._jax.tracing import Traced, lacks_forward_derivative
 from .._jax.unrolled import contract, each, total
 
 Scalar = Float[Array, ""]
@@ -50,6 +50,16 @@ class FlatSDE(eqx.Module):
     def additive(self) -> bool:
         """Whether the diffusion is free of the state."""
         return not self._diffusion.reads(1)
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether a coefficient can be discontinuous in time or in the state."""
+        return self._drift.may_jump((0, 1)) or self._diffusion.may_jump((0, 1))
+
+    @property
+    def intermediates(self) -> int:
+        """How many numbers the two coefficients compute for one path."""
+        return self._drift.program.size + self._diffusion.program.size
 
     @property
     def has_random_start(self) -> bool:
@@ -108,11 +118,11 @@ class FlatSDE(eqx.Module):
     def check_forward_mode(self, t: Scalar, x: Vector) -> None:
         """Raise now what JAX would raise only when it compiles a `jvp` in the state."""
 
-        def derivatives(x: Vector) -> Any:
-            return jax.jvp(lambda x: (self.drift(t, x), self.diffusion(t, x)), (x,), (x,))
+        def both(x: Vector) -> Any:
+            return self.drift(t, x), self.diffusion(t, x)
 
         suspect = self._drift.program.only_reverses or self._diffusion.program.only_reverses
-        if suspect and "custom_lin" in str(jax.make_jaxpr(derivatives)(x)):
+        if suspect and lacks_forward_derivative(both, x):
             raise TypeError("A custom_vjp has no forward derivative.")
 
     def resolution(self, t: Scalar) -> Scalar:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._jax.layout import Layout
+from .._jax.tracing import entry_point
 from .checks import is_traced
 
 
@@ -83,7 +84,7 @@ def check_correlation(correlation: Any, size: int) -> Float[Array, "m m"]:
     return matrix
 
 
-@jax.jit
+@entry_point
 def correlation_factor(correlation: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """A Cholesky factor that allows a singular matrix, and is NaN for an indefinite one."""
     tiny = 16 * jnp.finfo(correlation.dtype).eps

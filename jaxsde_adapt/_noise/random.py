@@ -51,7 +51,15 @@ def _threefry(first: Word, second: Word, a: Word, b: Word) -> tuple[Word, Word]:
 
 @jax.jit
 def _words(key: PRNGKeyArray) -> tuple[Word, ...]:
-    return tuple(jax.random.bits(key, (2,), jnp.uint32))
+    """Two words from a key's data. No setting of JAX changes them, and nor does `vmap`.
+
+    For a Threefry key they are the `jax.random.bits` of JAX's partitionable generator.
+    """
+    data = list(jax.random.key_data(key))
+    first, second, *rest = data + [word(0)] * (len(data) % 2)
+    for a, b in zip(rest[::2], rest[1::2], strict=True):
+        first, second = _threefry(first, second, a, b)
+    return tuple(jnp.bitwise_xor(*_threefry(first, second, word(0), word(i))) for i in range(2))
 
 
 class Key(NamedTuple):
@@ -64,6 +72,18 @@ class Key(NamedTuple):
     def of(cls, key: PRNGKeyArray) -> "Key":
         """Derive a key from a JAX key of any kind."""
         return cls(*_words(check_key(key)))
+
+    @classmethod
+    def as_stored(cls, key: PRNGKeyArray, stored: Any) -> "Key":
+        """`of(key)`, unless the words of a stored run are those that `jax.random.bits` gives."""
+        own = cls.of(key)
+        if stored is not None and list(map(int, own)) != stored:
+            for partitionable in (True, False):
+                with jax.threefry_partitionable(partitionable):
+                    words = jax.random.bits(check_key(key), (2,), jnp.uint32)
+                if words.tolist() == stored:
+                    return cls(*words)
+        return own
 
     def child(self, first: Any, second: Any) -> "Key":
         """The 20-round hash of a two-word counter."""

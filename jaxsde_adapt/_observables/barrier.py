@@ -85,8 +85,8 @@ class Barrier(_Stopped):
     ) -> None:
         self.distance, self.payoff, self.rebate = distance, as_observable(payoff, "payoff"), rebate
 
-    def dates(self) -> list[Any]:
-        return self.payoff.dates()
+    def dated(self) -> list[Any]:
+        return self.payoff.dated()
 
     def extremes(self) -> int:
         return self.payoff.extremes()

@@ -46,6 +46,8 @@ class Context(NamedTuple):
     args: Any
     t0: Scalar
     duration: Scalar
+    dated: dict[int, PyTree]
+    """The value of each `At`, by its `id`. It is known only when the path is finished."""
 
     def call(self, name: str, function: Function | None, x: Vector) -> PyTree:
         """`function(x, args)`, or the state itself for `None`."""
@@ -103,8 +105,8 @@ def bridge(function: Callable[[Vector], Array], segment: Segment, part: Part) ->
 class AbstractObservable(eqx.Module):
     """A functional of the path. The dual runs through its memory, so the mesh sees it."""
 
-    def dates(self) -> list[Any]:
-        """Times that must be mesh nodes."""
+    def dated(self) -> list[Any]:
+        """The `At` statistics within it. Their dates must be mesh nodes."""
         return []
 
     def extremes(self) -> int:

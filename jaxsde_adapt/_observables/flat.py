@@ -16,6 +16,7 @@ from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Vector
 from .._model.sde import SDE, Inputs, example, since_start
 from .base import Context, Part, Segment, as_observable
+from .snapshots import Dated, Snapshot, Snapshots
 
 Memory = Float[Array, " memory"]
 Value = Float[Array, " k"]
@@ -29,7 +30,12 @@ class FlatObservable(eqx.Module):
     layout: Layout = eqx.field(static=True)
     extremes: int = eqx.field(static=True)
     couples: bool = eqx.field(static=True)
-    has_memory: bool = eqx.field(static=True)
+    memory_size: int = eqx.field(static=True)
+    snapshot_size: int = eqx.field(static=True)
+
+    @property
+    def has_memory(self) -> bool:
+        return self.memory_size > 0
 
     def _run(self, method: str, sde: FlatSDE, *inputs: Any) -> Array:
         return self.methods[method](inputs, sde.args, sde.t0, sde.duration)
@@ -46,19 +52,32 @@ class FlatObservable(eqx.Module):
     def conditional_variance(self, sde: FlatSDE, memory: Memory, segment: Segment) -> Memory:
         return self._run("conditional_variance", sde, memory, segment)
 
-    def finish(self, sde: FlatSDE, memory: Memory, x: Vector) -> Value:
-        return self._run("finish", sde, memory, x)
+    def snapshot(self, sde: FlatSDE, x: Vector) -> Snapshot:
+        return self._run("snapshot", sde, x)
+
+    def finish(self, sde: FlatSDE, memory: Memory, x: Vector, dated: Dated) -> Value:
+        return self._run("finish", sde, memory, x, dated)
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the value can be discontinuous in the final state or in a statistic."""
+        return self.methods["finish"].may_jump(range(3))
+
+    @property
+    def reads_columns(self) -> bool:
+        """Whether watching a step takes the diffusion as a full matrix."""
+        return self.has_memory and self.methods["watch"].reads(len(Segment._fields))
 
     def warn_if_piecewise_constant(self) -> None:
         """Warn if the value reads the final state, but its derivative in it is always zero."""
         finish = self.methods["finish"]
-        if self.has_memory or not finish.reads(1):
+        if self.has_memory or self.dates.size or not finish.reads(1):
             return
-        _, x, *rest = (variable.aval for variable in finish.program.jaxpr.invars)
+        _, x, _, *rest = finish.input_types
 
         def derivative(tangent: Vector, x: Vector, rest: list[Array], finish: Traced) -> Value:
             def value(x: Vector) -> Value:
-                return finish((jnp.zeros(0), x), rest[:-2], *rest[-2:])
+                return finish((jnp.zeros(0), x, jnp.zeros((0, 0))), rest[:-2], *rest[-2:])
 
             return jax.jvp(value, (x,), (tangent,))[1]
 
@@ -74,27 +93,36 @@ class FlatObservable(eqx.Module):
 def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs) -> FlatObservable:
     """Trace and check an observable: a function, an observable object, or `None` for the state."""
     observable = as_observable(observable)
-    dates = [since_start(sde, "the times of At", times) for times in observable.dates()]
+    snapshots = Snapshots(observable.dated())
+    dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
     found: dict[str, Any] = {}
 
     def trace(method: Callable[..., Array], *examples: Any) -> Traced:
         def run(values: tuple[Any, ...], args: list[Array], t0: Array, duration: Array) -> Array:
-            return method(Context(inputs.state, inputs.args(args), t0, duration), *values)
+            return method(Context(inputs.state, inputs.args(args), t0, duration, {}), *values)
 
         return Traced(run, examples, inputs.example_args, example(), example())
 
+    def knowing(context: Context, dated: Dated | None = None) -> Context:
+        """Before the end, zeros stand in for the snapshots, to give the payoff's shape."""
+        if dated is None and observable.dated():
+            dated = jnp.zeros((dates.size, snapshots.layout.size))
+        return (
+            context if dated is None else context._replace(dated=snapshots.values(context, dated))
+        )
+
     def start(context: Context, x: Vector) -> Memory:
-        memory = observable.start(context, x)
+        memory = observable.start(knowing(context), x)
         found.update(memory=Layout.of(memory), couples=observable.couples(context, x))
         return found["memory"].flatten(memory)
 
     def updater(method: Callable[..., Any]) -> Callable[..., Memory]:
         return lambda context, memory, *rest: layout.flatten(
-            method(context, layout.unflatten(memory), *rest)
+            method(knowing(context), layout.unflatten(memory), *rest)
         )
 
-    def finish(context: Context, memory: Memory, x: Vector) -> Value:
-        value = observable.finish(context, layout.unflatten(memory), x)
+    def finish(context: Context, memory: Memory, x: Vector, dated: Dated) -> Value:
+        value = observable.finish(knowing(context, dated), layout.unflatten(memory), x)
         if not all(map(eqx.is_array_like, jax.tree.leaves(value))) or not Layout.of(value).size:
             raise TypeError(f"observable must return numbers or arrays, but returned {value!r}.")
         found["value"] = Layout.of(value)
@@ -103,10 +131,11 @@ def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs)
     time, x, dw = example(), example(inputs.state.size), example(flat.noise_size)
     segment = Segment(time, time, dw, x, x, x, example(flat.noise_size, inputs.state.size))
     part = Part(time, dw, time, dw, example(observable.extremes()))
-    methods = {"start": trace(start, x)}
+    methods = {"snapshot": trace(snapshots.take, x)} if observable.dated() else {}
+    methods["start"] = trace(start, x)
     layout: Layout = found["memory"]
     memory = example(layout.size)
-    methods["finish"] = trace(finish, memory, x)
+    methods["finish"] = trace(finish, memory, x, example(dates.size, snapshots.layout.size))
     if layout.size:
         methods["record"] = trace(updater(observable.record), memory, segment)
         methods["watch"] = trace(updater(observable.watch), memory, segment, part)
@@ -114,12 +143,13 @@ def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs)
             updater(observable.conditional_variance), memory, segment
         )
     return FlatObservable(
-        dates=join_times(dates),
+        dates=dates,
         methods=methods,
         layout=found["value"],
         extremes=observable.extremes(),
         couples=found["couples"],
-        has_memory=layout.size > 0,
+        memory_size=layout.size,
+        snapshot_size=snapshots.layout.size,
     )
 
 

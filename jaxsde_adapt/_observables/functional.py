@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._jax.layout import Layout
 from .._jax.roots import root
 from .._model.calls import call_user
-from .._model.checks import check_instance, is_traced, lies_outside
+from .._model.checks import check_instance, is_traced
 from .._model.flat import Vector
 from .base import (
     AbstractObservable,
@@ -26,7 +26,7 @@ from .base import (
 
 
 class _Statistic(AbstractObservable):
-    """An observable whose value is its memory."""
+    """A part of a `PathFunctional`. By default its value is its memory."""
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         return memory
@@ -53,25 +53,11 @@ class At(_Statistic):
         self.times = jnp.asarray(times, float) if is_traced(times) else np.asarray(times, float)
         self.function = function
 
-    def dates(self) -> list[Any]:
-        return [self.times]
+    def dated(self) -> list[Any]:
+        return [self]
 
-    def start(self, context: Context, x: Vector) -> PyTree:
-        value = _inexact(context.call("At's function", self.function, x))
-        return jax.tree.map(lambda v: jnp.broadcast_to(v, self.times.shape + v.shape), value)
-
-    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        # Every step before a date overwrites its entry, so the step that ends on it has the last
-        # word. Comparing midpoints makes that proof against rounding.
-        elapsed = jnp.asarray(self.times) - context.t0
-        pending = segment.t + segment.dt / 2 < elapsed
-
-        def overwrite(new: Array, old: Array) -> Array:
-            shape = pending.shape + (1,) * (old.ndim - pending.ndim)
-            outside = lies_outside(elapsed, context.duration).reshape(shape)
-            return jnp.where(outside, jnp.nan, jnp.where(pending.reshape(shape), new, old))
-
-        return jax.tree.map(overwrite, self.start(context, segment.right), memory)
+    def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
+        return context.dated[id(self)]
 
 
 class Integral(_Statistic):
@@ -129,7 +115,7 @@ class _Extreme(_Statistic):
         left, right, variance = bridge(self._level(context), segment, part)
         spread = root((right - left) ** 2 - 2 * variance * jnp.log(part.uniforms[0]))
         extreme = (left + right + self.sign * spread) / 2
-        return jnp.where(self.sign * (memory - extreme) >= 0, memory, extreme)
+        return jnp.where((self.sign * (memory - extreme) >= 0) | jnp.isnan(memory), memory, extreme)
 
 
 class Minimum(_Extreme):
@@ -179,8 +165,8 @@ class PathFunctional(AbstractObservable):
             check_instance(name, statistic, _Statistic, "jsa.Integral() or jsa.Minimum()")
         self.payoff, self.statistics = payoff, statistics
 
-    def dates(self) -> list[Any]:
-        return [times for statistic in self.statistics.values() for times in statistic.dates()]
+    def dated(self) -> list[Any]:
+        return [at for statistic in self.statistics.values() for at in statistic.dated()]
 
     def extremes(self) -> int:
         return sum(statistic.extremes() for statistic in self.statistics.values())
@@ -209,5 +195,6 @@ class PathFunctional(AbstractObservable):
         }
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
+        path = {n: each.finish(context, memory[n], x) for n, each in self.statistics.items()}
         state = context.layout.unflatten(x)
-        return call_user("payoff", "x, path, args", self.payoff, state, memory, context.args)
+        return call_user("payoff", "x, path, args", self.payoff, state, path, context.args)

@@ -29,3 +29,9 @@ def nest(derivatives: np.ndarray, value: Layout, gradient: Layout, modulus: bool
         return (gradient.magnitudes if modulus else gradient.unflatten)(np.moveaxis(leaf, 0, -1))
 
     return jax.tree.map(like_args, columns)
+
+
+def name_leaves(root: str, flags: PyTree) -> str:
+    """The paths of the leaves that have a flag set, as a user would write them."""
+    leaves = jax.tree.leaves_with_path(flags)
+    return ", ".join(root + jax.tree_util.keystr(path) for path, leaf in leaves if leaf.any())

@@ -1,9 +1,12 @@
 """Results, plans and checkpoints as versioned JSON."""
 
+import contextlib
 import dataclasses
+import functools
 import json
 import os
 import pathlib
+import shutil
 import uuid
 from typing import Any
 
@@ -96,17 +99,32 @@ def _decode(value: Any) -> Any:
 
 def write(path: Path, content: Any) -> None:
     """Replace the file in one step, so that a crash leaves the old one or the new one."""
-    path = pathlib.Path(path)
+    path = pathlib.Path(path).resolve()  # A link keeps pointing to the file.
     document = {"format": FORMAT, "version": VERSION, "content": encode(content)}
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("w", encoding="utf-8") as file:
+        with open(
+            draft, "x", encoding="utf-8", opener=functools.partial(_create_like, path)
+        ) as file:
             file.write(json.dumps(document, allow_nan=False) + "\n")
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _create_like(original: pathlib.Path, draft: str, flags: int) -> int:
+    """Open a new file that has the permissions of `original`, if that exists, from the start."""
+    try:
+        status = original.stat()
+    except FileNotFoundError:
+        return os.open(draft, flags, 0o666)
+    descriptor = os.open(draft, flags, 0o600)
+    with contextlib.suppress(AttributeError, OSError):  # Not everyone may give a file away.
+        os.chown(draft, status.st_uid, status.st_gid)
+    shutil.copymode(original, draft)
+    return descriptor
 
 
 def read(path: Path) -> Any:

@@ -18,8 +18,9 @@ from .._meshes.refine import Work
 from .._model.flat import Scalar
 from .._noise.wiener import Wiener
 from .._statistics.tally import REPLICATES
-from .batch import Shape, couple_all, is_large, solve_batch, with_args
+from .batch import couple_all, solve_batch, with_args
 from .level import Coupled
+from .shapes import Shape, is_large
 
 _FORWARD_PASSES = 4  # that take as long as one pass in reverse
 
@@ -37,6 +38,13 @@ def best_mode(problem: Problem, free: PyTree) -> Mode:
         return Mode.REVERSE
     few = Layout.of(free).size <= _FORWARD_PASSES * problem.observable.layout.size
     return Mode.FORWARD if few else Mode.REVERSE
+
+
+def directions(problem: Problem, mode: Mode) -> int:
+    """How many copies of a path's numbers a gradient in the arguments carries."""
+    if mode is Mode.FORWARD:
+        return 1 + Layout.of(parameters(problem)[0]).size
+    return problem.observable.layout.size if mode is Mode.REVERSE else 1
 
 
 def forward_jacobian(
@@ -69,7 +77,7 @@ def with_derivatives(
     """The batch, and each replicate's summed gradient of the difference and of the fine value."""
     if shape.mode is Mode.FROZEN:
         samples = solve_batch(problem, wieners, level, shape, scale, work)
-        return samples, jnp.zeros((REPLICATES, 2, 0))
+        return samples, jnp.zeros((shape.replicates, 2, 0))
     free, fixed = parameters(problem)
 
     def at(args: Any) -> Problem:
@@ -94,7 +102,7 @@ def with_derivatives(
 
     if shape.mode is Mode.FORWARD:
         _, derivatives, samples = forward_jacobian(forward, free)
-        return samples, derivatives.transpose(2, 1, 3, 0).reshape(REPLICATES, 2, -1)
+        return samples, derivatives.transpose(2, 1, 3, 0).reshape(shape.replicates, 2, -1)
     if is_large(problem) and shape.width >= REPLICATES:
         # Side by side, every replicate would add to a gradient of its own at every step.
         return lax.map(reverse, wieners)

@@ -1,6 +1,7 @@
 """Spreading one function over devices and processes."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -57,3 +58,10 @@ def gather(value: int, devices: Devices) -> list[int]:
     if not spans_processes(devices):
         return [value]
     return np.asarray(multihost_utils.process_allgather(np.int32(value))).ravel().tolist()
+
+
+@contextlib.contextmanager
+def without_nan_checks() -> Iterator[None]:
+    """Probes and coarse levels may overflow on a sound model, and real faults are reported."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield

@@ -1,6 +1,6 @@
 """The compiled work of `expectation`: many batches of a level, reduced to moments on the device."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +16,23 @@ from .._model.flat import Scalar
 from .._noise.random import Key, word
 from .._statistics.moments import Moments
 from .._statistics.tally import REPLICATES, Tally
-from .batch import Shape, noise
+from .batch import noise
 from .derivatives import parameters, with_derivatives
 from .hierarchy import BLOCK
+from .shapes import Shape
 
 MOST_BATCHES = 64
 _ALL_FINITE = BLOCK * REPLICATES
+
+
+class Job(NamedTuple):
+    """The points from `start` to `stop` of a block, for the replicates from `first_replicate`."""
+
+    level: Any
+    block: Any
+    start: Any
+    stop: Any
+    first_replicate: Any
 
 
 class Summary(NamedTuple):
@@ -30,13 +41,13 @@ class Summary(NamedTuple):
     Without the scale, fourth powers would leave the range of float32."""
     sums: Float[Array, "replicates 2 components"]
     peaks: Float[Array, "replicates 2 k"]
-    bad: Int[Array, ""]
+    bad: Int[Array, " 1"]
     """The first sample of the block that is not finite."""
 
 
 def _moments(columns: Float[Array, "columns replicates width"], counted: Array) -> Array:
     counted = counted[None, None, :]
-    count = REPLICATES * counted.sum().astype(float)
+    count = columns.shape[1] * counted.sum().astype(float)
     shifted = jnp.where(counted, columns - columns[:, :1, :1], 0)
     shift = shifted.sum((1, 2), keepdims=True) / count
     deviations = jnp.where(counted, shifted - shift, 0)
@@ -52,33 +63,33 @@ def summarise(
     problem: Problem,
     key: Key,
     scale: Scalar,
-    job: Int[Array, " 4"],
+    job: Job,
     shape: Shape,
-    level: int | None,
     work: Work | None,
 ) -> tuple[Summary, Work | None]:
-    """Sample the points from `start` to `stop` of a block; `job` is (level, block, start, stop).
+    """Sample a job's points of `shape.replicates` replicates.
 
     `work` is from `shared_work`, or from an earlier job.
     """
-    block, start, stop = word(job[1]), job[2], job[3]
-    which = job[0] if level is None else level
+    level, block, start, stop, first_replicate = job
+    level = level if shape.level is None else shape.level
+    replicates = first_replicate + jnp.arange(shape.replicates, dtype="i4")
 
     def body(number: Index, carry: tuple[Summary, Work | None]) -> tuple[Summary, Work | None]:
         summary, work = carry
         points = start + number * shape.width + jnp.arange(shape.width, dtype="i4")
         # Spare lanes repeat a counted sample, so that they cannot fail on their own.
         counted, points = points < stop, jnp.minimum(points, stop - 1)
-        wieners = noise(problem, key, shape, which, block, word(points))
+        wieners = noise(problem, key, shape, level, word(block), first_replicate, word(points))
         samples, derivatives = with_derivatives(
-            problem, wieners, counted, which, shape, scale, work
+            problem, wieners, counted, level, shape, scale, work
         )
         values = jnp.stack([samples.fine - samples.coarse, samples.fine, samples.coarse])
         values = jnp.moveaxis(values, -1, 1)  # kind, component, replicate, point
         sums = jnp.where(counted[None, None, None, :], values[:2], 0).sum(-1).transpose(2, 0, 1)
         extras = jnp.stack([samples.steps, *samples.floor])
-        columns = jnp.concatenate([values.reshape(-1, REPLICATES, shape.width), extras])
-        indices = points[None, :] * REPLICATES + jnp.arange(REPLICATES, dtype="i4")[:, None]
+        columns = jnp.concatenate([values.reshape(-1, shape.replicates, shape.width), extras])
+        indices = points[None, :] * REPLICATES + replicates[:, None]
         bad = jnp.where(jnp.isfinite(values[0]).all(0), _ALL_FINITE, indices).min()
         summary = Summary(
             put(summary.batches, number, _moments(columns, counted)),
@@ -92,16 +103,17 @@ def summarise(
     components = k * (1 + (shape.mode is not Mode.FROZEN) * Layout.of(parameters(problem)[0]).size)
     empty = Summary(
         jnp.zeros((MOST_BATCHES, 6, 3 * k + 3)),
-        jnp.zeros((REPLICATES, 2, components)),
-        jnp.full((REPLICATES, 2, k), -jnp.inf),
-        index(_ALL_FINITE),
+        jnp.zeros((shape.replicates, 2, components)),
+        jnp.full((shape.replicates, 2, k), -jnp.inf),
+        index([_ALL_FINITE]),
     )
     batches = lax.div(stop - start + shape.width - 1, index(shape.width))
     return repeat(body, batches, (empty, work))
 
 
-def to_tally(summaries: Summary, block: int) -> Tally:
-    """Merge in float64 the summaries of the devices, which run along the first axis."""
+def to_tally(parts: list[Summary], block: int) -> Tally:
+    """Merge in float64 the summaries of all replicates. Their first axis runs over devices."""
+    summaries = Summary(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
     batches = np.asarray(summaries.batches, float).reshape(-1, *summaries.batches.shape[2:])
     batches = batches[batches[:, 0, 0] > 0]
     with np.errstate(all="ignore"):

@@ -10,10 +10,12 @@ from jaxtyping import Array
 from .._jax.loops import Index, choose, index, materialise
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._jax.unrolled import UNROLL
+from .._meshes.dates import DateRecorder, DateTable
 from .._meshes.floor import FloorError
+from .._meshes.footprint import should_recompute
 from .._meshes.mesh import Mesh, final_state, final_state_watched_finely
 from .._meshes.options import Adaptive, Uniform
-from .._meshes.problem import Problem, State
+from .._meshes.problem import End, Problem, State
 from .._meshes.refine import Work, refine
 from .._meshes.uniform import UniformSteps
 from .._model.flat import Scalar
@@ -39,6 +41,10 @@ class _Path(NamedTuple):
     problem: Problem
     start: State
 
+    @property
+    def dates(self) -> DateRecorder:
+        return DateRecorder(self.problem, self.problem.grid(first_steps(self.problem)))
+
 
 def couple(
     problems: tuple[Problem, Problem],
@@ -48,7 +54,7 @@ def couple(
     mode: Mode,
     work: Work | None = None,
 ) -> Coupled:
-    """Solve on both meshes of a level.
+    """Solve on both meshes of a level: one sample of the paper's `g(X[l]) - g(X[l - 1])`.
 
     The fine and the coarse problem are equal. They are two so that one backward pass gives the
     gradient of each path. `level` may be traced. `capacity` bounds the steps of an adaptive mesh,
@@ -73,7 +79,7 @@ def _couple_adaptive(
     work: Work | None,
 ) -> Coupled:
     meshes = refine(*fine, wiener, first_steps(fine.problem), level, capacity, work)
-    fine_state = final_state(*fine, meshes.fine, wiener.key, mode)
+    fine_end = final_state(fine.dates, fine.start, meshes.fine, wiener.key, mode)
 
     def above_level_0(mesh: Mesh) -> Mesh:
         # Level 0 takes no coarse steps: a NaN in a discarded path would still reach the gradient.
@@ -81,12 +87,14 @@ def _couple_adaptive(
 
     if fine.problem.observable.couples:
         pair = meshes.coarse, above_level_0(meshes.fine)
-        state = final_state_watched_finely(*coarse, *pair, wiener.key, mode)
+        end = final_state_watched_finely(coarse.dates, coarse.start, *pair, wiener.key, mode)
     else:
-        state = final_state(*coarse, above_level_0(meshes.coarse), wiener.key, mode)
+        end = final_state(
+            coarse.dates, coarse.start, above_level_0(meshes.coarse), wiener.key, mode
+        )
     values = (
-        fine.problem.value(fine_state),
-        coarse.problem.value(choose(level > 0, state, fine_state)),
+        fine.problem.value(fine_end),
+        coarse.problem.value(choose(level > 0, end, fine_end)),
     )
     return Coupled(*values, meshes.fine.count.astype(float), meshes.floor, work and meshes.work)
 
@@ -112,8 +120,10 @@ def _couple_uniform(
     group, antithetic = 1 if alone else problem.mesh.factor, is_antithetic(problem) and not alone
     ragged = first_steps(problem) % group != 0  # Level 0 then ends within a group of steps.
 
-    def body(turn: Index, carry: tuple[tuple[State, State], State, Array]) -> Any:
-        twins, coarse_state, w = carry
+    dates, coarse_dates = fine.dates, coarse.dates
+
+    def body(turn: Index, carry: tuple[tuple[State, State], State, Array, list[DateTable]]) -> Any:
+        twins, coarse_state, w, (table, twin_table, coarse_table) = carry
         rows = [turn * group + offset for offset in range(group)]
         steps, parts, elapsed, moved = [], [], jnp.zeros(()), jnp.zeros_like(w)
         for row in rows:
@@ -127,6 +137,8 @@ def _couple_uniform(
             if row is not rows[-1] and mode is not Mode.REVERSE:
                 state, twin = (each._replace(x=materialise(each.x)) for each in (state, twin))
             twins = choose(row < source.size, (state, twin), twins) if ragged else (state, twin)
+            table = dates.write(table, source.cell(row), twins[0].x)
+            twin_table = dates.write(twin_table, source.cell(row), twins[1].x)
         if not alone:
             whole = _merge(steps)
             if most_steps:  # A NaN in level 0's discarded coarse path would reach the gradient.
@@ -137,18 +149,32 @@ def _couple_uniform(
             segment = coarse.problem.segment(whole, coarse_state.x)
             memory = coarse.problem.observe(coarse_state.memory, segment, parts)
             coarse_state = State(segment.right, memory)
-        return twins, coarse_state, w + moved
+            coarse_table = coarse_dates.write(coarse_table, source.cell(rows[0]), segment.right)
+        return twins, coarse_state, w + moved, [table, twin_table, coarse_table]
 
-    short = len(start.x) <= UNROLL and max(map(len, start)) > 1
-    turns = (source.size + group - 1) // group
-    carry = (start, start), coarse.start, jnp.zeros(source.noise_size)
-    twins, coarse_state, _ = optimised_loop(
-        body, turns, carry, mode, most_steps // group or None, short
+    table = dates.begin(start.x)
+    tables = [
+        table,
+        table if antithetic else None,
+        None if alone else coarse_dates.begin(coarse.start.x),
+    ]
+    twins, coarse_state, _, (table, twin_table, coarse_table) = optimised_loop(
+        body,
+        (source.size + group - 1) // group,
+        ((start, start), coarse.start, jnp.zeros(source.noise_size), tables),
+        mode,
+        most_steps // group or None,
+        scalarise=len(start.x) <= UNROLL and max(map(len, start)) > 1,
+        recompute=isinstance(level, int) and should_recompute(problem, source.size),
     )
-    value = problem.value(twins[0])
+    value = problem.value(End(twins[0], dates.read(table)))
     if antithetic:  # On level 0 the steps of a group may differ in length, so it has no twin.
-        value = jnp.where(level > 0, (value + problem.value(twins[1])) / 2, value)
-    coarse_value = jnp.zeros_like(value) if alone else coarse.problem.value(coarse_state)
+        twin_value = problem.value(End(twins[1], dates.read(twin_table)))
+        value = jnp.where(level > 0, (value + twin_value) / 2, value)
+    if alone:
+        coarse_value = jnp.zeros_like(value)
+    else:
+        coarse_value = coarse.problem.value(End(coarse_state, coarse_dates.read(coarse_table)))
     zero = jnp.zeros(())
     return Coupled(value, coarse_value, jnp.asarray(source.size, float), FloorError(zero, zero))
 

@@ -3,10 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._jax.loops import take
 from .._jax.optimised_loop import Mode
+from .._jax.tracing import entry_point
+from .._jax.tripwire import tripwire
 from .._meshes.mesh import Mesh, all_states
 from .._meshes.problem import Problem
 from .._meshes.solution import Solution, describe
@@ -39,7 +42,7 @@ def replay(problem: Problem, key: Key, level: int, index: Any, quasi: bool) -> L
     return _sample(problem, key, level, tuple(map(word, (replicate, *divmod(point, BLOCK)))), quasi)
 
 
-@eqx.filter_jit
+@entry_point
 def _sample(
     problem: Problem, key: Key, level: int, address: tuple[Array, ...], quasi: bool
 ) -> LevelSample:
@@ -51,10 +54,11 @@ def _sample(
 
     def path(mesh: Mesh) -> Solution:
         states = all_states(realised, start, mesh, wiener.key)
-        return describe(realised, mesh, states, take(states, mesh.capacity))
+        return describe(realised, mesh, states, take(states, mesh.capacity), problem)
 
     coarse_mesh, fine_mesh = level_meshes(realised, start, wiener, level)
-    values = tuple(map(problem.observable.layout.unflatten, (fine, coarse, fine - coarse)))
+    zero = tripwire(~jnp.isfinite(fine - coarse).all(), problem)
+    values = [problem.observable.layout.unflatten(v + zero) for v in (fine, coarse, fine - coarse)]
     return LevelSample(
         values[0], values[1], values[2], path(fine_mesh), path(coarse_mesh) if level else None
     )

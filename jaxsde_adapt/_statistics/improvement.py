@@ -7,7 +7,7 @@ import numpy as np
 from .allocation import Allocation, allocate
 from .bound import Bound, LevelModel
 from .rates import SIGNIFICANT, WINDOW
-from .request import Failure, SampleRequest, deepen
+from .request import NoGradient, SampleRequest, deepen
 from .tally import DIFFERENCE, FINE
 from .tolerance import excess, worst_of
 
@@ -25,7 +25,7 @@ def improve(
     """Follow the cheapest allocation, or else move the base, add a level, or double samples."""
     worst = worst_of(known.extrapolated, tolerance)
     if not np.isfinite(known.extrapolated[worst] + known.std_error[worst]):
-        raise Failure(
+        raise NoGradient(
             "The level differences of the gradient grow or are not finite, so it has no "
             "pathwise estimate. That happens for the position of a singularity. Give that "
             "parameter grad_tol=inf, and use finite differences of the value for it."

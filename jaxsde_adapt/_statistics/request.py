@@ -14,6 +14,10 @@ class OutOfLevels(Failure):
     """The bias does not fit in the levels allowed."""
 
 
+class NoGradient(Failure):
+    """A derivative that has a tolerance has no finite bound."""
+
+
 class SampleRequest(NamedTuple):
     """The samples to have by the next decision."""
 

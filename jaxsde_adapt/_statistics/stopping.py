@@ -109,6 +109,8 @@ class StoppingRule:
 
     def _check_limits_of_precision(self, known: Bound, tolerance: np.ndarray) -> None:
         x64 = f"{ENABLE_X64}, or loosen the tolerance."
+        if self.model.eps > 1e-6:
+            x64 = f'Products may use TF32 or bfloat16: give them precision="highest". Or: {x64}'
         worst = worst_of(known.floor + known.rounding, tolerance)
         floor, rounding, allowed = known.floor[worst], known.rounding[worst], tolerance[worst]
         if not floor + rounding > 0.9 * allowed:

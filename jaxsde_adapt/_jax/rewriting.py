@@ -1,0 +1,103 @@
+"""Tracing a user's function again, with the changes that it needs wherever in it they apply.
+
+- `sqrt` and `**` get a finite derivative at 0, so that `sqrt(maximum(v, 0))` has one too.
+- Callbacks keep their precision on any thread.
+- Its types lose their place on a mesh, so that it can be called under any other.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from .callbacks import callback_on_words
+from .primitives import as_function, derivative_rule, free_inputs, is_jaxpr, opened, own_root, uses
+from .roots import power, root
+from .shards import is_placed, on_host, plain_type
+
+_SAFE = {"sqrt": root, "pow": power}
+
+
+def rewritten(jaxpr: Any) -> Any:
+    """A closed jaxpr of the constants and the inputs of `jaxpr`, with the changes."""
+    types = [plain_type(variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    return jax.make_jaxpr(lambda *values: _evaluate(jaxpr, values))(*types)
+
+
+def _as_function(closed: Any) -> Callable[..., list[Any]]:
+    constants = [on_host(x, jax.typeof(x)) for x in getattr(closed, "consts", ())]
+    return lambda *inputs: _evaluate(opened(closed), [*constants, *inputs])
+
+
+def _evaluate(jaxpr: Any, inputs: Any) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Any:
+        if not isinstance(variable, core.Literal):
+            return values[variable]
+        return on_host(variable.val, variable.aval)
+
+    for equation in jaxpr.eqns:
+        outputs = jax.tree.leaves(_replacement(equation)(*map(read, equation.invars)))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _replacement(equation: Any) -> Callable[..., Any]:
+    name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
+    placed = any(is_placed(variable.aval) for variable in (*equation.invars, *equation.outvars))
+    if name in _SAFE and all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
+        return _SAFE[name]
+    if name == "pure_callback":
+        return callback_on_words(types, **equation.params)
+    if name in ("pvary", "reshard"):
+        return lambda x: x
+    if name == "jit" and placed:
+        return _as_function(equation.params["jaxpr"])
+    if name in ("custom_jvp_call", "custom_vjp_call"):
+        changes = placed or _calls_back(equation)
+        return own_root(equation) or (_with_rule(equation) if changes else as_function(equation))
+    params = {key: _parameter(value) for key, value in equation.params.items()}
+    return as_function(equation.replace(params=params))
+
+
+def _parameter(value: Any) -> Any:
+    if isinstance(value, tuple) and any(map(is_jaxpr, value)):  # such as the branches of a cond
+        return getattr(value, "_make", tuple)(map(_parameter, value))
+    if is_jaxpr(value):
+        types = [plain_type(variable.aval) for variable in opened(value).invars]
+        closed = jax.make_jaxpr(_as_function(value))(*types)
+        return closed.jaxpr if opened(value) is value and not closed.consts else closed
+    return None if isinstance(value, jax.sharding.NamedSharding) else value
+
+
+def _calls_back(equation: Any) -> bool:
+    try:
+        both = equation.params["call_jaxpr"], derivative_rule(equation)
+    except Exception:  # The rule is the user's, and fails only if it is ever needed.
+        return False
+    return any(uses(jaxpr, "pure_callback") for jaxpr in both)
+
+
+def _with_rule(equation: Any) -> Callable[..., Any]:
+    """A function with a custom derivative, with the changes made in both."""
+    primal, free = _as_function(equation.params["call_jaxpr"]), free_inputs(equation)
+
+    def rule(inputs: Any, seeds: Any) -> list[Any]:
+        return _as_function(derivative_rule(equation))(*inputs, *seeds)
+
+    def forward(inputs: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        both = rule(inputs, [tangents[i] for i in free])
+        return both[: len(both) // 2], both[len(both) // 2 :]
+
+    def backward(inputs: Any, cotangents: Any) -> tuple[Any, ...]:
+        found = dict(zip(free, rule(inputs, cotangents)[len(cotangents) :], strict=True))
+        return tuple(map(found.get, range(len(inputs))))
+
+    if equation.primitive.name == "custom_jvp_call":
+        (function := jax.custom_jvp(primal)).defjvp(forward)
+    else:
+        (function := jax.custom_vjp(primal)).defvjp(lambda *x: (function(*x), x), backward)
+    return function

@@ -1,0 +1,57 @@
+"""The snapshots of a path at the dates of its observable, at a cost of one row a step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._jax.loops import Index, differentiable_put, index
+from .._model.flat import Scalar, Vector
+from .._observables.snapshots import Dated
+from .problem import Problem
+
+DateTable = Float[Array, "cells+2 snapshot"] | None
+
+
+def nodes_at(ts: Float[Array, " nodes"], dates: Float[Array, " dates"]) -> Int[Array, " dates"]:
+    """The first of the nodes that lie on each date. Midpoints make this proof against rounding."""
+    ts = lax.stop_gradient(ts)
+    return jnp.searchsorted(ts, ts[jnp.searchsorted((ts[:-1] + ts[1:]) / 2, dates)])
+
+
+class DateRecorder(NamedTuple):
+    """Keeps a table with a row for each point of the first grid, which includes the dates.
+
+    Every step writes the row at the end of its cell, so the step that ends there has the last
+    word. A spare row takes the writes of idle steps. With no dates, the table is `None`.
+    """
+
+    problem: Problem
+    grid: Float[Array, " cells+1"]
+
+    def begin(self, x0: Vector) -> DateTable:
+        observable = self.problem.observable
+        if not observable.dates.size:
+            return None
+        first = observable.snapshot(self.problem.sde, x0)
+        return jnp.broadcast_to(first, (len(self.grid) + 1, len(first)))
+
+    def cell(self, t: Scalar) -> Index:
+        """The cell of the step that starts at `t`."""
+        if not self.problem.observable.dates.size:
+            return index(0)
+        return index(jnp.searchsorted(self.grid[1:-1], t, side="right", method="scan_unrolled"))
+
+    def write(self, table: DateTable, cell: Index, x: Vector, real: Any = True) -> DateTable:
+        """Note that a step in `cell` has ended at `x`."""
+        if table is None:
+            return None
+        row = jnp.where(real, cell + 1, len(self.grid))
+        return differentiable_put(table, row, self.problem.observable.snapshot(self.problem.sde, x))
+
+    def read(self, table: DateTable) -> Dated:
+        observable = self.problem.observable
+        if table is None:
+            return jnp.zeros((0, observable.snapshot_size))
+        return table[nodes_at(self.grid, observable.dates)]
