@@ -21,6 +21,7 @@ from ._results.storage import load, save
 from ._results.tuning import Tuning, paper_settings
 from ._sampling.replay import LevelSample
 from ._schemes.euler import Euler, GuardedEuler, TamedEuler
+from ._schemes.linearised import Exponential, Implicit
 from ._schemes.milstein import Milstein
 from ._schemes.platen import Platen
 
@@ -38,7 +39,9 @@ __all__ = [
     "Estimate",
     "Euler",
     "ExitTime",
+    "Exponential",
     "GuardedEuler",
+    "Implicit",
     "Integral",
     "Level",
     "LevelSample",

@@ -13,6 +13,8 @@ from .._driver.budget import Budget
 from .._driver.conclusion import Conclusion, partial_estimate
 from .._driver.fingerprint import check_call, check_fingerprint, describe_call
 from .._driver.progress import progress_bar
+from .._driver.race import Race
+from .._driver.refusals import explain
 from .._driver.run import Run
 from .._driver.settings import Settings
 from .._driver.tolerances import read_tolerance
@@ -30,7 +32,7 @@ from .._results.result import ConvergenceError, Estimate
 from .._results.tuning import Tuning
 from .._sampling.devices import Devices, check_devices, gather, leads
 from .._schemes.base import AbstractScheme
-from .._statistics.bound import MOST_STEPS
+from .._statistics.level_model import MOST_STEPS
 from .._statistics.rates import WINDOW
 from .._statistics.request import Failure, NoGradient
 from .host import TRACED, in_host_loop
@@ -74,10 +76,8 @@ def expectation(
         tol: The absolute tolerance: a number, or a pytree with one for each part.
         rtol: The relative tolerance, likewise. With both, the looser one counts.
         confidence: The probability with which each entry's bound should hold.
-        mesh: By default `Adaptive()` if a coefficient is rough in time or uniform levels converge
-            slowly, and else `Uniform()`.
-        scheme: By default as for `solve`; but a long run with `GuardedEuler()` tries `Platen()` on
-            a pilot, and changes to it if that is cheaper.
+        mesh: By default the library chooses, from the coefficients and from pilots.
+        scheme: Likewise. `result.message` says what was chosen, and why.
         grad: Whether to differentiate with respect to the floats in `sde.args`.
         throw: Whether a failure raises `ConvergenceError`, or returns with `converged=False`.
         grad_tol: An absolute tolerance for the gradient: a number, or a pytree like `sde.args`.
@@ -137,24 +137,15 @@ def expectation(
     call = describe_call(
         problem, settings.key, settings.grad, mesh=mesh, scheme=scheme, tuning=settings.tuning
     )
-    run = Run(problem, settings, call, record and check_call(source, record, call))
+    race = Race(problem, settings, call, record and check_call(source, record, call))
     try:
         if record is not None and record.fingerprint.size:
-            check_fingerprint(source, record, run.fingerprint())
-        shown = progress if leads(settings.devices) else False
-        with progress_bar(shown, bar_format=_BAR, total=1) as bar:
-            run.finish(bar)
-        result = _conclude(run, gradient)
+            check_fingerprint(source, record, race.leader.fingerprint())
+        result = _finish(race, gradient, progress if leads(devices) else False)
     except TimeoutError:
-        result = partial_estimate(run, gradient, settings.budget.ran_out())
-    except NoGradient as error:
-        result = partial_estimate(
-            run, gradient, Conclusion(run, gradient).explain_nan() or str(error)
-        )
-    except (Failure, MemoryError) as error:
-        result = partial_estimate(run, gradient, str(error))
+        result = partial_estimate(race.leader, gradient, settings.budget.ran_out())
     except KeyboardInterrupt as interrupt:
-        partial = partial_estimate(run, gradient, "Interrupted.")
+        partial = partial_estimate(race.leader, gradient, "Interrupted.")
         interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
         interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
         raise
@@ -188,6 +179,21 @@ def _earlier_work(
     return "The result passed as resume", resume and resume._record
 
 
+def _finish(race: Race, gradient: Layout, progress: bool | None) -> Estimate:
+    try:
+        with progress_bar(progress, bar_format=_BAR, total=1) as bar:
+            race.finish(bar)
+    except NoGradient as failure:
+        message = Conclusion(race.leader, gradient).explain_nan() or str(failure)
+    except Failure as failure:
+        message = explain(race.symptoms(None, failure))
+    except MemoryError as error:
+        message = str(error)
+    else:
+        return _conclude(race.leader, gradient)
+    return partial_estimate(race.leader, gradient, message)
+
+
 def _conclude(run: Run, gradient: Layout) -> Estimate:
     conclusion = Conclusion(run, gradient)
     notes = conclusion.warnings()
@@ -196,6 +202,6 @@ def _conclude(run: Run, gradient: Layout) -> Estimate:
             return conclusion.estimate(False, doubt)
         notes.append(doubt)
     for note in notes if leads(run.settings.devices) else ():
-        warnings.warn(note, RuntimeWarning, stacklevel=4)
+        warnings.warn(note, RuntimeWarning, stacklevel=5)
     summary = conclusion.summary()
     return conclusion.estimate(True, " ".join([summary, *(n for n in notes if n not in summary)]))

@@ -1,5 +1,6 @@
 """The settings under which `expectation` runs."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -32,7 +33,9 @@ def in_host_loop(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         precision = jax.config.jax_default_matmul_precision
         if jax.default_backend() != "cpu":
             precision = precision or "highest"
-        with jax.set_mesh(None), without_nan_checks(), jax.default_matmul_precision(precision):
+        has_mesh = not jax.sharding.get_abstract_mesh().empty
+        no_mesh = jax.set_mesh(None) if has_mesh else contextlib.nullcontext()
+        with no_mesh, without_nan_checks(), jax.default_matmul_precision(precision):
             return function(*args, **options)
 
     return run

@@ -6,7 +6,7 @@ import time
 from .._sampling.devices import gather
 from .._sampling.sampler import Sampler
 from .._sampling.shapes import relative_step_cost
-from .._statistics.request import Failure, SampleRequest
+from .._statistics.request import OverBudget, SampleRequest
 from .._statistics.tally import REPLICATES
 
 # A forecast from the pilot alone can be far too high, as Sobol points gain with their number. It
@@ -35,7 +35,7 @@ class Budget:
             samples = forecast if forecast > self.samples * doubt else samples
             cost = max(cost, request.forecast.cost / doubt)
         if samples > self.samples:
-            raise Failure(
+            raise OverBudget(
                 f"The tolerance needs about {samples:.2g} samples, more than the sample budget "
                 f"max_samples={self.samples:.3g}. Raise it, or loosen the tolerance; for a value "
                 "near zero, pass tol and not only rtol."
@@ -56,7 +56,7 @@ class Budget:
         if agreed(spent) > self.seconds:
             raise TimeoutError
         if (needed := agreed(spent + ahead)) > self.seconds:
-            raise Failure(
+            raise OverBudget(
                 f"The tolerance is forecast to need at least {needed:.3g} s, more than the time "
                 f"budget max_seconds={self.seconds:g}. Loosen the tolerance or raise max_seconds."
             )

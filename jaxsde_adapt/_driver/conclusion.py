@@ -1,12 +1,10 @@
 """From a finished or failed run to an `Estimate` and its warnings."""
 
-import dataclasses
-
 import jax
 import numpy as np
 
-from .._guards.discontinuities import moves_a_discontinuity
-from .._guards.finite_differences import contradicted
+from .._guards.discontinuities import moving_discontinuities
+from .._guards.finite_differences import finite_differences
 from .._guards.nan_gradients import explain_nan_gradient
 from .._jax.layout import Layout
 from .._jax.optimised_loop import Mode
@@ -18,6 +16,7 @@ from .._sampling.sampler import Span
 from .._sampling.shapes import is_large
 from .._statistics.bound import Bound
 from .._statistics.rates import SLOWEST
+from .._statistics.sample_sizes import kurtosis_samples
 from .._statistics.tally import DIFFERENCE, FINE, REPLICATES
 from .run import Run
 
@@ -40,12 +39,12 @@ class Conclusion:
         run, k, known = self.run, self.k, self.known
         large = is_large(run.problem)
         level = max(self.base, min(known.first + (1 if large else 3), len(self.record.tallies) - 1))
-        model = run.stopping.model
+        model = run.model
         share = _CHECK_SHARE * model.cost_of(self.record.tallies)
         affordable = max(0 if large else _CHECK_COST, share) / model.costs[level]
         points = int(np.clip(affordable / REPLICATES, 4, 4 * self.record.tallies[self.base].points))
-        wrong = contradicted(run.sampler, Span(level, 0, 1 << points.bit_length() - 1))
-        wrong |= moves_a_discontinuity(
+        wrong = finite_differences(run.sampler, Span(level, 0, 1 << points.bit_length() - 1))
+        wrong |= moving_discontinuities(
             run.problem, run.settings.key, int(model.steps[level]), run.sampler.check_time
         )
         self.error[k:][wrong.ravel()] = np.inf
@@ -89,7 +88,7 @@ class Conclusion:
             mean, variance, kurtosis = map(
                 _squeeze, (moments.mean, moments.variance, moments.kurtosis)
             )
-            cost = float(self.run.stopping.model.costs[level])
+            cost = float(self.run.model.costs[level])
             rows.append(
                 Level(level, tally.mean_steps, moments.samples, mean, variance, kurtosis, cost)
             )
@@ -114,28 +113,35 @@ class Conclusion:
     def warnings(self) -> list[str]:
         """What a user should know of a run that converged."""
         found = []
-        if level := self.few_paths(100):
+        base = self.record.tallies[self.base]
+        unmet = base.moments.samples < kurtosis_samples(
+            np.fmax.reduce(base.of(FINE).kurtosis), True
+        )
+        if unmet and (level := self.few_paths(20)):
             found.append(
-                f"{level}, so the bound is less sure than its confidence says. Tighten the "
-                "tolerance, or smooth the payoff with jsa.Digital."
+                f"{level}, and more of them are too dear to draw unasked, so the bound is less "
+                "sure than its confidence says. Pass "
+                f"tuning=jsa.Tuning(pilot={10 * base.moments.samples})."
             )
         if any(tally.bad is not None for tally in self.record.tallies):
             found.append(self._skipped())
         return found
 
     def _skipped(self) -> str:
-        steps = self.run.stopping.model.steps[self.known.first]
+        steps = self.run.model.steps[self.known.first]
         return f"Levels below {steps} steps blew up or were not finite, and were left out whole."
 
     def summary(self) -> str:
         """What was chosen, for a run that converged."""
         problem, settings = self.run.problem, self.run.settings
-        return (
+        chosen = (
             f"Converged at {100 * settings.confidence:g}% confidence, with "
             f"{type(problem.mesh).__name__} meshes, the {type(problem.scheme).__name__} scheme"
             f"{' (antithetic)' * is_antithetic(problem)} and {settings.tuning.sampling} sampling."
-            + (f" {self._skipped()}" if self.known.first else "")
         )
+        clipped = problem.scheme.clip_roots and "A root of a negative number was taken as 0."
+        skipped = self.known.first and self._skipped()
+        return " ".join(filter(None, [chosen, *self.record.reasons, clipped, skipped]))
 
     def estimate(self, converged: bool, message: str) -> Estimate:
         known, k, layout, levels = (
@@ -165,7 +171,7 @@ class Conclusion:
             variance_rate=_squeeze(known.variance_rate[:k]),
             grad=nest(known.value[k:], layout, self.gradient, False) if settings.grad else None,
             grad_error=nest(self.error[k:], layout, self.gradient, True) if settings.grad else None,
-            _record=dataclasses.replace(self.record, tallies=list(self.record.tallies)),
+            _record=self.record.copy(),
         )
 
 
@@ -176,11 +182,6 @@ def partial_estimate(run: Run, gradient: Layout, message: str) -> Estimate:
     except TimeoutError:  # The first bound needs a probe of the rounding.
         conclusion = None
     if conclusion is not None:
-        if level := conclusion.few_paths(20):
-            message += (
-                f" {level}. If the drift is singular in the state, pass scheme=jsa.TamedEuler(); "
-                "otherwise the observable may be too heavy-tailed to sample."
-            )
         return conclusion.estimate(False, message)
     layout, record = run.problem.observable.layout, run.record
     value, error = (layout.unflatten(np.full(layout.size, x)) for x in (np.nan, np.inf))

@@ -1,6 +1,5 @@
 """Telling whether stored samples belong to this call."""
 
-import dataclasses
 import hashlib
 from typing import Any
 
@@ -53,7 +52,7 @@ def check_call(source: str, record: Record, call: dict[str, Any]) -> Record:
     for name, value in call.items():
         if encode(record.call.get(name)) != encode(value):
             raise _refuse(source, name)
-    return dataclasses.replace(record, tallies=list(record.tallies))
+    return record.copy()
 
 
 def check_fingerprint(source: str, record: Record, found: np.ndarray) -> None:

@@ -5,22 +5,22 @@ import dataclasses
 import numpy as np
 
 from .._guards.probes import working_precision
+from .._guards.shared_times import GRADED_LEVELS
 from .._meshes.options import Adaptive, MeshKind
 from .._meshes.problem import Problem
 from .._noise.random import Key
 from .._results import storage
+from .._results.record import Record
 from .._results.tuning import Tuning
 from .._sampling.devices import Devices
 from .._sampling.hierarchy import level_cost, level_steps
 from .._sampling.machine import Machine
 from .._sampling.shapes import DEEP, is_large, relative_step_cost
-from .._statistics.bound import MOST_STEPS, LevelModel
+from .._statistics.level_model import MOST_STEPS, LevelModel
 from .._statistics.rates import WINDOW
 from .._statistics.tally import REPLICATES
 from .._statistics.tolerance import Tolerance
 from .budget import Budget
-
-_LEAST_COST = 3e6  # in Euler steps of one component
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +40,12 @@ class Settings:
     devices: Devices
     checkpoint: storage.Path | None
 
-    def model(self, problem: Problem, least_level: int, non_monotone: bool) -> LevelModel:
+    def model(self, problem: Problem, record: Record) -> LevelModel:
         """The settings as the statistics need them, for this mesh and scheme."""
+        top = min(self.max_level, GRADED_LEVELS) if record.most_rate < 1 else self.max_level
         levels = [
             level
-            for level in range(self.max_level + 1)
+            for level in range(top + 1)
             if level <= WINDOW or level_steps(problem, level) <= MOST_STEPS
         ]
         steps, tuning = np.array([level_steps(problem, level) for level in levels]), self.tuning
@@ -63,7 +64,9 @@ class Settings:
             weak_rate=tuning.weak_rate,
             bias_fraction=tuning.bias_fraction,
             base_level=tuning.base_level,
-            non_monotone=non_monotone,
-            least_cost=_LEAST_COST / relative_step_cost(problem) if tuning.pilot is None else 0,
-            least_level=least_level,
+            non_monotone=record.non_monotone,
+            step_cost=relative_step_cost(problem),
+            fixed_pilot=tuning.pilot is not None,
+            least_level=record.least_level,
+            most_rate=record.most_rate,
         )

@@ -5,40 +5,54 @@ in agreement and show only on much finer meshes.
 """
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from .._sampling.sampler import Sampler, Span
-from .._sampling.shapes import relative_step_cost
-from .._statistics.bound import Bound, LevelModel
+from .._statistics.bound import Bound
+from .._statistics.guard import guard
+from .._statistics.level_model import LevelModel
 from .._statistics.tally import DIFFERENCE, REPLICATES, Tally
 
-_COST, _SHARE = 5e6, 1 / 20  # in Euler steps of one component, or as a share of the run if more
-_CERTAIN = 5  # standard errors
 
+@guard(
+    assumes="The levels that were sampled have met every feature of the model.",
+    on_failure="The finer levels join the run.",
+)
+def audit(
+    sampler: Sampler,
+    model: LevelModel,
+    tallies: list[Tally],
+    bound: Callable[[], Bound],
+    *,
+    cost: float = 5e6,
+    share: float = 1 / 20,
+    standard_errors: float = 5,
+) -> int | None:
+    """Find the first finer level at which their sum is beyond the bias bound, or not finite.
 
-def finer_spans(sampler: Sampler, model: LevelModel, tallies: list[Tally]) -> list[Span]:
-    """The pilots of as many further levels as are cheap and need no compilation."""
+    It takes the pilots of as many levels as need no compilation and cost at most so many scalar
+    Euler steps, or that share of the run.
+    """
     spans = [Span(level, 0, int(points)) for level, points in enumerate(model.pilots)]
     last, finer = spans[len(tallies) - 1], spans[len(tallies) :]
-    affordable = max(_COST / relative_step_cost(sampler.problem), _SHARE * model.cost_of(tallies))
+    affordable = max(cost / model.step_cost, share * model.cost_of(tallies))
     costs = itertools.accumulate(REPLICATES * span.stop * model.costs[span.level] for span in finer)
-    return [
-        span
-        for span, cost in zip(finer, costs, strict=True)
-        if cost <= affordable and sampler.shares_kernel(span, last)
+    chosen = [
+        s
+        for s, c in zip(finer, costs, strict=True)
+        if c <= affordable and sampler.shares_kernel(s, last)
     ]
-
-
-def contradicting_level(known: Bound, model: LevelModel, finer: dict[int, Tally]) -> int | None:
-    """The first of the finer levels at which their sum is beyond the bias bound, or not finite."""
-    moved, variance = 0.0, 0.0
-    for level, tally in finer.items():
+    if not chosen:
+        return None
+    known, moved, variance = bound(), 0.0, 0.0
+    for level, tally in sampler.tallies(chosen).items():
         differences, k = tally.of(DIFFERENCE), tally.values
         moved += differences.mean
         variance += differences.variance / differences.samples
         rounding = known.rounding[:k] * np.sqrt(model.steps[level])  # Steps may all round one way.
-        allowed = known.bias[:k] + _CERTAIN * np.sqrt(variance) + rounding
+        allowed = known.bias[:k] + standard_errors * np.sqrt(variance) + rounding
         if tally.bad is not None or np.any(np.abs(moved) > allowed):
             return level
     return None

@@ -13,46 +13,59 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._jax.loops import Index, index, repeat
-from .._meshes.dates import DateRecorder, DateTable
+from .._jax.loops import Index, index
 from .._meshes.problem import End, Problem, State
-from .._meshes.uniform import UniformSteps
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.hierarchy import first_steps
 from .._sampling.shapes import relative_step_cost
+from .._statistics.guard import guard
+from .pilot_paths import walk
 from .shifts import ParameterShifts
 
-_MOST_PATHS, _LEAST_PATHS, _COST = 4096, 8, 4e6
-_LOUDER = 1.5  # noise, with which a few thousand paths go as far as millions would
 _CELLS = 16  # A zoom keeps the roughest cell and its two neighbours.
-_SMALLEST = 1e-3  # jump that counts, as a share of the function's deviation
 
 Numbers = UInt32[Array, " paths"]
 
 
-def moves_a_discontinuity(
-    problem: Problem, key: Key, steps: int, check_time: Callable[[], None] = lambda: None
+@guard(
+    assumes="No parameter moves a jump of the observable or of a coefficient.",
+    on_failure="The derivative's bound is infinite, and a warning names the parameter.",
+)
+def moving_discontinuities(
+    problem: Problem,
+    key: Key,
+    steps: int,
+    check_time: Callable[[], None] = lambda: None,
+    *,
+    most_paths: int = 4096,
+    cost: float = 4e6,
+    noise_scale: float = 1.5,
+    smallest: float = 1e-3,
 ) -> np.ndarray:
-    """For each component and each parameter, whether the parameter moves a jump."""
+    """For each component and each parameter, whether a small shift of it moves a jump.
+
+    With the stronger noise, a few thousand paths go as far as millions would. A jump counts from
+    the share `smallest` of the function's deviation.
+    """
     shifts, k = ParameterShifts(problem), problem.observable.layout.size
     wrong = np.zeros((k, shifts.layout.size), bool)
     if not (problem.sde.may_jump or problem.observable.may_jump):
         return wrong
-    least = _LEAST_PATHS * (1 if problem.sde.layout.size > 1024 else 8)
-    affordable = np.clip(_COST / (steps * relative_step_cost(problem)), least, _MOST_PATHS)
+    least = 8 if problem.sde.layout.size > 1024 else 64
+    affordable = np.clip(cost / (steps * relative_step_cost(problem)), least, most_paths)
     numbers = jnp.asarray(np.arange(8 ** int(np.log2(affordable) / 3), dtype=np.uint32))
     parts = index(steps // first_steps(problem))
 
     with np.errstate(all="ignore"):
         problem = shifts.problem(0.0)
-        ends = np.asarray(_ends(problem, key, numbers, parts))
-        offsets, jumps = _find(problem, key, numbers, ends, check_time)
+        ends = np.asarray(_ends(problem, key, numbers, parts, noise_scale))
+        offsets, jumps = _find(problem, key, numbers, ends, smallest, check_time)
 
         def remaining(shift: np.ndarray) -> np.ndarray:
             check_time()
             shifted = shifts.problem(shift)
-            points = np.asarray(_ends(shifted, key, numbers, parts))[:, None] + offsets
+            points = np.asarray(_ends(shifted, key, numbers, parts, noise_scale))[:, None] + offsets
             values = np.asarray(_read(shifted, key, numbers, jnp.asarray(points)))
             return np.abs(values[:, -1] - values[:, 0])
 
@@ -64,7 +77,12 @@ def moves_a_discontinuity(
 
 
 def _find(
-    problem: Problem, key: Key, numbers: Numbers, ends: np.ndarray, check_time: Callable[[], None]
+    problem: Problem,
+    key: Key,
+    numbers: Numbers,
+    ends: np.ndarray,
+    smallest: float,
+    check_time: Callable[[], None],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Zoom in on the roughest place between each end and the next.
 
@@ -92,7 +110,7 @@ def _find(
     # Across a kink or a cusp, the change shrinks with the interval.
     stays = (changes[-1] > 0.8 * changes[-3]) & (changes[-1] < np.inf)
     rounding = 100 * eps * np.abs(values[:, 0])
-    return offsets, np.where(stays & (changes[-1] > _SMALLEST * scale + rounding), changes[-1], 0)
+    return offsets, np.where(stays & (changes[-1] > smallest * scale + rounding), changes[-1], 0)
 
 
 def _own(key: Key, number: Array) -> Key:
@@ -100,24 +118,15 @@ def _own(key: Key, number: Array) -> Key:
 
 
 @eqx.filter_jit
-def _ends(problem: Problem, key: Key, numbers: Numbers, parts: Index) -> Float[Array, "paths size"]:
+def _ends(
+    problem: Problem, key: Key, numbers: Numbers, parts: Index, scale: float
+) -> Float[Array, "paths size"]:
     """For each path a time, and its final state, memory and snapshots on a uniform mesh."""
 
     def one(number: Array) -> Array:
-        wiener = Wiener(_own(key, number), None, _LOUDER)
-        (path, start), size = problem.realise(wiener.key), problem.sde.noise_size
-        source = UniformSteps.over(path.grid(first_steps(path)), parts, wiener, size)
-
-        dates = DateRecorder(path, source.grid)
-
-        def body(row: Index, carry: tuple[State, DateTable]) -> tuple[State, DateTable]:
-            step = source.step(row, jnp.zeros(size))
-            state = path.advance(carry[0], step, path.uniforms(wiener.key, row))
-            return state, dates.write(carry[1], source.cell(row), state.x)
-
-        t = path.sde.duration * (number.astype(float) * 0.381966 % 1)
-        state, table = repeat(body, source.size, (start, dates.begin(start.x)))
-        return jnp.concatenate([t[None], *state, dates.read(table).reshape(-1)])
+        _, (state, dated), _ = walk(problem, Wiener(_own(key, number), None, scale), parts)
+        t = problem.sde.duration * (number.astype(float) * 0.381966 % 1)
+        return jnp.concatenate([t[None], *state, dated.reshape(-1)])
 
     return jax.vmap(one)(numbers)
 

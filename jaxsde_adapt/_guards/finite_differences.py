@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._sampling.sampler import Sampler, Span
+from .._statistics.guard import guard
 from .._statistics.tally import FINE, REPLICATES
 from .shifts import ParameterShifts
 
@@ -10,7 +11,13 @@ from .shifts import ParameterShifts
 _INTERVALS = ((0, 1), (-0.5, 0.5), (0.5, 0.5), (0, 1 / 64))
 
 
-def contradicted(sampler: Sampler, span: Span) -> np.ndarray:
+@guard(
+    assumes="The mean of the pathwise derivative is the derivative of the mean.",
+    on_failure="The derivative's bound is infinite, and a warning names the parameter.",
+)
+def finite_differences(
+    sampler: Sampler, span: Span, *, standard_errors: float = 5, share: float = 0.02
+) -> np.ndarray:
     """For each component and parameter, whether a finite difference disagrees with the derivative.
 
     The change of the mean between two nearby parameter values must be the integral of the
@@ -28,6 +35,10 @@ def contradicted(sampler: Sampler, span: Span) -> np.ndarray:
         eps = np.finfo(sampler.problem.sde.duration.dtype).eps
         rounding = 100 * eps * np.abs(centre[:, :k]).mean(0)
 
+        def is_real(gaps: np.ndarray, size: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+            noise = standard_errors * gaps.std(0, ddof=1) / np.sqrt(REPLICATES)
+            return np.abs(gaps.mean(0)) > noise + share * size + allowed + rounding
+
         def disagrees(shift: np.ndarray) -> np.ndarray:
             # The derivative in a complex number is `d/dx - i d/dy`.
             way = np.where(shifts.layout.imaginary, -shift, shift)
@@ -40,8 +51,8 @@ def contradicted(sampler: Sampler, span: Span) -> np.ndarray:
                     derivatives = reach * np.array(
                         derivatives if middle >= 0 else derivatives[::-1]
                     )
-                    gap = _gap_is_real(values[2] - values[0], derivatives, rounding)
-                    return gap | _leaps_at_the_edge(derivatives, rounding) if middle else gap
+                    gap = is_real(*_simpson_gap(values[2] - values[0], derivatives))
+                    return gap | is_real(*_leap_at_the_edge(derivatives)) if middle else gap
             return np.ones(k, bool)
 
         for shift in shifts:
@@ -49,18 +60,14 @@ def contradicted(sampler: Sampler, span: Span) -> np.ndarray:
     return wrong
 
 
-def _gap_is_real(change: np.ndarray, derivatives: np.ndarray, rounding: np.ndarray) -> np.ndarray:
-    """Whether each replicate's change differs from Simpson's rule on its three derivatives."""
-    gap = change - (derivatives[0] + 4 * derivatives[1] + derivatives[2]) / 3
-    noise = gap.std(0, ddof=1) / np.sqrt(REPLICATES)
-    quadrature = np.abs((derivatives[0] - 2 * derivatives[1] + derivatives[2]).mean(0)) / 3
-    allowed = 0.02 * np.abs(change.mean(0)) + np.minimum(quadrature, np.abs(change.mean(0)))
-    return np.abs(gap.mean(0)) > 5 * noise + allowed + rounding
+def _simpson_gap(change: np.ndarray, derivatives: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each replicate's change less Simpson's rule; the change's size; and the rule's own error."""
+    first, middle, last = derivatives
+    size, bend = np.abs(change.mean(0)), np.abs((first - 2 * middle + last).mean(0)) / 3
+    return change - (first + 4 * middle + last) / 3, size, np.minimum(bend, size)
 
 
-def _leaps_at_the_edge(derivatives: np.ndarray, rounding: np.ndarray) -> np.ndarray:
-    """Whether the first derivative is not the limit of the others, as for `sqrt(variance)` at 0."""
-    leap, later = derivatives[1] - derivatives[0], derivatives[2] - derivatives[1]
-    noise = leap.std(0, ddof=1) / np.sqrt(REPLICATES)
-    allowed = 10 * np.abs(later.mean(0)) + 0.02 * np.abs(derivatives[0].mean(0))
-    return np.abs(leap.mean(0)) > 5 * noise + allowed + rounding
+def _leap_at_the_edge(derivatives: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The same for a first derivative that is not the limit of the others, as of `sqrt` at 0."""
+    first, middle, last = derivatives
+    return middle - first, np.abs(first.mean(0)), 10 * np.abs((last - middle).mean(0))

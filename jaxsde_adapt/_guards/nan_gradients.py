@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._meshes.dates import DateRecorder
-from .._meshes.problem import End, Problem, State
-from .._meshes.uniform import UniformSteps
+from .._meshes.problem import Problem, State
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.batch import with_args
 from .._sampling.derivatives import parameters
-from .._sampling.hierarchy import first_steps
 from .._sampling.shapes import is_large
+from .._schemes.step import Step
+from .pilot_paths import walk
 
 _FUNCTIONS = ("x0 or sample_args", "the drift", "the diffusion", "the observable")
 _NOISE_SCALES = (1.0, 2.0, 4.0)  # Stronger noise finds what only a rare path meets.
@@ -55,40 +54,33 @@ def _fails(function: Callable[..., Any], reverse: bool, *point: Any) -> Bool[Arr
 def _faults(
     problem: Problem, key: Key, numbers: Array, scale: Array, reverse: bool
 ) -> Bool[Array, " functions"]:
+    def fails(function: Callable[..., Any], problem: Problem, *point: Any) -> Array:
+        free, fixed = parameters(problem)
+
+        def call(free: Any, *point: Any) -> Any:
+            return function(with_args(problem, eqx.combine(free, fixed)), *point)
+
+        return _fails(call, reverse, free, *point)
+
+    def visit(seen: Array, path: Problem, step: Step, state: State) -> Array:
+        times, segment = path.scheme.times(path.sde, step, state.x), path.segment(step, state.x)
+        parts = [path.whole(step, path.uniforms(None, 0))]
+        drift = fails(lambda p, x: p.sde.drift(times.drift, x), path, state.x)
+        diffusion = fails(lambda p, x: p.sde.diffusion(times.diffusion, x), path, state.x)
+        observed = fails(lambda p, *both: p.observe(*both, parts), path, state.memory, segment)
+        return seen | jnp.stack([drift, diffusion, observed])
+
     def one(number: Array) -> Array:
         wiener = Wiener(key.child(number, 2**32 - 3), None, scale.astype(float))
-        (path, start), size = problem.realise(wiener.key), problem.sde.noise_size
-        source = UniformSteps.over(path.grid(first_steps(path)), _PARTS, wiener, size)
-        dates = DateRecorder(path, source.grid)
-
-        def fails(function: Callable[..., Any], *point: Any, of: Problem = path) -> Array:
-            free, fixed = parameters(of)
-
-            def call(free: Any, *point: Any) -> Any:
-                return function(with_args(of, eqx.combine(free, fixed)), *point)
-
-            return _fails(call, reverse, free, *point)
+        path, end, (drift, diffusion, observed) = walk(
+            problem, wiener, _PARTS, visit, jnp.zeros(3, bool)
+        )
 
         def begin(problem: Problem) -> Any:
             sde, x0 = problem.sde.realise(wiener.key.for_user())
             return eqx.filter(sde.args, eqx.is_inexact_array), x0
 
-        def body(carry: Any, row: Array) -> Any:
-            (state, table), step = carry, source.step(row, jnp.zeros(size))
-            times, segment = path.scheme.times(path.sde, step, state.x), path.segment(step, state.x)
-            parts = [path.whole(step, path.uniforms(wiener.key, row))]
-            faults = (
-                fails(lambda p, x: p.sde.drift(times.drift, x), state.x),
-                fails(lambda p, x: p.sde.diffusion(times.diffusion, x), state.x),
-                fails(lambda p, *both: p.observe(*both, parts), state.memory, segment),
-            )
-            state = State(segment.right, path.observe(state.memory, segment, parts))
-            return (state, dates.write(table, source.cell(row), state.x)), jnp.stack(faults)
-
-        rows = jnp.arange(source.size, dtype="i4")
-        (state, table), faults = jax.lax.scan(body, (start, dates.begin(start.x)), rows)
-        drift, diffusion, observed = faults.any(0)
-        observed |= fails(Problem.value, End(state, dates.read(table)))
-        return jnp.stack([fails(begin, of=problem), drift, diffusion, observed])
+        observed |= fails(Problem.value, path, end)
+        return jnp.stack([fails(begin, problem), drift, diffusion, observed])
 
     return jax.vmap(one)(numbers).any(0)

@@ -9,17 +9,22 @@ from .._jax.tracing import programs
 from .._meshes.problem import Problem
 from .._results.record import Record
 from .._sampling.sampler import Sampler, Span
+from .._statistics.guard import guard
 from .._statistics.tally import FINE
 
-_PERTURBATION = 8  # machine epsilons
 
-
-def can_vary(sampler: Sampler, record: Record) -> np.ndarray:
+@guard(
+    assumes="An observable that has not varied is constant.",
+    on_failure="More samples are drawn; if it still has not varied, the run is refused.",
+)
+def can_vary(
+    sampler: Sampler, record: Record, *, scales: tuple[float, ...] = (2, 4, 16, 256)
+) -> np.ndarray:
     """Whether each value changes under stronger noise, or with rare random arguments."""
     top = len(record.tallies) - 1
     usual = record.tallies[top].of(FINE).mean
     varies = np.any([tally.of(FINE).m2 > 0 for tally in record.tallies[record.base :]], axis=0)
-    for scale in (2.0, 4.0, 16.0, 256.0):
+    for scale in scales:
         moments = sampler.tally(Span(top, 0, 4), scale).of(FINE)
         varies |= (moments.m2 > 0) | (np.abs(moments.mean - usual) > 0)
     if sampler.problem.sde.has_random_start:
@@ -27,6 +32,10 @@ def can_vary(sampler: Sampler, record: Record) -> np.ndarray:
     return varies
 
 
+@guard(
+    assumes="Products are as exact as the floats that hold them.",
+    on_failure="The rounding bound takes the precision of the products.",
+)
 def working_precision(problem: Problem, platform: str) -> float:
     """The relative error of one operation: that of TF32 or bfloat16, if a product may use it."""
     eps = float(np.finfo(problem.sde.duration.dtype).eps)
@@ -35,14 +44,20 @@ def working_precision(problem: Problem, platform: str) -> float:
     return 2.0**-7 if platform == "tpu" else 2.0**-10
 
 
-def rounding_sensitivity(sampler: Sampler, eps: float, level: int) -> np.ndarray:
-    """How far a relative error `eps` in the state moves each value.
+@guard(
+    assumes="Rounding moves the value about as little as it moves any float.",
+    on_failure="The measured movement, times the root of the steps, is added to the bias.",
+)
+def rounding_sensitivity(
+    sampler: Sampler, eps: float, level: int, *, epsilons: int = 8
+) -> np.ndarray:
+    """Perturb a few paths, to see how far a relative error `eps` in the state moves each value.
 
     That is far more than a rounding of the value, if it is a small change in a large state.
     """
     dtype, span = sampler.problem.sde.duration.dtype, Span(level, 0, 2)
     own_eps = float(np.finfo(dtype).eps)
-    perturbation = jnp.asarray(np.asarray(_PERTURBATION * own_eps, dtype))
+    perturbation = jnp.asarray(np.asarray(epsilons * own_eps, dtype))
     plain = sampler.tally(span)
     perturbed = sampler.tally(
         span, problem=dataclasses.replace(sampler.problem, perturbation=perturbation)
@@ -50,4 +65,4 @@ def rounding_sensitivity(sampler: Sampler, eps: float, level: int) -> np.ndarray
     # The median ignores the few paths whose mesh changes, or that cross a jump.
     with np.errstate(all="ignore"):
         moved = np.median((perturbed.sums - plain.sums)[:, FINE, : plain.values], axis=0)
-    return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * _PERTURBATION) * (eps / own_eps)
+    return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * epsilons) * (eps / own_eps)

@@ -1,5 +1,6 @@
 """What can be told about a function from its primitives."""
 
+import collections
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -49,6 +50,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def uses(jaxpr: Any, *names: str) -> bool:
     return any(equation.primitive.name in names for equation in equations(jaxpr))
+
+
+def has_bare_roots(jaxpr: Any) -> bool:
+    """Whether `sqrt` or `**` is used outside the safe roots."""
+    found = collections.Counter(
+        "safe" if own_root(equation) else equation.primitive.name for equation in equations(jaxpr)
+    )
+    return found["sqrt"] + found["pow"] > found["safe"]
 
 
 def as_function(equation: Any) -> Callable[..., Any]:

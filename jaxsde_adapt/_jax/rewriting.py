@@ -1,6 +1,7 @@
 """Tracing a user's function again, with the changes that it needs wherever in it they apply.
 
 - `sqrt` and `**` get a finite derivative at 0, so that `sqrt(maximum(v, 0))` has one too.
+  On request they are also extended to negative numbers.
 - Callbacks keep their precision on any thread.
 - Its types lose their place on a mesh, so that it can be called under any other.
 """
@@ -14,24 +15,24 @@ from jax.extend import core
 
 from .callbacks import callback_on_words
 from .primitives import as_function, derivative_rule, free_inputs, is_jaxpr, opened, own_root, uses
-from .roots import power, root
+from .roots import Extension, power, root
 from .shards import is_placed, on_host, plain_type
 
 _SAFE = {"sqrt": root, "pow": power}
 
 
-def rewritten(jaxpr: Any) -> Any:
+def rewritten(jaxpr: Any, negative: Extension) -> Any:
     """A closed jaxpr of the constants and the inputs of `jaxpr`, with the changes."""
     types = [plain_type(variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars)]
-    return jax.make_jaxpr(lambda *values: _evaluate(jaxpr, values))(*types)
+    return jax.make_jaxpr(lambda *values: _evaluate(jaxpr, values, negative))(*types)
 
 
-def _as_function(closed: Any) -> Callable[..., list[Any]]:
+def _as_function(closed: Any, negative: Extension = Extension.NAN) -> Callable[..., list[Any]]:
     constants = [on_host(x, jax.typeof(x)) for x in getattr(closed, "consts", ())]
-    return lambda *inputs: _evaluate(opened(closed), [*constants, *inputs])
+    return lambda *inputs: _evaluate(opened(closed), [*constants, *inputs], negative)
 
 
-def _evaluate(jaxpr: Any, inputs: Any) -> list[Any]:
+def _evaluate(jaxpr: Any, inputs: Any, negative: Extension) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: Any) -> Any:
@@ -40,35 +41,35 @@ def _evaluate(jaxpr: Any, inputs: Any) -> list[Any]:
         return on_host(variable.val, variable.aval)
 
     for equation in jaxpr.eqns:
-        outputs = jax.tree.leaves(_replacement(equation)(*map(read, equation.invars)))
+        outputs = jax.tree.leaves(_replacement(equation, negative)(*map(read, equation.invars)))
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _replacement(equation: Any) -> Callable[..., Any]:
+def _replacement(equation: Any, negative: Extension) -> Callable[..., Any]:
     name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
     placed = any(is_placed(variable.aval) for variable in (*equation.invars, *equation.outvars))
     if name in _SAFE and all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
-        return _SAFE[name]
+        return negative.of(_SAFE[name])
     if name == "pure_callback":
         return callback_on_words(types, **equation.params)
     if name in ("pvary", "reshard"):
         return lambda x: x
     if name == "jit" and placed:
-        return _as_function(equation.params["jaxpr"])
+        return _as_function(equation.params["jaxpr"], negative)
     if name in ("custom_jvp_call", "custom_vjp_call"):
         changes = placed or _calls_back(equation)
         return own_root(equation) or (_with_rule(equation) if changes else as_function(equation))
-    params = {key: _parameter(value) for key, value in equation.params.items()}
+    params = {key: _parameter(value, negative) for key, value in equation.params.items()}
     return as_function(equation.replace(params=params))
 
 
-def _parameter(value: Any) -> Any:
+def _parameter(value: Any, negative: Extension) -> Any:
     if isinstance(value, tuple) and any(map(is_jaxpr, value)):  # such as the branches of a cond
-        return getattr(value, "_make", tuple)(map(_parameter, value))
+        return getattr(value, "_make", tuple)(_parameter(item, negative) for item in value)
     if is_jaxpr(value):
         types = [plain_type(variable.aval) for variable in opened(value).invars]
-        closed = jax.make_jaxpr(_as_function(value))(*types)
+        closed = jax.make_jaxpr(_as_function(value, negative))(*types)
         return closed.jaxpr if opened(value) is value and not closed.consts else closed
     return None if isinstance(value, jax.sharding.NamedSharding) else value
 

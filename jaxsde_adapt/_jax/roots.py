@@ -1,5 +1,8 @@
 """Roots and powers whose derivative at zero is zero, not infinite or NaN."""
 
+import enum
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -42,3 +45,21 @@ def safe_sqrt(x: ArrayLike) -> Array:
         (0.0, 0.25)
     """
     return root(jnp.maximum(x, 0.0))
+
+
+class Extension(enum.Enum):
+    """What the root of a negative number is taken to be."""
+
+    NAN = enum.auto()
+    ZERO = enum.auto()
+    MIRROR = enum.auto()
+    """The root of its absolute value."""
+
+    def of(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """`root` or `power`, extended in this way."""
+
+        def extended(x: Array, *exponent: Array) -> Array:
+            outside = (x < 0) & (exponent[0] % 1 != 0) if exponent else x < 0
+            return function(jnp.where(outside, 0 if self is Extension.ZERO else -x, x), *exponent)
+
+        return function if self is Extension.NAN else extended

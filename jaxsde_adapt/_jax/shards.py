@@ -64,6 +64,11 @@ def unplaced(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(on_host(x, _type(x))) if is_placed(x) else x, tree)
 
 
+def off_the_mesh() -> Any:
+    """A context with no mesh, also within a trace."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 def varying(tree: Any) -> Axes:
     """The manual axes that any array of a pytree varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

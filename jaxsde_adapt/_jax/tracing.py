@@ -6,6 +6,7 @@ recompiles the first nor serves stale code for the second. Captured arrays becom
 is how gradients reach them.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -15,8 +16,9 @@ import jax
 from jax.extend import core
 
 from .content import content
-from .primitives import has_short_products, intermediates, may_jump, uses
+from .primitives import has_bare_roots, has_short_products, intermediates, may_jump, uses
 from .rewriting import rewritten
+from .roots import Extension
 from .shards import plain_type, without_places
 
 Result = TypeVar("Result")
@@ -37,11 +39,16 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
-    def run(self, *leaves: Any) -> list[Any]:
+    def run(self, negative: Extension, *leaves: Any) -> list[Any]:
         """Call it on its constants and its inputs."""
-        if (mesh := jax.sharding.get_abstract_mesh()) not in self._rewritten:
-            self._rewritten[mesh] = core.jaxpr_as_fun(rewritten(self.source))
-        return self._rewritten[mesh](*leaves)
+        if (case := (jax.sharding.get_abstract_mesh(), negative)) not in self._rewritten:
+            self._rewritten[case] = core.jaxpr_as_fun(rewritten(self.source, negative))
+        return self._rewritten[case](*leaves)
+
+    @functools.cached_property
+    def has_roots(self) -> bool:
+        """Whether it takes a root or a power, other than through `safe_sqrt`."""
+        return has_bare_roots(self.source)
 
     @functools.cached_property
     def only_reverses(self) -> bool:
@@ -72,22 +79,30 @@ class Traced(eqx.Module):
 
     captured: list[Any]
     program: Program = eqx.field(static=True)
+    negative: Extension = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         # A fresh lambda defeats JAX's cache of traces, which is keyed on the function's identity.
         trace = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
         closed, outputs = trace(*jax.tree.map(plain_type, examples))
-        self.captured = list(closed.consts)
+        self.captured, self.negative = list(closed.consts), Extension.NAN
         self.program = Program(closed.jaxpr, *map(jax.tree.structure, (examples, outputs)))
 
     def __call__(self, *inputs: Any) -> Any:
         program = self.program
         leaves = program.inputs.flatten_up_to(inputs)
-        return jax.tree.unflatten(program.outputs, program.run(*self.captured, *leaves))
+        return jax.tree.unflatten(
+            program.outputs, program.run(self.negative, *self.captured, *leaves)
+        )
 
     @property
     def input_types(self) -> list[Any]:
         return [variable.aval for variable in self.program.source.invars]
+
+    def with_roots(self, negative: Extension) -> "Traced":
+        changed = copy.copy(self)
+        object.__setattr__(changed, "negative", negative)
+        return changed
 
     def reads(self, position: int) -> bool:
         """Whether the result may depend on the input leaf at `position`."""

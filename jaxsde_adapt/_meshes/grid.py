@@ -15,15 +15,15 @@ from .._observables.flat import join_times
 from .._schemes.step import Step
 
 
-def inner_nodes(times: list[Any], duration: Any) -> Float[Array, " nodes"]:
+def inner_nodes(times: list[Any], duration: Any) -> Any:
     """Sort the times that must be nodes. Concrete ones lose their repeats and the two ends."""
     joined = join_times(times)
     if is_traced(joined):
         return jnp.sort(jnp.clip(joined, 0, duration))
     joined = np.unique(joined[joined > 0])
     if not is_traced(duration):
-        joined = joined[joined < duration * (1 - 4 * np.finfo(float).eps)]
-    return jnp.asarray(joined, float)
+        joined = joined[joined < float(duration) * (1 - 4 * np.finfo(float).eps)]
+    return joined.astype(jnp.result_type(float))
 
 
 def grid_through(nodes: Float[Array, " nodes"], duration: Scalar, steps: int) -> Float[Array, " n"]:

@@ -1,6 +1,7 @@
 """The two kinds of mesh that a user can ask for."""
 
 import math
+from collections.abc import Iterable
 from typing import Literal
 
 import equinox as eqx
@@ -14,12 +15,19 @@ class Uniform(eqx.Module):
     Args:
         initial_steps: The steps on level 0. Each breakpoint or date adds one.
         factor: How many times more steps each level has than the last: 2, 4 or 8.
+        nodes: Further breakpoints, measured from `t0`. Every level cuts each gap between them into
+            equal steps, so they can also grade the mesh. `expectation` lists here the jumps and
+            singularities that it finds.
     """
 
     initial_steps: int = eqx.field(static=True)
     factor: int = eqx.field(static=True)
+    nodes: tuple[float, ...] = eqx.field(static=True, default=())
 
-    def __init__(self, *, initial_steps: int = 4, factor: int = 2) -> None:
+    def __init__(
+        self, *, initial_steps: int = 4, factor: int = 2, nodes: Iterable[float] = ()
+    ) -> None:
+        self.nodes = tuple(sorted(check_between("nodes", t, 0, math.inf, [0.5]) for t in nodes))
         self.initial_steps = check_count("initial_steps", initial_steps)
         self.factor = check_count("factor", factor)
         if factor not in (2, 4, 8):

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax.roots import Extension
 from .._model.checks import check_instance
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.sde import SDE, flatten, since_start
+from .._model.structure import find_band
 from .._noise.random import Key, Stream
 from .._observables.base import Part, Segment
 from .._observables.flat import FlatObservable, Memory, Value, flatten_observable
@@ -115,10 +117,9 @@ def chunk_for(platform: str) -> int:
     return 1 if platform == "cpu" else MOST_CHUNK
 
 
-def default_mesh(sde: FlatSDE) -> MeshKind:
-    """Adaptive if a coefficient reads the time, unless the indicators of a step cost too much."""
-    affordable = sde.noise_size * sde.layout.size <= _MOST_COLUMN_ENTRIES
-    return Adaptive() if sde.reads_time and affordable else Uniform()
+def can_adapt(sde: FlatSDE) -> bool:
+    """Whether a step's indicator is affordable. It takes the diffusion as a full matrix."""
+    return sde.noise_size * sde.layout.size <= _MOST_COLUMN_ENTRIES
 
 
 def pose(
@@ -138,11 +139,25 @@ def pose(
         since_start(sde, "save_at", save_at),
         flat_observable.dates,
     ]
-    return Problem(
+    problem = Problem(
         sde=flat,
         observable=flat_observable,
         nodes=inner_nodes(times, sde.t1 - sde.t0),
-        scheme=default_scheme(flat) if scheme is None else scheme,
-        mesh=mesh or default_mesh(flat),
+        scheme=default_scheme(flat),
+        mesh=Adaptive() if flat.reads_time and can_adapt(flat) else Uniform(),
         chunk=chunk_for(jax.default_backend()),
     )
+    return with_method(problem, mesh or problem.mesh, scheme or problem.scheme)
+
+
+def with_method(problem: Problem, mesh: MeshKind, scheme: AbstractScheme) -> Problem:
+    """The problem on another mesh and with another scheme, with what those need."""
+    sde, nodes = problem.sde, problem.nodes
+    if isinstance(mesh, Uniform) and mesh.nodes and mesh != problem.mesh:
+        further = np.array(mesh.nodes, sde.duration.dtype)
+        nodes = inner_nodes([nodes, further], sde.duration)
+        sde = dataclasses.replace(sde, breakpoints=jnp.append(sde.breakpoints, further))
+    sde = sde.with_roots(Extension.ZERO if scheme.clip_roots else Extension.NAN)
+    if scheme.needs_jacobian and sde.band is None:
+        sde = dataclasses.replace(sde, band=find_band(sde))
+    return dataclasses.replace(problem, sde=sde, nodes=nodes, mesh=mesh, scheme=scheme)

@@ -62,9 +62,9 @@ class Solution(eqx.Module):
 
 
 NON_FINITE = (
-    "A path is not finite. If the drift grows faster than linearly, pass scheme=jsa.TamedEuler() "
-    "or take more steps; if a coefficient has a domain, clip its input, as jsa.safe_sqrt does. "
-    "Pass throw=False to look at the result."
+    "A path is not finite. If the drift is stiff or grows faster than linearly, pass "
+    "scheme=jsa.Implicit() or jsa.TamedEuler(), or take more steps; if a coefficient has a domain, "
+    "clip its input, as jsa.safe_sqrt does. Pass throw=False to look at the result."
 )
 _MOST_DUAL_ENTRIES = 2**31
 

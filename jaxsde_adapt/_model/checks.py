@@ -29,7 +29,7 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def check_between(name: str, value: Any, low: float, high: float, example: float) -> float:
+def check_between(name: str, value: Any, low: float, high: float, example: Any) -> float:
     """Return `value` as a float, if it lies strictly between `low` and `high`."""
     cure = f"Pass a number such as {name}={example}."
     try:

@@ -1,7 +1,7 @@
 """The SDE as the numerics see it: a real vector, independent noise, Itô form, time from 0."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,12 +10,23 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.layout import Layout
+from .._jax.roots import Extension
 from .._jax.tracing import Traced, lacks_forward_derivative
 from .._jax.unrolled import contract, each, total
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
 Increment = Float[Array, " m"]
+
+
+class Band(NamedTuple):
+    """The pattern of the drift's Jacobian."""
+
+    width: int
+    """In `order`, no entry lies further from the diagonal."""
+    order: tuple[int, ...] | None
+    constant: bool
+    """Whether the Jacobian is free of the state."""
 
 
 class FlatSDE(eqx.Module):
@@ -33,6 +44,8 @@ class FlatSDE(eqx.Module):
     noise: str = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
+    band: Band | None = eqx.field(static=True, default=None)
+    """Found only for a scheme that needs it."""
 
     @property
     def diffusion_reads_time(self) -> bool:
@@ -65,6 +78,19 @@ class FlatSDE(eqx.Module):
     def has_random_start(self) -> bool:
         """Whether `x0` or the arguments are drawn for each path."""
         return self._start.reads(0)
+
+    @property
+    def only_reverses(self) -> bool:
+        return self._drift.program.only_reverses or self._diffusion.program.only_reverses
+
+    @property
+    def has_roots(self) -> bool:
+        return self._drift.program.has_roots or self._diffusion.program.has_roots
+
+    def with_roots(self, negative: Extension) -> "FlatSDE":
+        """The equation whose coefficients take the root of a negative number in this way."""
+        drift, diffusion = self._drift.with_roots(negative), self._diffusion.with_roots(negative)
+        return dataclasses.replace(self, _drift=drift, _diffusion=diffusion)
 
     def realise(self, key: PRNGKeyArray) -> tuple["FlatSDE", Vector]:
         """One path's SDE, with its random arguments drawn, and its start."""
@@ -121,8 +147,7 @@ class FlatSDE(eqx.Module):
         def both(x: Vector) -> Any:
             return self.drift(t, x), self.diffusion(t, x)
 
-        suspect = self._drift.program.only_reverses or self._diffusion.program.only_reverses
-        if suspect and lacks_forward_derivative(both, x):
+        if self.only_reverses and lacks_forward_derivative(both, x):
             raise TypeError("A custom_vjp has no forward derivative.")
 
     def resolution(self, t: Scalar) -> Scalar:

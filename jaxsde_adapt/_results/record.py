@@ -26,3 +26,13 @@ class Record:
     base: int = 0
     wanted: list[int] = dataclasses.field(default_factory=list)
     tallies: list[Tally] = dataclasses.field(default_factory=list)
+    most_rate: float = 1.0
+    """The fastest fall of the level means that a known singularity allows."""
+    reasons: list[str] = dataclasses.field(default_factory=list)
+    """Why the mesh and the scheme were chosen."""
+    abandoned: list[Any] = dataclasses.field(default_factory=list)
+    """The meshes and schemes that the run has left, as pairs. It does not return to them."""
+
+    def copy(self) -> "Record":
+        """One that stays as it is while the run goes on."""
+        return dataclasses.replace(self, tallies=list(self.tallies))

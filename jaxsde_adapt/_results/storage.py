@@ -16,6 +16,7 @@ import numpy as np
 from .._meshes.options import Adaptive, Uniform
 from .._model.checks import check_instance
 from .._schemes.euler import Euler, GuardedEuler, TamedEuler
+from .._schemes.linearised import Exponential, Implicit
 from .._schemes.milstein import Milstein
 from .._schemes.platen import Platen
 from .._statistics.moments import Moments
@@ -29,10 +30,12 @@ FORMAT, VERSION = "jaxsde_adapt", 1
 Path = str | os.PathLike[str]
 
 # A file names these classes and their fields, so changing one takes a new version and a migration.
+# A new class, or a new optional field, does not.
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Adaptive, Uniform, Euler, GuardedEuler, TamedEuler, Milstein, Platen),
+        *(Implicit, Exponential),
         *(Plan, RandomizedPlan, Tuning, Estimate, Level, Record, Tally, Moments),
     )
 }
@@ -43,6 +46,8 @@ _STORED_AS = {
     "fingerprint_level": "witness_level",
     "non_monotone": "erratic",
 }
+# Fields that a file may lack, and that are written only if they differ from these values.
+_OPTIONAL = {"clip_roots": False, "nodes": (), "most_rate": 1.0, "reasons": [], "abandoned": []}
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}
 
@@ -68,6 +73,7 @@ def encode(value: Any) -> Any:
         return {"type": name, "items": list(map(encode, value))}
     if _CLASSES.get(name) is type(value):
         fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        fields = [f for f in fields if f not in _OPTIONAL or getattr(value, f) != _OPTIONAL[f]]
         items = {_STORED_AS.get(field, field): encode(getattr(value, field)) for field in fields}
         return {"type": name, **items}
     if type(value) is not dict:  # A user's container, in an observable's value or a gradient.

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._model.flat import FlatSDE, Scalar, Vector
@@ -25,8 +26,15 @@ class Move(NamedTuple):
 
 
 class AbstractScheme(eqx.Module):
-    """A one-step method. The dual recursion is the `vjp` of `advance`."""
+    """A one-step method. The dual recursion is the `vjp` of `advance`.
 
+    Attributes:
+        clip_roots: Whether a root of a negative number, in a coefficient, is taken as 0.
+    """
+
+    clip_roots: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    needs_jacobian: ClassVar[bool] = False
     # Whether the scheme has Milstein's terms but for the Lévy areas, so that an antithetic twin
     # of the fine path cancels the leading error (Giles and Szpruch, 2014).
     antithetic: ClassVar[bool] = False
@@ -34,6 +42,13 @@ class AbstractScheme(eqx.Module):
     def cost(self, sde: FlatSDE) -> float:
         """The modelled time of one step, in Euler steps."""
         return 1.0
+
+    def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
+        """The steps from which modes that evolve like `exp(rate t / T)` show in the level means.
+
+        An explicit scheme asks for none: where it does not resolve a mode, it blows up.
+        """
+        return np.zeros(len(rates))
 
     def sample_time(
         self, coefficient: FlatCoefficient, left: Scalar, right: Scalar, x: Vector
@@ -68,6 +83,20 @@ class AbstractScheme(eqx.Module):
     @abc.abstractmethod
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         """The step's share of the mean square error, on a mesh of `steps` steps."""
+
+
+class AbstractMidpointScheme(AbstractScheme):
+    """Reads the coefficients at a step's middle time, unless a singularity lies there."""
+
+    def sample_time(
+        self, coefficient: FlatCoefficient, left: Scalar, right: Scalar, x: Vector
+    ) -> Scalar:
+        middle = (left + right) / 2
+        first, centre, last = (magnitude(coefficient, t, x) for t in (left, middle, right))
+        end = jnp.where(last < jnp.inf, right, left)
+        # Beside an infinite end the singularity is on the node, and the middle is safe.
+        spoilt = towers_over(centre, jnp.maximum(first, last)) | (centre == jnp.inf)
+        return jnp.where(spoilt, end, middle)
 
 
 def magnitude(coefficient: FlatCoefficient, t: Scalar, x: Vector) -> Scalar:

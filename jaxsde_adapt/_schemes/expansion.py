@@ -126,6 +126,13 @@ def mixed_error(terms: Expansion) -> Scalar:
     return jnp.sum(by_noise**2 + by_noise * by_time + by_time**2) * terms.dt / 3
 
 
+def midpoint_error(terms: Expansion, steps: Scalar) -> Scalar:
+    """What a second-order rule leaves of the terms in `dW dt` and `dt dt`."""
+    dt = terms.dt
+    mixed = (terms.drift_by_noise - terms.noise_by_drift) * dt - terms.noise_rise
+    return jnp.sum(mixed**2) * dt / 12 + steps * (terms.drift_bend * dt / 6) ** 2
+
+
 def double_integral_error(terms: Expansion) -> Scalar:
     """The mean square of the term in `dW dW`: the paper's density times `dt^2`."""
     return jnp.sum((terms.noise_by_noise * terms.dt) ** 2) / 2

@@ -6,12 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
-from jax.core import eval_context
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
+from .._model.structure import near_start, probe_keys, stand_in_for
 from .base import AbstractScheme, Move
 from .expansion import Expansion, expand, first_order_drift_error, milstein_remainder, mixed_error
 from .step import Step, Times
@@ -46,26 +44,17 @@ def commutes(sde: FlatSDE) -> bool:
     """Whether the diffusion's columns commute at a few points around the start."""
     if sde.noise_size == 1 or sde.additive:
         return True
-
-    def generic(leaf: Array) -> Array | np.ndarray:
-        # Commuting is a matter of structure, so any value can stand in for a traced one.
-        if not is_traced(leaf):
-            return leaf
-        return np.random.default_rng(0).uniform(0.3, 0.9, leaf.shape).astype(leaf.dtype)
-
-    with eval_context():
-        return bool(_commutes(jax.tree.map(generic, sde)))
+    with stand_in_for(sde) as generic:
+        return bool(_commutes(generic))
 
 
 @eqx.filter_jit
 def _commutes(sde: FlatSDE) -> Bool[Array, ""]:
-    def near_start(key: PRNGKeyArray) -> Bool[Array, ""]:
-        path_sde, x0 = sde.realise(key)
-        shift, dual = jr.normal(jr.fold_in(key, 2), (2, *x0.shape))
-        t = jr.uniform(jr.fold_in(key, 3)) * sde.duration
-        x = x0 + shift * jnp.where(x0 == 0, 1, x0 / 4)
+    def at(key: PRNGKeyArray) -> Bool[Array, ""]:
+        path_sde, t, x = near_start(sde, key)
         step = Step(t, sde.duration - t, jnp.zeros(sde.noise_size))
+        dual = jr.normal(jr.fold_in(key, 4), x.shape)
         terms = expand(path_sde, step, Times(t, t), x, dual).noise_by_noise
         return jnp.abs(terms - terms.T).max() <= 1e-4 * jnp.abs(terms).max()
 
-    return jax.vmap(near_start)(jr.split(jr.key(0, impl="threefry2x32"), 8)).all()
+    return jax.vmap(at)(probe_keys(8)).all()

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 
 from .._jax.unrolled import UNROLL, total
 from .._model.flat import FlatSDE, Scalar, Vector
-from .base import AbstractScheme, FlatCoefficient, Move, magnitude, towers_over
+from .base import AbstractMidpointScheme, AbstractScheme, Move
 from .euler import GuardedEuler
-from .expansion import Expansion, milstein_remainder
+from .expansion import Expansion, midpoint_error, milstein_remainder
 from .step import Step, Times
 
 
-class Platen(AbstractScheme):
+class Platen(AbstractMidpointScheme):
     """A variant of Platen's explicit weak order 2 scheme, without Lévy areas.
 
     The drift is averaged over the start and an Euler prediction of the end. Milstein's term
@@ -28,16 +28,6 @@ class Platen(AbstractScheme):
 
     def cost(self, sde: FlatSDE) -> float:
         return 1.5 if sde.additive else max(1.5, 0.75 * sde.noise_size)
-
-    def sample_time(
-        self, coefficient: FlatCoefficient, left: Scalar, right: Scalar, x: Vector
-    ) -> Scalar:
-        middle = (left + right) / 2
-        first, centre, last = (magnitude(coefficient, t, x) for t in (left, middle, right))
-        end = jnp.where(last < jnp.inf, right, left)
-        # Beside an infinite end the singularity is on the node, and the middle is safe.
-        spoilt = towers_over(centre, jnp.maximum(first, last)) | (centre == jnp.inf)
-        return jnp.where(spoilt, end, middle)
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
@@ -59,10 +49,7 @@ class Platen(AbstractScheme):
         return Move(x + (change + total(correction, sde.noise_size)), drift, diffusion)
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
-        dt = terms.dt
-        mixed = (terms.drift_by_noise - terms.noise_by_drift) * dt - terms.noise_rise
-        drift = terms.drift_bend * dt / 6
-        return milstein_remainder(terms) + jnp.sum(mixed**2) * dt / 12 + steps * drift**2
+        return milstein_remainder(terms) + midpoint_error(terms, steps)
 
 
 def default_scheme(sde: FlatSDE) -> AbstractScheme:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .bound import Bound, LevelModel
+from .bound import Bound
+from .level_model import LevelModel
 from .rates import WINDOW, Decay
 from .tally import DIFFERENCE, FINE, REPLICATES
 
@@ -41,7 +42,10 @@ class _Curves(NamedTuple):
         return self.variance[kind] * (self.points / points) ** self.power[kind]
 
     def best_points(self, multiplier: np.ndarray, kind: int) -> np.ndarray:
-        """The points that minimise `cost + multiplier * variance`."""
+        """The points that minimise `cost + multiplier * variance`.
+
+        With a power of 1 that is the paper's `M[l] ~ sqrt(V[l] / C[l])` (Section 3.2.1).
+        """
         power = self.power[kind]
         gain = multiplier * power * self.variance[kind] / (self.costs * self.points)
         return self.round(self.points * gain ** (1 / (1 + power)), kind)
@@ -113,7 +117,7 @@ def allocate(
         # The quantile falls as samples come in; the worst component's is what counts.
         quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
         quantile = min(quantile, 1.5 * bound.quantile.min())
-        decay = Decay.at(np.maximum(bound.decay.weak, _LEAST_RATE), model.octaves)
+        decay = Decay.at(np.maximum(bound.decay.weak, _LEAST_RATE), model.octaves, model.most_rate)
         best = None
         for top in range(len(drawn) - 1, len(curves.points) if with_bias else len(drawn)):
             bias_terms = with_bias * _bias_terms(bound, decay, scale, top)

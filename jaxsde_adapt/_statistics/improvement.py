@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .allocation import Allocation, allocate
-from .bound import Bound, LevelModel
+from .bound import Bound
+from .level_model import LevelModel
 from .rates import SIGNIFICANT, WINDOW
 from .request import NoGradient, SampleRequest, deepen
 from .tally import DIFFERENCE, FINE

@@ -27,8 +27,8 @@ class Decay(NamedTuple):
     octaves: float
 
     @classmethod
-    def at(cls, weak: np.ndarray, octaves: float) -> "Decay":
-        return cls(weak, np.minimum(weak, 1), octaves)
+    def at(cls, weak: np.ndarray, octaves: float, most: float = 1.0) -> "Decay":
+        return cls(weak, np.minimum(weak, most), octaves)
 
     def weights(self, count: int = WINDOW) -> np.ndarray:
         """For each of the last `count` levels, the bias that a mean of 1 there implies."""
@@ -36,7 +36,11 @@ class Decay(NamedTuple):
         return 2.0 ** (-self.weak * behind) / (2.0 ** (self.tail * self.octaves) - 1)
 
     def bias(self, sizes: np.ndarray) -> np.ndarray:
-        """The largest bias that the last levels imply, so that none can be small by chance."""
+        """The largest bias that the last levels imply, so that none can be small by chance.
+
+        The means beyond level `L` sum to `|mean[L]| / (2^rate - 1)`. The paper's stopping criterion
+        (Section 3.2.2) takes that for two levels, with a known rate.
+        """
         last = sizes[-WINDOW:]
         return (last * self.weights(len(last))).max(0)
 
@@ -44,10 +48,10 @@ class Decay(NamedTuple):
 def falling_rate(sizes: np.ndarray, octaves: float) -> np.ndarray:
     """The least-squares rate of the last levels; NaN with fewer than two positive ones."""
     last = sizes[-_FITTED:]
-    return _fit(last, np.zeros_like(last), last > 0, octaves)[0]
+    return fit_rate(last, np.zeros_like(last), last > 0, octaves)[0]
 
 
-def _fit(
+def fit_rate(
     sizes: np.ndarray, noise: np.ndarray, used: np.ndarray, octaves: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A rate and its standard error, from sizes with the relative errors `noise`."""
@@ -80,14 +84,14 @@ def fit_decay(means: np.ndarray, errors: np.ndarray, sizes: np.ndarray, octaves:
 
     with np.errstate(all="ignore"):
         noise = errors / heights
-        rate, doubt = _fit(heights, noise, window(_FITTED), octaves)
+        rate, doubt = fit_rate(heights, noise, window(_FITTED), octaves)
         # The more plainly the means fall slower than the guess, the less benefit of the doubt.
         benefit = np.clip(np.nan_to_num(1.5 - (guess - rate) / (2 * doubt)), -1, 1) * doubt
         weak = np.where(np.isnan(rate), guess, np.clip(guess, rate - doubt, rate + benefit))
 
         signs = np.where(window(_FITTED) & measured, np.sign(means), 0)
         one_sign = np.abs(signs.sum(0)) == np.abs(signs).sum(0)
-        latest, doubt = _fit(heights, noise, window(2), octaves)
+        latest, doubt = fit_rate(heights, noise, window(2), octaves)
         weak = np.where(
             one_sign, np.fmin(weak, latest + 2 * doubt), np.minimum(weak, _AFTER_A_TURN)
         )
@@ -103,17 +107,3 @@ def fit_decay(means: np.ndarray, errors: np.ndarray, sizes: np.ndarray, octaves:
         weak = np.fmax(weak, np.minimum(shown, 1))
     weak = np.clip(weak, SLOWEST, np.log2(3))
     return Decay.at(weak, octaves)
-
-
-def non_monotone_bias(means: np.ndarray, errors: np.ndarray, octaves: float) -> np.ndarray:
-    """The bias implied by every level, for means that come and go.
-
-    On a uniform mesh, a jump or a singularity moves a level's mean by an amount that depends on
-    the binary digits of its time. Several levels in a row can show nothing of it.
-    """
-    sure = np.maximum(np.abs(means) - SIGNIFICANT * errors, 0)
-    envelope = np.maximum.accumulate(sure[::-1])[::-1]
-    past_the_peak = np.arange(len(sure))[:, None] >= sure.argmax(0)
-    rate = _fit(envelope, np.zeros_like(sure), past_the_peak & (sure > 0), octaves)[0]
-    decay = Decay.at(np.clip(np.nan_to_num(rate, nan=1), 0.1, 1), octaves)
-    return (sure * decay.weights(len(sure))).max(0)

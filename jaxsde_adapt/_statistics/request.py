@@ -3,14 +3,26 @@
 from typing import NamedTuple
 
 from .allocation import Allocation
-from .bound import MOST_STEPS, LevelModel
+from .level_model import MOST_STEPS, LevelModel
 
 
 class Failure(Exception):
     """The tolerance cannot be met. The text names the cause and the cure."""
 
 
-class OutOfLevels(Failure):
+class OverBudget(Failure):
+    """The forecast passes the samples or the time allowed."""
+
+
+class MethodFailure(Failure):
+    """A failure that another mesh or scheme might not have."""
+
+
+class NoVariance(MethodFailure):
+    """The observable can vary, but has not."""
+
+
+class OutOfLevels(MethodFailure):
     """The bias does not fit in the levels allowed."""
 
 

@@ -6,15 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .bound import Bound, LevelModel, bound, first_stable
+from .allocation import allocate
+from .bias import first_stable
+from .bound import Bound, bound
 from .improvement import improve
+from .level_model import LevelModel
 from .rates import WINDOW
-from .request import Failure, SampleRequest, deepen
+from .request import Failure, NoVariance, SampleRequest, deepen
+from .sample_sizes import affordable, failure_recheck, kurtosis_samples, rare_event_samples
 from .tally import FINE, REPLICATES, Tally
 from .tolerance import Tolerance, worst_of
 
-_SEARCH_SAMPLES = 2**22  # the most that are drawn on a level only to see its tails
-_SEARCH_COST = 3e8
 ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
 
 
@@ -41,10 +43,14 @@ class StoppingRule:
 
     def first_request(self) -> SampleRequest:
         top = max(self.model.least_level, (self.model.base_level or 0) + WINDOW)
-        return deepen(self.model, 0, [], top, "A coefficient has short or rough features in time")
+        why = "A short feature in time, or a very fast mode of the drift, needs fine steps"
+        return deepen(self.model, 0, [], top, why)
 
     def decide(self, tallies: list[Tally], base: int) -> SampleRequest | None:
-        """The next request, or `None` if the tolerance is met."""
+        """The next request, or `None` if the tolerance is met.
+
+        This is one turn of the loop in the paper's Algorithm 3, mlmcEstimator.
+        """
         known = self.bound(tallies, base)
         base, drawn = known.base, [tally.points for tally in tallies]
         if len(tallies) <= self.model.least_level:
@@ -64,15 +70,24 @@ class StoppingRule:
             met &= known.quantile * known.std_error <= (1 - share) * tolerance
         if np.all(met | (tolerance == np.inf)):
             return self._see_rare_events(base, drawn)
-        # While a value is unsure, so is its relative tolerance: plan for the loosest it may be.
-        doubt = known.quantile * known.std_error
-        tolerance = self.tolerance.at(
-            np.abs(known.value) + np.where(doubt > np.abs(known.value) / 4, doubt, 0)
-        )
+        tolerance = self._planned_tolerance(known)
         self._check_limits_of_precision(known, tolerance)
         return improve(
             known, np.array(drawn), self.model, tolerance, functools.partial(self.bound, tallies)
         )
+
+    def forecast(self, tallies: list[Tally], base: int) -> float:
+        """The cost of meeting the tolerance, bias included; infinite if no way to it is seen."""
+        known, drawn = self.bound(tallies, base), np.array([tally.points for tally in tallies])
+        if not np.isfinite(known.error[: tallies[0].values]).all():
+            return np.inf
+        plan = allocate(known, drawn, self.model, self._planned_tolerance(known))
+        return np.inf if plan is None else plan.cost
+
+    def _planned_tolerance(self, known: Bound) -> np.ndarray:
+        """While a value is unsure, so is its relative tolerance: plan for the loosest it may be."""
+        size, doubt = np.abs(known.value), known.quantile * known.std_error
+        return self.tolerance.at(size + np.where(doubt > size / 4, doubt, 0))
 
     def _see_tails(self, tallies: list[Tally], base: int) -> list[int]:
         """The samples needed before the variances can be believed."""
@@ -80,18 +95,15 @@ class StoppingRule:
         constant = np.isnan(kurtosis)
         unseen = constant & self.can_vary() if constant.any() else constant
         kurtosis = np.where(unseen, np.inf, np.nan_to_num(kurtosis)).max()
-        # Had the dropped levels failed for a reason that finer steps do not cure, this many
-        # samples would fail too.
-        recheck = 16 * max([tally.bad + 1 for tally in tallies if tally.bad is not None], default=0)
         wanted = [tally.points for tally in tallies]
         for level in range(base, len(tallies)):
-            samples = max(20 * kurtosis, recheck) if level == base else 2 * kurtosis
-            most = min(_SEARCH_SAMPLES, _SEARCH_COST / self.model.costs[level])
-            if REPLICATES * wanted[level] < min(samples, most / 2):
+            samples = kurtosis_samples(kurtosis, level == base)
+            samples = max(samples, failure_recheck(tallies) * (level == base))
+            if REPLICATES * wanted[level] < min(samples, affordable(self.model, level)):
                 wanted[level] *= 2 if samples < np.inf else 4
         if unseen.any() and wanted[base] == tallies[base].points:
             lost = f" Or the noise is lost to rounding. {ENABLE_X64}." if self._single else ""
-            raise Failure(
+            raise NoVariance(
                 f"The observable was the same on all {tallies[base].moments.samples:,} paths, so "
                 "its variance is zero, but stronger noise changes it: it depends on an event too "
                 "rare to sample. Shift the drift towards that event and weight the paths "
@@ -100,9 +112,7 @@ class StoppingRule:
         return wanted
 
     def _see_rare_events(self, base: int, drawn: list[int]) -> SampleRequest | None:
-        """However loose the tolerance, the base level takes the samples that are nearly free."""
-        affordable = self.model.least_cost / self.model.costs[base] / REPLICATES
-        points = 2 ** int(np.log2(max(affordable, 1)))
+        points = 2 ** int(np.log2(max(rare_event_samples(self.model, base) / REPLICATES, 1)))
         if drawn[base] >= points:
             return None
         return SampleRequest(base, [*drawn[:base], points, *drawn[base + 1 :]])

@@ -9,7 +9,7 @@ from problems import identity
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
-from jaxsde_adapt._guards.discontinuities import moves_a_discontinuity
+from jaxsde_adapt._guards.discontinuities import moving_discontinuities
 from jaxsde_adapt._meshes.problem import pose
 from jaxsde_adapt._noise.random import Key
 from tests.support import KEY, assert_derivatives, one
@@ -50,9 +50,9 @@ def test_a_kink_a_cusp_and_a_steep_rise_are_no_jumps(x64):
 
     with jax.enable_x64(x64):
         sde = jsa.SDE(lambda t, x, mu: mu, one, 0.0, 1.0, args=0.1)
-        assert not moves_a_discontinuity(pose(sde, payoff, None, None), Key.of(KEY), 8).any()
+        assert not moving_discontinuities(pose(sde, payoff, None, None), Key.of(KEY), 8).any()
         stepped = pose(sde, lambda x, args: payoff(x, args) + jnp.floor(x) / 20, None, None)
-        assert moves_a_discontinuity(stepped, Key.of(KEY), 8).all()
+        assert moving_discontinuities(stepped, Key.of(KEY), 8).all()
 
 
 def test_the_position_of_a_singularity_is_flagged_and_its_exponent_is_not():

@@ -1,0 +1,177 @@
+"""The host loop of `expectation`: one method leads, and the pilots of others may overtake it."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._guards.survey import Survey, survey
+from .._guards.time_scales import Rates, fast_rates
+from .._meshes.options import Uniform
+from .._meshes.problem import Problem, with_method
+from .._results import storage
+from .._results.record import Record
+from .._sampling.devices import leads
+from .._statistics.request import Failure, MethodFailure, SampleRequest
+from .._statistics.tally import REPLICATES
+from .choice import Method, overshoots, proposals
+from .run import Run
+from .settings import Settings
+from .start import first_mesh, first_record
+from .symptoms import Symptoms
+
+_SAVE_SECONDS = 5
+_LEAST_PILOT, _PILOT_SHARE = 1e7, 1 / 16  # in Euler steps of one component, and of the forecast
+_MOST_COMPONENTS = 8192  # for which the pattern of the Jacobian is looked for unasked
+
+
+class _Stage(NamedTuple):
+    """A pilot after one of its rounds."""
+
+    record: Record
+    spent: float
+    """With the next round."""
+    forecast: float | None
+    """`None` until the levels give one."""
+    failure: Failure | None = None
+
+
+class _Pilot:
+    """A rival's first rounds. What it reports depends on the budget, and not on earlier calls."""
+
+    def __init__(self, run: Run, rates: Callable[[], Rates | None]) -> None:
+        self.run, self.rates, self.stages = run, rates, []
+
+    def within(self, budget: float, limit: float) -> _Stage:
+        """The last stage within `budget`; or up to `limit`, the first that has a forecast."""
+        for number in itertools.count():
+            if number == len(self.stages):
+                self.stages.append(self._next())
+            stage = self.stages[number]
+            if stage.spent == math.inf or stage.spent > (
+                limit if stage.forecast is None else budget
+            ):
+                return stage
+        raise AssertionError
+
+    def _next(self) -> _Stage:
+        run = self.run
+        try:
+            request = run.advance()
+        except (Failure, MemoryError) as error:
+            return _Stage(
+                run.record.copy(),
+                math.inf,
+                None,
+                Failure(error) if isinstance(error, MemoryError) else error,
+            )
+        record = run.record.copy()
+        if request is None:
+            return _Stage(record, math.inf, 0.0)
+        if REPLICATES * sum(request.points) > run.settings.budget.samples:
+            return _Stage(record, math.inf, None)
+        forecast = request.forecast and Symptoms(run, request, None, self.rates).forecast
+        run.accept(request)
+        return _Stage(record, run.spent + run.cost_of(request), forecast)
+
+
+class Race:
+    """Choices depend on the samples alone, so a resumed run makes those of an unbroken one."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, call: dict[str, Any], record: Record | None
+    ) -> None:
+        if record is not None:
+            reached = len(record.wanted) - 1
+            settings = dataclasses.replace(settings, max_level=max(settings.max_level, reached))
+        self.problem, self.settings, self.call = problem, settings, call
+        self.saved, self._pilots = time.monotonic(), {}
+        self._rates = functools.cache(functools.partial(fast_rates, problem, settings.key))
+        self._survey = functools.cache(functools.partial(survey, problem.sde, settings.key))
+        self._overshoots = functools.cache(functools.partial(overshoots, problem, settings.key))
+        if record is None:
+            seen = self._survey(settings.mesh is None)
+            mesh, reasons = (settings.mesh, []) if settings.mesh else first_mesh(problem.sde, seen)
+            record = self._first_record(Method(mesh, problem.scheme), reasons)
+        self.leader = Run(problem, settings, record)
+
+    def finish(self, bar: Any) -> None:
+        """Go on until the tolerance is met, or raise `Failure`."""
+
+        def report(cost: float) -> None:
+            bar.update(cost)
+            if time.monotonic() - self.saved > _SAVE_SECONDS:
+                self._save()
+
+        while True:
+            run = self.leader
+            try:
+                if (request := run.advance(report)) is None:
+                    return
+            except MethodFailure as failure:
+                if self._overtaken(self.symptoms(None, failure)):
+                    continue
+                raise
+            finally:
+                self._save()
+            if not self._overtaken(self.symptoms(request, None)):
+                self.settings.budget.check_request(request, run.cost_of(request), run.sampler)
+                run.accept(request)
+                bar.total = bar.n + 1.001 * max(run.cost_of(request), request.remaining)
+                bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")
+
+    def symptoms(self, request: SampleRequest | None, failure: Failure | None) -> Symptoms:
+        return Symptoms(self.leader, request, failure, self._rates_if_any)
+
+    def _rates_if_any(self) -> Rates | None:
+        if self.problem.sde.layout.size > _MOST_COMPONENTS:
+            return None
+        try:
+            return self._rates()
+        except TypeError:  # The drift has no forward derivative.
+            return None
+
+    def _first_record(self, method: Method, reasons: list[str]) -> Record:
+        seen: Survey = self._survey(self.settings.mesh is None)
+        if self.settings.mesh is None and not isinstance(method.mesh, Uniform) and any(seen.shared):
+            seen = self._survey(False)
+        problem = with_method(self.problem, *method)
+        return first_record(problem, self.settings, self.call, seen, self._rates, reasons)
+
+    def _pilot(self, method: Method) -> _Pilot:
+        if method not in self._pilots:
+            run = Run(self.problem, self.settings, self._first_record(method, []))
+            self._pilots[method] = _Pilot(run, self._rates_if_any)
+        return self._pilots[method]
+
+    def _overtaken(self, seen: Symptoms) -> bool:
+        """Hand the lead to the cheapest rival whose forecast is less than half the leader's."""
+        if not (rivals := proposals(seen, self._overshoots)):
+            return False
+        run, past = self.leader, self.leader.record
+        budget = max(
+            min(run.spent, _PILOT_SHARE * seen.forecast), _LEAST_PILOT / run.model.step_cost
+        )
+        best, cost, failure = None, seen.forecast / 2, None
+        for method, reason in rivals.items():
+            stage = self._pilot(method).within(budget, cost)
+            if stage.forecast is not None and (stage.forecast < cost or cost == math.inf):
+                best, cost = (stage.record, reason), stage.forecast
+            elif not isinstance(stage.failure, MethodFailure | None):
+                failure = stage.record, reason  # It has reached a limit that no method can pass.
+        if (winner := best or (failure if seen.forecast == math.inf else None)) is None:
+            return False
+        record, reason = winner
+        kept = past.reasons if record.mesh == past.mesh else []
+        abandoned = [*past.abandoned, (past.mesh, past.scheme)]
+        record = dataclasses.replace(record.copy(), reasons=[*kept, reason], abandoned=abandoned)
+        self.leader = Run(self.problem, self.settings, record)
+        return True
+
+    def _save(self) -> None:
+        if self.settings.checkpoint is not None and leads(self.settings.devices):
+            storage.write(self.settings.checkpoint, self.leader.record)
+        self.saved = time.monotonic()

@@ -1,0 +1,123 @@
+"""What a run's samples, and a few probes, say against its mesh and scheme."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._guards.time_scales import Rates, typical
+from .._meshes.options import Uniform
+from .._statistics.bound import Bound
+from .._statistics.rates import SIGNIFICANT, WINDOW
+from .._statistics.request import Failure, OutOfLevels, SampleRequest
+from .._statistics.tally import DIFFERENCE
+from .run import Run
+
+# A run is slow if so much is still ahead, in Euler steps of one component. Sobol points beat their
+# early forecasts, so that is believed only after so much, or if it is off by this factor.
+_SLOW, _TRUSTED, _HOPELESS = 1e9, 5e7, 1000
+# Equal steps converge slowly if, at this many, the bias is too large and falls more slowly than
+# this rate, or is this many times too large.
+_SLOW_STEPS, _SLOW_RATE, _FAR = 4096, 0.6, 64
+_HEAVY = 100  # kurtosis
+
+
+@dataclasses.dataclass
+class Symptoms:
+    """A round has ended in a request or in a failure. Nothing is computed until it is asked for."""
+
+    run: Run
+    request: SampleRequest | None
+    failure: Failure | None
+    rates: Callable[[], Rates | None]
+    """`None` if the drift has no Jacobian to be had."""
+
+    @functools.cached_property
+    def bound(self) -> Bound:
+        return self.run.bound()
+
+    @property
+    def not_finite(self) -> bool:
+        return any(tally.bad is not None for tally in self.run.record.tallies)
+
+    @property
+    def blew_up(self) -> bool:
+        """Whether a level had to be left out."""
+        return self.bound.first > 0
+
+    @property
+    def unstable(self) -> bool:
+        """Whether too few stable levels have been found for a bound."""
+        return self.blew_up and self.bound.first + WINDOW >= len(self.run.record.tallies)
+
+    @property
+    def heavy(self) -> bool:
+        """Whether a few paths make up the differences of a level."""
+        tallies = self.run.record.tallies[self.bound.base :]
+        return any(np.any(tally.of(DIFFERENCE).kurtosis > _HEAVY) for tally in tallies)
+
+    @property
+    def fastest_rate(self) -> float:
+        """Of the drift, times the horizon; 0 if it is not known."""
+        return 0.0 if (rates := self.rates()) is None else typical(np.abs(rates))
+
+    @property
+    def stiff(self) -> bool:
+        """Whether the base level's steps are too long for an explicit scheme."""
+        return self.fastest_rate > 2 * self.run.model.steps[self.bound.base]
+
+    @property
+    def oscillates(self) -> bool:
+        """Whether the fastest modes turn more than they decay."""
+        rates = self.rates()
+        return rates is not None and typical(np.abs(rates.imag)) > max(
+            4, typical(np.abs(rates.real))
+        )
+
+    @functools.cached_property
+    def converges_slowly(self) -> bool:
+        """Whether equal steps have shown a bias that they will not soon remove."""
+        run, tallies = self.run, self.run.record.tallies
+        out_of_levels = isinstance(self.failure, OutOfLevels)
+        deepens = out_of_levels or (
+            self.request is not None and len(self.request.points) > len(tallies)
+        )
+        if not isinstance(run.problem.mesh, Uniform) or not deepens:
+            return False
+        if out_of_levels and run.record.most_rate < 1:
+            return True
+        if len(tallies) <= WINDOW or run.model.steps[len(tallies) - 1] < _SLOW_STEPS:
+            return False
+        known, levels = self.bound, self.bound.levels
+        margins = SIGNIFICANT * np.sqrt(levels.mean_variance[:, DIFFERENCE])
+        sure = known.decay.bias(np.maximum(np.abs(levels.mean[:, DIFFERENCE]) - 2 * margins, 0))
+        allowed = run.settings.tolerance.at(known.value) * np.where(
+            known.decay.weak < _SLOW_RATE, 1, _FAR
+        )
+        return bool(np.any((sure > allowed) & np.isfinite(known.extrapolated)))
+
+    @functools.cached_property
+    def in_trouble(self) -> bool:
+        """Whether the run has failed, or is so slow that compiling a rival should pay."""
+        run = self.run
+        if self.request is None or not run.record.tallies:
+            return bool(run.record.tallies)
+        ahead = max(self.request.remaining, 4 * run.cost_of(self.request)) * run.model.step_cost
+        if run.spent * run.model.step_cost < _TRUSTED:
+            return ahead > _HOPELESS * _SLOW
+        return ahead > _SLOW or self.unstable
+
+    @functools.cached_property
+    def forecast(self) -> float:
+        """The cost still ahead, bias included; infinite if the method seems to lead nowhere."""
+        if self.request is None or self.unstable:
+            return math.inf
+        run = self.run
+        cost = run.stopping.forecast(run.record.tallies, run.record.base)
+        if cost < math.inf or self.converges_slowly:
+            return max(cost, run.cost_of(self.request))
+        return 8 * max(
+            self.request.remaining, run.cost_of(self.request)
+        )  # The rates have not settled.

@@ -1,0 +1,108 @@
+"""The fast modes of the drift, from its Jacobian at typical states."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax.loops import choose, put, repeat
+from .._meshes.options import Uniform
+from .._meshes.problem import Problem, State, with_method
+from .._model.flat import Vector
+from .._noise.random import Key
+from .._noise.wiener import Wiener
+from .._sampling.hierarchy import first_steps
+from .._schemes.base import AbstractScheme
+from .._schemes.linear_solves import Linear
+from .._schemes.linearised import Implicit
+from .._schemes.step import Step
+from .._statistics.guard import guard
+from .pilot_paths import walk
+
+_PATHS, _STEPS, _KRYLOV = 5, 64, 16
+_SHARES = np.array([0.0, 0.07, 0.23, 0.41, 0.67, 0.97])  # of the time, at which a path is looked at
+
+Rates = np.ndarray
+"""Axes: path, time and mode. A mode evolves like `exp(rate t / T)`, up to the sign of the rate."""
+
+
+def fast_rates(problem: Problem, key: Key) -> Rates:
+    """The largest eigenvalues of the Jacobian, times the horizon, along a few stable paths."""
+    stable = with_method(problem, Uniform(), Implicit(clip_roots=True))
+    matrices = np.asarray(_projections(stable, key, max(_STEPS // first_steps(stable), 1)), float)
+    finite = np.isfinite(matrices).all((-2, -1), keepdims=True)
+    return np.sqrt(np.linalg.eigvals(np.where(finite, matrices, 0)).astype(complex))
+
+
+def typical(values: np.ndarray) -> float:
+    """Of a number for each rate: the largest, on a typical path. One near a pole is not that."""
+    return float(np.median(values.max(-1), axis=0).max())
+
+
+@guard(
+    assumes="Levels that agree do not merely damp or alias the same fast dynamics.",
+    on_failure="The last levels start where the scheme resolves every mode.",
+)
+def time_scales(scheme: AbstractScheme, rates: Rates) -> float:
+    """Ask the scheme how many steps the fastest rates of the drift need."""
+    return typical(scheme.steps_to_resolve(rates))
+
+
+def _arnoldi(operator: Linear, like: Vector) -> Float[Array, "n n"]:
+    """The operator on a Krylov space, whose eigenvalues are close to its outermost ones."""
+    count, eps = min(len(like), _KRYLOV), jnp.finfo(like.dtype).eps
+    first = np.random.default_rng(0).normal(size=len(like))
+    basis = (
+        jnp.zeros((count + 1, len(like)))
+        .at[0]
+        .set(jnp.asarray(first / np.linalg.norm(first), float))
+    )
+
+    def extend(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, images = carry
+        new = image = operator(basis[i])
+        for _ in range(2):
+            new -= jnp.matmul(
+                jnp.matmul(basis, new, precision="highest"), basis, precision="highest"
+            )
+        norm = jnp.linalg.norm(new)
+        new = jnp.where(norm > 100 * eps * jnp.linalg.norm(image), new / norm, 0)
+        return put(basis, i + 1, new), put(images, i, image)
+
+    basis, images = repeat(extend, count, (basis, basis[1:]))
+    return jnp.matmul(basis[:count], images.T, precision="highest")
+
+
+@eqx.filter_jit
+def _projections(problem: Problem, key: Key, parts: int) -> Float[Array, "paths times n n"]:
+    """Of the Jacobian's square, which for a wave equation is close to symmetric when it is not."""
+    times = problem.sde.duration * jnp.asarray(_SHARES, float)
+
+    def visit(
+        seen: tuple[Array, Array], _: Problem, step: Step, state: State
+    ) -> tuple[Array, Array]:
+        due = (step.t <= times) & jnp.isfinite(state.x).all()
+        return jnp.where(due, step.t + step.dt / 2, seen[0]), choose(
+            due[:, None], state.x[None], seen[1]
+        )
+
+    def one(number: Array) -> Array:
+        wiener, blank = (
+            Wiener(key.child(number, 2**32 - 4), None),
+            jnp.zeros((len(times), problem.sde.layout.size)),
+        )
+        path, _, seen = walk(problem, wiener, parts, visit, (times, blank))
+
+        def at(t: Array, x: Vector) -> Array:
+            def jacobian(direction: Vector) -> Vector:
+                drift = functools.partial(path.sde.drift, t)
+                return jax.jvp(drift, (x,), (direction,))[1] * path.sde.duration
+
+            return _arnoldi(lambda direction: jacobian(jacobian(direction)), x)
+
+        return jax.vmap(at)(*seen)
+
+    return jax.vmap(one)(jnp.arange(_PATHS))

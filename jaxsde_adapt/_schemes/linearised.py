@@ -1,0 +1,124 @@
+"""Schemes for stiff and oscillating drifts, which treat the drift's linear part stably."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._jax.optimised_loop import Mode, optimised_loop
+from .._jax.unrolled import UNROLL, contract
+from .._model.flat import FlatSDE, Scalar, Vector
+from .base import AbstractMidpointScheme, Move
+from .expansion import Expansion, double_integral_error, midpoint_error
+from .linear_solves import Linear, Matrix, dense, identity_like, inverse, product, resolvent
+from .step import Step, Times
+
+_SQUARINGS = 8
+
+
+class _AbstractLinearised(AbstractMidpointScheme):
+    """Solves the equation linearised at the step's start, and then adds what that left out."""
+
+    needs_jacobian: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def linear_move(
+        self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
+    ) -> tuple[Vector, Linear]:
+        """The move of the linear equation, and the move that a further drift at its end adds."""
+
+    def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
+        assert sde.band is not None
+        drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
+
+        def jacobian(direction: Vector) -> Vector:
+            return jax.jvp(lambda x: sde.drift(times.drift, x), (x,), (direction,))[1]
+
+        move, respond = self.linear_move(
+            sde, step, jacobian, x, drift, sde.apply(diffusion, step.dw)
+        )
+        if not sde.band.constant:
+            rest = respond(sde.drift(times.drift, x + move) - drift - jacobian(move))
+            # Near a pole the remainder has no bound, so it is kept below the move itself.
+            sizes = _squared_norm(rest), _squared_norm(move)
+            move += rest / jnp.sqrt(1 + sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1))
+        return Move(x + move, drift, diffusion)
+
+    def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
+        return double_integral_error(terms) + midpoint_error(terms, steps)
+
+
+def _squared_norm(vector: Vector) -> Scalar:
+    return contract(vector, vector) if len(vector) <= UNROLL else jnp.sum(vector**2)
+
+
+class Implicit(_AbstractLinearised):
+    """The linearly implicit trapezoidal rule, for a drift that is stiff, steep or has a pole.
+
+    With `J` the drift's Jacobian, the move is `(I - J dt / 2)^-1 (a dt + b dW)`, plus a correction
+    for the drift's curvature. For a stable linear equation it keeps the stationary covariance at
+    any step length. The first step, and one after a breakpoint, take `I - J dt`, to damp a fast
+    transient. A banded Jacobian, in any order of the components, is never formed whole.
+
+    Strong order 1 and weak order 2 for additive noise; otherwise 1/2 and 1.
+    """
+
+    def cost(self, sde: FlatSDE) -> float:
+        assert sde.band is not None
+        width = min(sde.band.width, sde.layout.size)
+        return 2 + width / 8 if sde.band.constant else 2.5 + width + width**2 / 4
+
+    def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
+        # The rule damps a fast mode by only `exp(-4 |Re z| N^2 / |z|^2)` over the whole time.
+        return abs(rates) / (2 * abs(rates.real) ** 0.5).clip(1)
+
+    def linear_move(
+        self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
+    ) -> tuple[Vector, Linear]:
+        assert sde.band is not None
+        restarts = (step.t == 0) | (step.ends(sde)[0] != step.t)
+        solve = resolvent(jacobian, x, jnp.where(restarts, step.dt, step.dt / 2), sde.band)
+        return solve(drift * step.dt + shock), lambda rest: solve(rest * step.dt / 2)
+
+
+class Exponential(_AbstractLinearised):
+    """The exponential midpoint rule, for a small system that oscillates.
+
+    With `J` the drift's Jacobian, the move is `(exp(J dt) - I) J^-1 a + exp(J dt / 2) b dW`, plus a
+    correction for the drift's curvature. It follows a linear oscillator's phase and keeps its
+    energy at any step length, but a mode that decays within a step loses its variance. `J` is
+    dense.
+
+    Strong order 1 and weak order 2 for additive noise; otherwise 1/2 and 1.
+    """
+
+    def cost(self, sde: FlatSDE) -> float:
+        assert sde.band is not None
+        size = sde.layout.size
+        return 2 + size / 8 if sde.band.constant else 4 + 2 * size**2
+
+    def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
+        return abs(rates) / 2
+
+    def linear_move(
+        self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
+    ) -> tuple[Vector, Linear]:
+        growth, mean = _half_step(dense(jacobian, x) * step.dt / 2)
+        half = contract(mean, drift) * step.dt / 2
+        return 2 * half + shock + contract(growth, half + shock), lambda rest: rest * step.dt / 2
+
+
+def _half_step(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """`exp(Z) - I` and `(exp(Z) - I) / Z`, by squaring Cayley's transform, which is A-stable."""
+    small = matrix / 2**_SQUARINGS
+    mean = inverse(identity_like(small) - small / 2)
+
+    def square(_: Array, both: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        growth, mean = both
+        return 2 * growth + product(growth, growth), mean + product(growth, mean) / 2
+
+    start = product(small, mean), mean
+    return optimised_loop(square, _SQUARINGS, start, Mode.REVERSE, scalarise=len(matrix) <= UNROLL)

@@ -1,0 +1,45 @@
+"""The levels as the statistics see them: their steps, their costs, and what is known of them."""
+
+import dataclasses
+
+import numpy as np
+
+from .rates import WINDOW
+from .tally import Tally
+
+MOST_STEPS = 2**26
+"""Beyond this, the counters of a path would pass 32 bits."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LevelModel:
+    """What the statistics need to know besides the samples."""
+
+    steps: np.ndarray
+    """Of every level that may be used."""
+    costs: np.ndarray
+    pilots: np.ndarray
+    """The points a replicate that each level starts with."""
+    quasi: bool
+    eps: float
+    confidence: float
+    weak_rate: float | None = None
+    bias_fraction: float | None = None
+    base_level: int | None = None
+    non_monotone: bool = False
+    """Whether the level means may come and go, as where a uniform mesh meets a jump."""
+    step_cost: float = 1.0
+    """Of one Euler step, in those of a scalar equation."""
+    fixed_pilot: bool = True
+    least_level: int = WINDOW
+    """Coarser levels do not resolve a feature that is known of, so they bound no bias."""
+    most_rate: float = 1.0
+    """The fastest fall of the means that is trusted beyond the last level."""
+
+    @property
+    def octaves(self) -> float:
+        return float(np.log2(self.steps[1] / self.steps[0]))
+
+    def cost_of(self, tallies: list[Tally]) -> float:
+        """The modelled time that these samples took."""
+        return sum(t.moments.samples * cost for t, cost in zip(tallies, self.costs, strict=False))

@@ -1,0 +1,32 @@
+"""Guards of the sample sizes: how many samples a level needs before its variance is believed."""
+
+from .guard import guard
+from .level_model import LevelModel
+from .tally import Tally
+
+_DRAWS_MORE = "More samples are drawn, as far as they are affordable."
+
+
+def affordable(
+    model: LevelModel, level: int, *, samples: int = 2**21, cost: float = 1.5e8
+) -> float:
+    """The samples beyond which a level gets no more only to see its tails."""
+    return min(samples, cost / model.costs[level])
+
+
+@guard(assumes="A variance is made up of many paths.", on_failure=_DRAWS_MORE)
+def kurtosis_samples(kurtosis: float, is_base: bool, *, base: int = 20, other: int = 2) -> float:
+    """About one path in `kurtosis` carries the variance. Ask for so many of those on a level."""
+    return (base if is_base else other) * kurtosis
+
+
+@guard(assumes="Finer steps cure what made coarse levels fail.", on_failure=_DRAWS_MORE)
+def failure_recheck(tallies: list[Tally], *, times: int = 16) -> int:
+    """Ask for so many times the samples that met the fault, which would meet it again if not."""
+    return times * max([tally.bad + 1 for tally in tallies if tally.bad is not None], default=0)
+
+
+@guard(assumes="The pilot has met every event that matters.", on_failure=_DRAWS_MORE)
+def rare_event_samples(model: LevelModel, base: int, *, cost: float = 3e6) -> float:
+    """However loose the tolerance, ask for the samples that so many scalar Euler steps buy."""
+    return 0 if model.fixed_pilot else cost / model.step_cost / model.costs[base]
