@@ -7,10 +7,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._guards.domain import excursion_depths, stays_in_domain
+import numpy as np
+
 from .._meshes.options import Adaptive, MeshKind, Uniform
-from .._meshes.problem import Problem, can_adapt, with_method
-from .._noise.random import Key
+from .._meshes.problem import can_adapt
 from .._schemes.base import AbstractScheme
 from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
@@ -21,14 +21,23 @@ from .symptoms import Symptoms
 _MOST_PROCESSES = 64  # for which Platen's scheme gets a pilot
 _LONG_RUN = 4e7  # the forecast, in Euler steps, that pays for compiling it
 _MOST_DENSE = 16  # components for the exponential scheme
-_ROUGH_RATE = 1.2  # of the level variances, below which Platen's secants do not pay
+_LEAST_LONG_STEPS = 512  # on the base level, from which a horizon may be long
+_STIFF = 256  # rate times horizon
+_EVEN_STEPS, _GRADING = 16, 4.0  # of a mesh that is graded towards the end
+
+
+class Method(NamedTuple):
+    mesh: MeshKind
+    scheme: AbstractScheme
 
 
 class Candidate(NamedTuple):
-    choice: MeshKind | AbstractScheme | None
-    """`None` keeps the scheme, and clips its roots."""
     applies: Callable[[Symptoms], bool]
     reason: str
+    scheme: AbstractScheme | None = None
+    """`None` keeps the scheme. Any scheme clips its roots if its paths overshoot them."""
+    mesh: Callable[[Symptoms], MeshKind] | None = None
+    """`None` keeps the mesh. A mesh that the user gave must be kept too."""
 
 
 def _many_processes_and_long(seen: Symptoms) -> bool:
@@ -42,11 +51,17 @@ def _many_processes_and_long(seen: Symptoms) -> bool:
 
 
 def _slow_bias(seen: Symptoms) -> bool:
-    return can_adapt(seen.run.problem.sde) and seen.converges_slowly
+    if seen.run.settings.mesh or not (can_adapt(seen.run.problem.sde) and seen.converges_slowly):
+        return False
+    # Just after a blow-up, any bias is large. A stable scheme is tried first.
+    return (
+        not (seen.run.settings.scheme_is_ours and seen.blew_up and seen.fastest_rate > 16)
+        or seen.run.problem.scheme.needs_jacobian
+    )
 
 
 def _not_finite(seen: Symptoms) -> bool:
-    return seen.not_finite and seen.in_trouble
+    return seen.not_finite and seen.in_trouble and seen.fastest_rate < _STIFF
 
 
 def _stiff_or_steep(seen: Symptoms) -> bool:
@@ -63,52 +78,77 @@ def _oscillating(seen: Symptoms) -> bool:
     return small and _stiff_or_steep(seen) and seen.oscillates
 
 
-def _rough_diffusion(seen: Symptoms) -> bool:
-    problem = seen.run.problem
-    if not isinstance(problem.scheme, Platen) or problem.sde.additive or not seen.in_trouble:
+def _late_nodes(seen: Symptoms) -> list[float]:
+    run = seen.run
+    steps = 1 << int(run.model.steps[seen.bound.first + 1]).bit_length() - 1
+    return seen.diagnosis.late_nodes(run.problem.scheme, max(steps, _LEAST_LONG_STEPS))
+
+
+def _forgets(seen: Symptoms) -> bool:
+    run = seen.run
+    if (
+        run.settings.mesh
+        or not seen.in_trouble
+        or run.record.mesh != Uniform()
+        or seen.request is None
+        or seen.unstable
+    ):
         return False
-    k = problem.observable.layout.size
-    return not seen.unstable and bool((seen.bound.variance_rate[:k] < _ROUGH_RATE).any())
+    return run.model.steps[seen.request.base] >= _LEAST_LONG_STEPS and bool(_late_nodes(seen))
 
 
+def _graded(seen: Symptoms) -> MeshKind:
+    return Uniform(nodes=_late_nodes(seen))
+
+
+def _resolving_the_end(seen: Symptoms) -> MeshKind:
+    """Steps that shrink towards the end until they resolve the fastest mode.
+
+    A fast mode's final value is made there, so coarse and fine paths then agree on it.
+    """
+    mesh, duration = seen.run.record.mesh, float(seen.run.problem.sde.duration)
+    if (
+        seen.run.settings.mesh
+        or not isinstance(mesh, Uniform)
+        or seen.fastest_rate < _STIFF
+        or seen.oscillates
+    ):
+        return mesh
+    gaps = (
+        _GRADING ** -np.arange(1, 1 + np.log(seen.fastest_rate / _EVEN_STEPS) / np.log(_GRADING))
+        / _EVEN_STEPS
+    )
+    gaps = gaps[gaps > 2**12 * np.finfo(seen.run.problem.sde.duration.dtype).eps]
+    return Uniform(initial_steps=_EVEN_STEPS, nodes={*mesh.nodes, *duration * (1 - gaps)})
+
+
+_FORGETS = "The observable forgets the start, so early steps are longer."
+_STEEP = "The drift is too stiff or steep for explicit steps."
+# A pilot is cut short by the forecasts of those before it, so the likeliest come first.
 CANDIDATES = (
-    Candidate(Platen(), _many_processes_and_long, "Its pilot was cheaper than GuardedEuler's."),
-    Candidate(Adaptive(), _slow_bias, "The bias fell too slowly on meshes that all paths share."),
-    Candidate(None, _not_finite, ""),
-    Candidate(Implicit(), _stiff_or_steep, "The drift is too stiff or steep for explicit steps."),
-    Candidate(Exponential(), _oscillating, "The drift oscillates too fast for explicit steps."),
-    Candidate(
-        GuardedEuler(), _rough_diffusion, "The model is too rough for a higher order to pay."
-    ),
+    Candidate(_many_processes_and_long, "Its pilot was cheaper than GuardedEuler's.", Platen()),
+    Candidate(_not_finite, ""),
+    Candidate(_oscillating, "The drift oscillates too fast for explicit steps.", Exponential()),
+    Candidate(lambda seen: _stiff_or_steep(seen) and _forgets(seen), _FORGETS, Implicit(), _graded),
+    Candidate(_stiff_or_steep, _STEEP, Implicit(), _resolving_the_end),
+    Candidate(lambda seen: _forgets(seen) and not _stiff_or_steep(seen), _FORGETS, mesh=_graded),
+    Candidate(_slow_bias, "The bias fell too slowly on a shared mesh.", mesh=lambda _: Adaptive()),
 )
 
 
-class Method(NamedTuple):
-    mesh: MeshKind
-    scheme: AbstractScheme
-
-
-def proposals(seen: Symptoms, overshoots: Callable[[Method], bool]) -> dict[Method, str]:
+def proposals(seen: Symptoms) -> dict[Method, str]:
     """The methods that the symptoms call for and that the user has left open, with the reasons."""
     settings, record, found = seen.run.settings, seen.run.record, {}
-    for choice, applies, reason in CANDIDATES:
-        is_mesh = isinstance(choice, MeshKind)
-        if not (settings.mesh is None if is_mesh else settings.scheme_is_ours) or not applies(seen):
+    for applies, reason, scheme, mesh in CANDIDATES:
+        keeps_scheme = mesh is not None and scheme is None
+        if not (keeps_scheme or settings.scheme_is_ours) or not applies(seen):
             continue
-        if isinstance(choice, MeshKind):
-            found[Method(choice, record.scheme)] = reason
-            continue
-        scheme = choice or record.scheme
-        clipped = Method(record.mesh, dataclasses.replace(scheme, clip_roots=True))
-        clips = record.scheme.clip_roots or (seen.not_finite and overshoots(clipped))
-        found[clipped if clips else Method(record.mesh, scheme)] = reason
+        scheme = scheme or record.scheme
+        clipped = dataclasses.replace(scheme, clip_roots=True)
+        if record.scheme.clip_roots or (
+            not keeps_scheme and seen.not_finite and seen.diagnosis.overshoots(clipped)
+        ):
+            scheme = clipped
+        found[Method(mesh(seen) if mesh else record.mesh, scheme)] = reason
     past = [Method(record.mesh, record.scheme), *record.abandoned]
     return {method: reason for method, reason in found.items() if method not in past}
-
-
-def overshoots(problem: Problem, key: Key, method: Method) -> bool:
-    """Whether the scheme steps outside the domain of a root, where the solution does not go."""
-    if not problem.sde.has_roots:
-        return False
-    depths = excursion_depths(with_method(problem, Uniform(), method.scheme), key)
-    return bool((depths > 0).any()) and stays_in_domain(depths)

@@ -1,15 +1,11 @@
 """The host loop of `expectation`: one method leads, and the pilots of others may overtake it."""
 
 import dataclasses
-import functools
 import itertools
 import math
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._guards.survey import Survey, survey
-from .._guards.time_scales import Rates, fast_rates
 from .._meshes.options import Uniform
 from .._meshes.problem import Problem, with_method
 from .._results import storage
@@ -17,7 +13,8 @@ from .._results.record import Record
 from .._sampling.devices import leads
 from .._statistics.request import Failure, MethodFailure, SampleRequest
 from .._statistics.tally import REPLICATES
-from .choice import Method, overshoots, proposals
+from .choice import Method, proposals
+from .diagnosis import Diagnosis
 from .run import Run
 from .settings import Settings
 from .start import first_mesh, first_record
@@ -25,7 +22,6 @@ from .symptoms import Symptoms
 
 _SAVE_SECONDS = 5
 _LEAST_PILOT, _PILOT_SHARE = 1e7, 1 / 16  # in Euler steps of one component, and of the forecast
-_MOST_COMPONENTS = 8192  # for which the pattern of the Jacobian is looked for unasked
 
 
 class _Stage(NamedTuple):
@@ -42,8 +38,8 @@ class _Stage(NamedTuple):
 class _Pilot:
     """A rival's first rounds. What it reports depends on the budget, and not on earlier calls."""
 
-    def __init__(self, run: Run, rates: Callable[[], Rates | None]) -> None:
-        self.run, self.rates, self.stages = run, rates, []
+    def __init__(self, run: Run, diagnosis: Diagnosis) -> None:
+        self.run, self.diagnosis, self.stages = run, diagnosis, []
 
     def within(self, budget: float, limit: float) -> _Stage:
         """The last stage within `budget`; or up to `limit`, the first that has a forecast."""
@@ -73,7 +69,7 @@ class _Pilot:
             return _Stage(record, math.inf, 0.0)
         if REPLICATES * sum(request.points) > run.settings.budget.samples:
             return _Stage(record, math.inf, None)
-        forecast = request.forecast and Symptoms(run, request, None, self.rates).forecast
+        forecast = request.forecast and Symptoms(run, request, None, self.diagnosis).forecast
         run.accept(request)
         return _Stage(record, run.spent + run.cost_of(request), forecast)
 
@@ -89,11 +85,9 @@ class Race:
             settings = dataclasses.replace(settings, max_level=max(settings.max_level, reached))
         self.problem, self.settings, self.call = problem, settings, call
         self.saved, self._pilots = time.monotonic(), {}
-        self._rates = functools.cache(functools.partial(fast_rates, problem, settings.key))
-        self._survey = functools.cache(functools.partial(survey, problem.sde, settings.key))
-        self._overshoots = functools.cache(functools.partial(overshoots, problem, settings.key))
+        self.diagnosis = Diagnosis(problem, settings.key)
         if record is None:
-            seen = self._survey(settings.mesh is None)
+            seen = self.diagnosis.survey(settings.mesh is None)
             mesh, reasons = (settings.mesh, []) if settings.mesh else first_mesh(problem.sde, seen)
             record = self._first_record(Method(mesh, problem.scheme), reasons)
         self.leader = Run(problem, settings, record)
@@ -124,38 +118,34 @@ class Race:
                 bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")
 
     def symptoms(self, request: SampleRequest | None, failure: Failure | None) -> Symptoms:
-        return Symptoms(self.leader, request, failure, self._rates_if_any)
-
-    def _rates_if_any(self) -> Rates | None:
-        if self.problem.sde.layout.size > _MOST_COMPONENTS:
-            return None
-        try:
-            return self._rates()
-        except TypeError:  # The drift has no forward derivative.
-            return None
+        return Symptoms(self.leader, request, failure, self.diagnosis)
 
     def _first_record(self, method: Method, reasons: list[str]) -> Record:
-        seen: Survey = self._survey(self.settings.mesh is None)
+        seen = self.diagnosis.survey(self.settings.mesh is None)
         if self.settings.mesh is None and not isinstance(method.mesh, Uniform) and any(seen.shared):
-            seen = self._survey(False)
+            seen = self.diagnosis.survey(False)
         problem = with_method(self.problem, *method)
-        return first_record(problem, self.settings, self.call, seen, self._rates, reasons)
+        return first_record(problem, self.settings, self.call, seen, self.diagnosis.rates, reasons)
 
     def _pilot(self, method: Method) -> _Pilot:
         if method not in self._pilots:
             run = Run(self.problem, self.settings, self._first_record(method, []))
-            self._pilots[method] = _Pilot(run, self._rates_if_any)
+            self._pilots[method] = _Pilot(run, self.diagnosis)
         return self._pilots[method]
 
     def _overtaken(self, seen: Symptoms) -> bool:
-        """Hand the lead to the cheapest rival whose forecast is less than half the leader's."""
-        if not (rivals := proposals(seen, self._overshoots)):
+        """Hand the lead to the cheapest rival whose forecast is well below the leader's.
+
+        A leader whose coarse levels blew up gets no such margin: one bad path on its base level
+        would still cost it all those samples.
+        """
+        if not (rivals := proposals(seen)):
             return False
         run, past = self.leader, self.leader.record
         budget = max(
             min(run.spent, _PILOT_SHARE * seen.forecast), _LEAST_PILOT / run.model.step_cost
         )
-        best, cost, failure = None, seen.forecast / 2, None
+        best, cost, failure = None, seen.forecast * (1 if seen.blew_up else 1 / 2), None
         for method, reason in rivals.items():
             stage = self._pilot(method).within(budget, cost)
             if stage.forecast is not None and (stage.forecast < cost or cost == math.inf):
@@ -165,7 +155,7 @@ class Race:
         if (winner := best or (failure if seen.forecast == math.inf else None)) is None:
             return False
         record, reason = winner
-        kept = past.reasons if record.mesh == past.mesh else []
+        kept = past.reasons if isinstance(record.mesh, Uniform) else []
         abandoned = [*past.abandoned, (past.mesh, past.scheme)]
         record = dataclasses.replace(record.copy(), reasons=[*kept, reason], abandoned=abandoned)
         self.leader = Run(self.problem, self.settings, record)

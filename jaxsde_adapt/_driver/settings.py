@@ -52,7 +52,9 @@ class Settings:
         if tuning.pilot is not None:
             pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
         else:
-            few = (steps >= DEEP) | isinstance(problem.mesh, Adaptive)
+            few = (steps * max(relative_step_cost(problem) / 16, 1) >= DEEP) | isinstance(
+                problem.mesh, Adaptive
+            )
             pilots = np.where(few, 4, 8 if is_large(problem) else 32)
         return LevelModel(
             steps=steps,

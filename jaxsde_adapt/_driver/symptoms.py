@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from .._guards.time_scales import Rates, typical
+from .._guards.time_scales import typical
 from .._meshes.options import Uniform
 from .._statistics.bound import Bound
 from .._statistics.rates import SIGNIFICANT, WINDOW
 from .._statistics.request import Failure, OutOfLevels, SampleRequest
 from .._statistics.tally import DIFFERENCE
+from .diagnosis import Diagnosis
 from .run import Run
 
 # A run is slow if so much is still ahead, in Euler steps of one component. Sobol points beat their
@@ -31,8 +31,7 @@ class Symptoms:
     run: Run
     request: SampleRequest | None
     failure: Failure | None
-    rates: Callable[[], Rates | None]
-    """`None` if the drift has no Jacobian to be had."""
+    diagnosis: Diagnosis
 
     @functools.cached_property
     def bound(self) -> Bound:
@@ -61,7 +60,7 @@ class Symptoms:
     @property
     def fastest_rate(self) -> float:
         """Of the drift, times the horizon; 0 if it is not known."""
-        return 0.0 if (rates := self.rates()) is None else typical(np.abs(rates))
+        return 0.0 if (rates := self.diagnosis.rates_if_any) is None else typical(np.abs(rates))
 
     @property
     def stiff(self) -> bool:
@@ -71,7 +70,7 @@ class Symptoms:
     @property
     def oscillates(self) -> bool:
         """Whether the fastest modes turn more than they decay."""
-        rates = self.rates()
+        rates = self.diagnosis.rates_if_any
         return rates is not None and typical(np.abs(rates.imag)) > max(
             4, typical(np.abs(rates.real))
         )
@@ -105,7 +104,8 @@ class Symptoms:
         if self.request is None or not run.record.tallies:
             return bool(run.record.tallies)
         ahead = max(self.request.remaining, 4 * run.cost_of(self.request)) * run.model.step_cost
-        if run.spent * run.model.step_cost < _TRUSTED:
+        soon = run.spent + self.unstable * run.cost_of(self.request)
+        if soon * run.model.step_cost < _TRUSTED:
             return ahead > _HOPELESS * _SLOW
         return ahead > _SLOW or self.unstable
 

@@ -46,15 +46,22 @@ def non_finite_paths(
     if may_skip and room and model.steps[failed[-1]] < most_steps:
         return
     level = failed[-1] if may_skip else failed[0]
-    index, sampling = tallies[level].bad, "sobol" if model.quasi else "random"
-    fault = _describe(problem, key, replay(problem, key, level, index, model.quasi))
-    if any(eqx.is_inexact_array(leaf) and jnp.isnan(leaf).any() for leaf in problem.sde.args):
-        fault = f"sde.args holds a NaN, and {fault}"
-    raise MethodFailure(
-        f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it "
-        f"with jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "
-        f'scheme=result.scheme, sampling="{sampling}").'
-    )
+    raise _NonFinite(problem, key, level, tallies[level].bad, model.quasi)
+
+
+class _NonFinite(MethodFailure):
+    """Its text replays the sample, which is not worth compiling if another method takes over."""
+
+    def __str__(self) -> str:
+        problem, key, level, index, quasi = self.args
+        fault = _describe(problem, key, replay(*self.args))
+        if any(eqx.is_inexact_array(leaf) and jnp.isnan(leaf).any() for leaf in problem.sde.args):
+            fault = f"sde.args holds a NaN, and {fault}"
+        return (
+            f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it "
+            f"with jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "
+            f'scheme=result.scheme, sampling="{"sobol" if quasi else "random"}").'
+        )
 
 
 @guard(assumes="Every step has a time of its own.", on_failure="The run is refused.")

@@ -5,10 +5,12 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
-from .._jax.loops import Index, repeat
+from .._jax.loops import Index, choose, repeat
 from .._meshes.dates import DateRecorder, DateTable
 from .._meshes.problem import End, Problem, State
 from .._meshes.uniform import UniformSteps
+from .._model.flat import Scalar
+from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.hierarchy import first_steps
 from .._schemes.step import Step
@@ -22,10 +24,12 @@ def walk(
     parts: Any,
     visit: Callable[[Seen, Problem, Step, State], Seen] = lambda seen, *_: seen,
     seen: Seen = None,
+    past: tuple[Scalar, Key] | None = None,
 ) -> tuple[Problem, End, Seen]:
     """Solve with each step of the first grid cut into `parts`, and visit the start of every step.
 
-    Returns the path's own problem, its end, and what the visits have gathered.
+    With `past`, the noise before that time is drawn from that key. Returns the path's own
+    problem, its end, and what the visits have gathered.
     """
     (path, start), size = problem.realise(wiener.key), problem.sde.noise_size
     source = UniformSteps.over(path.grid(first_steps(path)), parts, wiener, size)
@@ -33,6 +37,9 @@ def walk(
 
     def body(row: Index, carry: tuple[State, DateTable, Seen]) -> tuple[State, DateTable, Seen]:
         (state, table, seen), step = carry, source.step(row, jnp.zeros(size))
+        if past is not None:
+            key = choose(step.t < past[0], past[1], wiener.key)
+            step = source._replace(wiener=wiener._replace(key=key)).step(row, jnp.zeros(size))
         after = path.advance(state, step, path.uniforms(wiener.key, row))
         return after, dates.write(table, source.cell(row), after.x), visit(seen, path, step, state)
 

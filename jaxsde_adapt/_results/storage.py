@@ -47,7 +47,14 @@ _STORED_AS = {
     "non_monotone": "erratic",
 }
 # Fields that a file may lack, and that are written only if they differ from these values.
-_OPTIONAL = {"clip_roots": False, "nodes": (), "most_rate": 1.0, "reasons": [], "abandoned": []}
+_OPTIONAL = {
+    "clip_roots": False,
+    "nodes": (),
+    "most_rate": 1.0,
+    "reasons": [],
+    "abandoned": [],
+    "log_size": None,
+}
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}
 

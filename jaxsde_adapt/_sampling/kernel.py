@@ -43,6 +43,8 @@ class Summary(NamedTuple):
     peaks: Float[Array, "replicates 2 k"]
     bad: Int[Array, " 1"]
     """The first sample of the block that is not finite."""
+    log_sizes: Float[Array, " 1"]
+    """Their sum."""
 
 
 def _moments(columns: Float[Array, "columns replicates width"], counted: Array) -> Array:
@@ -96,6 +98,7 @@ def summarise(
             summary.sums + jnp.concatenate([sums, derivatives], axis=-1),
             jnp.maximum(summary.peaks, jnp.stack([samples.fine, -samples.fine], 2).max(1)),
             jnp.minimum(summary.bad, bad),
+            summary.log_sizes + jnp.where(counted[None], samples.log_size, 0).sum(),
         )
         return summary, samples.work
 
@@ -106,6 +109,7 @@ def summarise(
         jnp.zeros((shape.replicates, 2, components)),
         jnp.full((shape.replicates, 2, k), -jnp.inf),
         index([_ALL_FINITE]),
+        jnp.zeros(1),
     )
     batches = lax.div(stop - start + shape.width - 1, index(shape.width))
     return repeat(body, batches, (empty, work))
@@ -122,4 +126,5 @@ def to_tally(parts: list[Summary], block: int) -> Tally:
         moments = Moments.pool([int(count) for count in batches[:, 0, 0]], groups)
         sums = np.asarray(summaries.sums, float).sum(0)
     peaks, bad = np.asarray(summaries.peaks, float).max(0), int(np.min(np.asarray(summaries.bad)))
-    return Tally(moments, sums, peaks, None if bad == _ALL_FINITE else block * _ALL_FINITE + bad)
+    bad = None if bad == _ALL_FINITE else block * _ALL_FINITE + bad
+    return Tally(moments, sums, peaks, bad, float(np.sum(summaries.log_sizes)) / moments.samples)

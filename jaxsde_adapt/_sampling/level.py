@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._jax.loops import Index, choose, index, materialise
@@ -33,6 +34,8 @@ class Coupled(NamedTuple):
     coarse: Value
     steps: Scalar
     floor: FloorError
+    log_size: Scalar
+    """The logarithm of how far the fine path's state has grown, once that is far."""
     work: Work | None = None
     """The arrays that were lent for refinement, if any."""
 
@@ -69,6 +72,11 @@ def couple(
     return sample._replace(coarse=jnp.where(level > 0, sample.coarse, 0))
 
 
+def _log_size(start: State, last: State) -> Scalar:
+    first, final = (jnp.abs(lax.stop_gradient(state.x)).max() for state in (start, last))
+    return jnp.log(1 + final / (1e3 * (1 + first)))
+
+
 def _couple_adaptive(
     fine: _Path,
     coarse: _Path,
@@ -96,7 +104,8 @@ def _couple_adaptive(
         fine.problem.value(fine_end),
         coarse.problem.value(choose(level > 0, end, fine_end)),
     )
-    return Coupled(*values, meshes.fine.count.astype(float), meshes.floor, work and meshes.work)
+    steps, size = meshes.fine.count.astype(float), _log_size(fine.start, fine_end.state)
+    return Coupled(*values, steps, meshes.floor, size, work and meshes.work)
 
 
 def _uniform_steps(problem: Problem, wiener: Wiener, level: Any) -> UniformSteps:
@@ -176,7 +185,13 @@ def _couple_uniform(
     else:
         coarse_value = coarse.problem.value(End(coarse_state, coarse_dates.read(coarse_table)))
     zero = jnp.zeros(())
-    return Coupled(value, coarse_value, jnp.asarray(source.size, float), FloorError(zero, zero))
+    return Coupled(
+        value,
+        coarse_value,
+        jnp.asarray(source.size, float),
+        FloorError(zero, zero),
+        _log_size(start, twins[0]),
+    )
 
 
 def level_meshes(problem: Problem, start: State, wiener: Wiener, level: int) -> tuple[Mesh, Mesh]:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.loops import materialise
 from .._jax.unrolled import UNROLL, contract, each
 from .._model.flat import Band, Scalar, Vector
 
@@ -88,7 +89,7 @@ def resolvent(jacobian: Linear, x: Vector, h: Scalar, band: Band) -> Linear:
         return (found := row[1] - contract(row[0], known)), found
 
     def solve(r: Vector) -> Vector:
-        y = jax.vmap(contract)(pivots, to_blocks(r))
+        y = jax.vmap(contract)(pivots, to_blocks(materialise(r)))
         y = lax.scan(substitute, jnp.zeros_like(y[0]), (lowers, y))[1]
         y = lax.scan(substitute, jnp.zeros_like(y[0]), (uppers, y), reverse=True)[1].reshape(-1)
         return y[:size] if band.order is None else y[np.argsort(order)]

@@ -60,7 +60,7 @@ class Implicit(_AbstractLinearised):
 
     With `J` the drift's Jacobian, the move is `(I - J dt / 2)^-1 (a dt + b dW)`, plus a correction
     for the drift's curvature. For a stable linear equation it keeps the stationary covariance at
-    any step length. The first step, and one after a breakpoint, take `I - J dt`, to damp a fast
+    any step length. The first step takes `I - J dt`, to damp a fast
     transient. A banded Jacobian, in any order of the components, is never formed whole.
 
     Strong order 1 and weak order 2 for additive noise; otherwise 1/2 and 1.
@@ -73,14 +73,13 @@ class Implicit(_AbstractLinearised):
 
     def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
         # The rule damps a fast mode by only `exp(-4 |Re z| N^2 / |z|^2)` over the whole time.
-        return abs(rates) / (2 * abs(rates.real) ** 0.5).clip(1)
+        return abs(rates) / (4 * abs(rates.real) ** 0.5).clip(1)
 
     def linear_move(
         self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
     ) -> tuple[Vector, Linear]:
         assert sde.band is not None
-        restarts = (step.t == 0) | (step.ends(sde)[0] != step.t)
-        solve = resolvent(jacobian, x, jnp.where(restarts, step.dt, step.dt / 2), sde.band)
+        solve = resolvent(jacobian, x, jnp.where(step.t == 0, step.dt, step.dt / 2), sde.band)
         return solve(drift * step.dt + shock), lambda rest: solve(rest * step.dt / 2)
 
 

@@ -10,7 +10,14 @@ from .tally import FINE, Tally
 def first_stable(tallies: list[Tally], tolerance: np.ndarray) -> int:
     """The level after the last one that blew up or was not finite."""
     failed = [t.bad is not None or not np.isfinite(t.moments.m4).all() for t in tallies]
-    return int(np.flatnonzero(failed | unstable_levels(tallies, tolerance)).max(initial=-1)) + 1
+    return (
+        int(
+            np.flatnonzero(
+                failed | unstable_levels(tallies, tolerance) | unstable_states(tallies)
+            ).max(initial=-1)
+        )
+        + 1
+    )
 
 
 @guard(
@@ -25,6 +32,17 @@ def unstable_levels(
     neighbours = [*sizes[1:], sizes[-2]] if len(sizes) > 1 else sizes
     pairs = zip(sizes, neighbours, strict=True)
     return np.array([np.any((a > ratio * np.maximum(b, tolerance)) & (b > 0)) for a, b in pairs])
+
+
+@guard(
+    assumes="A bounded observable does not hide a state that blows up.",
+    on_failure="The level and all coarser ones are left out whole.",
+)
+def unstable_states(tallies: list[Tally], *, ratio: float = 1000) -> np.ndarray:
+    """Find the levels whose typical state is `ratio` times a neighbour's."""
+    sizes = np.array([np.nan if tally.log_size is None else tally.log_size for tally in tallies])
+    around = np.pad(sizes, 1, constant_values=np.nan)
+    return sizes - np.fmin(around[:-2], around[2:]) > np.log(ratio)
 
 
 @guard(

@@ -25,6 +25,8 @@ class Tally(NamedTuple):
     """For each replicate, the largest fine value and the largest of their negatives."""
     bad: int | None
     """The index of the first sample that was not finite."""
+    log_size: float | None = None
+    """The mean logarithm of the final state's growth, if it is known."""
 
     @property
     def points(self) -> int:
@@ -52,7 +54,10 @@ class Tally(NamedTuple):
     def merge(self, later: "Tally") -> "Tally":
         bad = later.bad if self.bad is None else self.bad
         moments, peaks = self.moments.merge(later.moments), np.maximum(self.peaks, later.peaks)
-        return Tally(moments, self.sums + later.sums, peaks, bad)
+        size, share = self.log_size, later.moments.samples / moments.samples
+        if size is not None and later.log_size is not None:
+            size += share * (later.log_size - size)
+        return Tally(moments, self.sums + later.sums, peaks, bad, size)
 
 
 class Spread(NamedTuple):
