@@ -1,5 +1,4 @@
 import os
-import warnings
 
 import jax
 import matplotlib
@@ -26,11 +25,3 @@ def quick_compile():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
-
-
-@pytest.fixture(autouse=True)
-def _allow_the_kurtosis_warning():
-    # Whether it comes depends on the key. Every other RuntimeWarning fails a test.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Level .* has kurtosis")
-        yield

@@ -1,12 +1,9 @@
-import warnings
-
 import jax
 from pages import run_parts
 
 from . import against_c, against_diffrax, kernels, scaling
 
 jax.config.update("jax_enable_x64", True)
-warnings.filterwarnings("ignore", "Level .* has kurtosis")
 
 run_parts(
     "performance.md",

@@ -5,7 +5,6 @@ import os
 import pathlib
 import re
 import sys
-import warnings
 from typing import Any
 
 if int(sys.argv[1]):  # XLA counts the cores when it is imported.
@@ -45,7 +44,6 @@ def fixed_work(steps: int, samples: int, size: int, adaptive: bool, grad: bool) 
 
 
 jax.config.update("jax_enable_x64", True)
-warnings.filterwarnings("ignore", "Level .* has kurtosis")
 found = globals()[sys.argv[2]](*json.loads(sys.argv[3]))
 # getrusage would count the memory of the parent at the time of the fork.
 peak = re.findall(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())

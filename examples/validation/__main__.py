@@ -1,5 +1,4 @@
 import sys
-import warnings
 
 import jax
 from pages import run_parts
@@ -8,7 +7,6 @@ from . import coverage, look_ahead, multilevel, single_level
 from .common import FAULTS
 
 jax.config.update("jax_enable_x64", True)
-warnings.filterwarnings("ignore", "Level .* has kurtosis")
 
 run_parts(
     "validation.md",

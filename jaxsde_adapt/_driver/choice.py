@@ -78,6 +78,14 @@ def _oscillating(seen: Symptoms) -> bool:
     return small and _stiff_or_steep(seen) and seen.oscillates
 
 
+def _resolved(seen: Symptoms) -> bool:
+    """Whether the accuracy takes such short steps that explicit ones would be stable too."""
+    if not seen.run.problem.scheme.needs_jacobian or seen.request is None or not seen.in_trouble:
+        return False
+    steps = seen.run.model.steps[seen.request.base]
+    return not (seen.unstable or seen.oscillates) and seen.fastest_rate < steps
+
+
 def _late_nodes(seen: Symptoms) -> list[float]:
     run = seen.run
     steps = 1 << int(run.model.steps[seen.bound.first + 1]).bit_length() - 1
@@ -102,24 +110,27 @@ def _graded(seen: Symptoms) -> MeshKind:
 
 
 def _resolving_the_end(seen: Symptoms) -> MeshKind:
-    """Steps that shrink towards the end until they resolve the fastest mode.
+    """Steps that shrink towards the end, and each date, until they resolve the fastest mode.
 
-    A fast mode's final value is made there, so coarse and fine paths then agree on it.
+    A fast mode's value is made just before it is read, so coarse and fine paths then agree on it.
     """
-    mesh, duration = seen.run.record.mesh, float(seen.run.problem.sde.duration)
+    problem, rate = seen.run.problem, seen.fastest_rate
     if (
         seen.run.settings.mesh
-        or not isinstance(mesh, Uniform)
-        or seen.fastest_rate < _STIFF
+        or not isinstance(problem.mesh, Uniform)
+        or rate < _STIFF
         or seen.oscillates
     ):
-        return mesh
+        return problem.mesh
+    duration = float(problem.sde.duration)
     gaps = (
-        _GRADING ** -np.arange(1, 1 + np.log(seen.fastest_rate / _EVEN_STEPS) / np.log(_GRADING))
-        / _EVEN_STEPS
+        _GRADING ** -np.arange(1, 1 + np.log(rate / _EVEN_STEPS) / np.log(_GRADING)) / _EVEN_STEPS
     )
-    gaps = gaps[gaps > 2**12 * np.finfo(seen.run.problem.sde.duration.dtype).eps]
-    return Uniform(initial_steps=_EVEN_STEPS, nodes={*mesh.nodes, *duration * (1 - gaps)})
+    gaps = duration * gaps[gaps > 2**12 * np.finfo(problem.sde.duration.dtype).eps]
+    ends = np.unique(np.append(problem.observable.dates, duration))
+    before = np.diff(ends, prepend=0)[:, None] > 2 * gaps
+    nodes = (ends[:, None] - gaps)[before]
+    return Uniform(initial_steps=max(_EVEN_STEPS, len(nodes)), nodes={*problem.mesh.nodes, *nodes})
 
 
 _FORGETS = "The observable forgets the start, so early steps are longer."
@@ -132,6 +143,7 @@ CANDIDATES = (
     Candidate(lambda seen: _stiff_or_steep(seen) and _forgets(seen), _FORGETS, Implicit(), _graded),
     Candidate(_stiff_or_steep, _STEEP, Implicit(), _resolving_the_end),
     Candidate(lambda seen: _forgets(seen) and not _stiff_or_steep(seen), _FORGETS, mesh=_graded),
+    Candidate(_resolved, "Explicit steps are stable at the lengths that are needed.", Platen()),
     Candidate(_slow_bias, "The bias fell too slowly on a shared mesh.", mesh=lambda _: Adaptive()),
 )
 
@@ -150,5 +162,8 @@ def proposals(seen: Symptoms) -> dict[Method, str]:
         ):
             scheme = clipped
         found[Method(mesh(seen) if mesh else record.mesh, scheme)] = reason
-    past = [Method(record.mesh, record.scheme), *record.abandoned]
-    return {method: reason for method, reason in found.items() if method not in past}
+    found.pop(Method(record.mesh, record.scheme), None)
+    # A method may have been left before it had a forecast, so it gets a second turn, and no more.
+    return {
+        method: reason for method, reason in found.items() if record.abandoned.count(method) < 2
+    }

@@ -123,7 +123,8 @@ class Conclusion:
                 "sure than its confidence says. Pass "
                 f"tuning=jsa.Tuning(pilot={10 * base.moments.samples})."
             )
-        if any(tally.bad is not None for tally in self.record.tallies):
+        explicit = not self.run.problem.scheme.needs_jacobian
+        if explicit and any(tally.bad is not None for tally in self.record.tallies):
             found.append(self._skipped())
         return found
 

@@ -6,7 +6,6 @@ import math
 import time
 from typing import Any, NamedTuple
 
-from .._meshes.options import Uniform
 from .._meshes.problem import Problem, with_method
 from .._results import storage
 from .._results.record import Record
@@ -87,9 +86,8 @@ class Race:
         self.saved, self._pilots = time.monotonic(), {}
         self.diagnosis = Diagnosis(problem, settings.key)
         if record is None:
-            seen = self.diagnosis.survey(settings.mesh is None)
-            mesh, reasons = (settings.mesh, []) if settings.mesh else first_mesh(problem.sde, seen)
-            record = self._first_record(Method(mesh, problem.scheme), reasons)
+            mesh = settings.mesh or first_mesh(problem.sde, self.diagnosis.survey(True))[0]
+            record = self._first_record(Method(mesh, problem.scheme))
         self.leader = Run(problem, settings, record)
 
     def finish(self, bar: Any) -> None:
@@ -120,16 +118,19 @@ class Race:
     def symptoms(self, request: SampleRequest | None, failure: Failure | None) -> Symptoms:
         return Symptoms(self.leader, request, failure, self.diagnosis)
 
-    def _first_record(self, method: Method, reasons: list[str]) -> Record:
+    def _first_record(self, method: Method) -> Record:
+        """A record with no samples. It gives the survey's reasons too, if its mesh follows them."""
         seen = self.diagnosis.survey(self.settings.mesh is None)
-        if self.settings.mesh is None and not isinstance(method.mesh, Uniform) and any(seen.shared):
-            seen = self.diagnosis.survey(False)
+        mesh, reasons = first_mesh(self.problem.sde, seen)
+        if self.settings.mesh or type(mesh) is not type(method.mesh):
+            reasons = []
+            seen = self.diagnosis.survey(False) if any(seen.shared) else seen  # It lacks the nodes.
         problem = with_method(self.problem, *method)
         return first_record(problem, self.settings, self.call, seen, self.diagnosis.rates, reasons)
 
     def _pilot(self, method: Method) -> _Pilot:
         if method not in self._pilots:
-            run = Run(self.problem, self.settings, self._first_record(method, []))
+            run = Run(self.problem, self.settings, self._first_record(method))
             self._pilots[method] = _Pilot(run, self.diagnosis)
         return self._pilots[method]
 
@@ -155,9 +156,10 @@ class Race:
         if (winner := best or (failure if seen.forecast == math.inf else None)) is None:
             return False
         record, reason = winner
-        kept = past.reasons if isinstance(record.mesh, Uniform) else []
         abandoned = [*past.abandoned, (past.mesh, past.scheme)]
-        record = dataclasses.replace(record.copy(), reasons=[*kept, reason], abandoned=abandoned)
+        record = dataclasses.replace(
+            record.copy(), reasons=[*record.reasons, reason], abandoned=abandoned
+        )
         self.leader = Run(self.problem, self.settings, record)
         return True
 

@@ -31,7 +31,7 @@ class Record:
     reasons: list[str] = dataclasses.field(default_factory=list)
     """Why the mesh and the scheme were chosen."""
     abandoned: list[Any] = dataclasses.field(default_factory=list)
-    """The meshes and schemes that the run has left, as pairs. It does not return to them."""
+    """The meshes and schemes that the run has left, as pairs."""
 
     def copy(self) -> "Record":
         """One that stays as it is while the run goes on."""

@@ -1,6 +1,9 @@
 """What `expectation` returns and raises."""
 
 import dataclasses
+import html
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -49,9 +52,12 @@ class LevelTable(tuple[Level, ...]):
     def __str__(self) -> str:
         return format_table(self.to_dict())
 
+    def _repr_html_(self) -> str:
+        return _html_table(zip(*_cells(self.to_dict()), strict=True))
 
-def format_table(columns: dict[str, np.ndarray]) -> str:
-    """Right-aligned columns. A cell of several numbers shows the largest."""
+
+def _cells(columns: dict[str, np.ndarray]) -> list[list[str]]:
+    """Each column's name and entries. A cell of several numbers shows the largest."""
 
     def cell(value: Any) -> str:
         if np.issubdtype(np.asarray(value).dtype, np.integer):
@@ -59,12 +65,26 @@ def format_table(columns: dict[str, np.ndarray]) -> str:
         value = np.ravel(value)[np.argmax(np.nan_to_num(np.abs(value)))]
         return f"{value:,.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"
 
-    cells = [[name, *map(cell, values)] for name, values in columns.items()]
-    padded = [[text.rjust(max(map(len, column))) for text in column] for column in cells]
+    return [[name, *map(cell, values)] for name, values in columns.items()]
+
+
+def format_table(columns: dict[str, np.ndarray]) -> str:
+    """Right-aligned columns."""
+    padded = [[text.rjust(max(map(len, column))) for text in column] for column in _cells(columns)]
     return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
 
 
-def _with_errors(name: str, values: PyTree, errors: PyTree) -> list[str]:
+def _html_table(rows: Iterable[Sequence[str]]) -> str:
+    """The first row is the header."""
+
+    def line(number: int, row: Sequence[str]) -> str:
+        tag = "td" if number else "th"
+        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row) + "</tr>"
+
+    return "<table>" + "".join(itertools.starmap(line, enumerate(rows))) + "</table>"
+
+
+def _with_errors(name: str, values: PyTree, errors: PyTree) -> list[tuple[str, str]]:
     lines = []
     leaves = zip(jax.tree.leaves_with_path(values), jax.tree.leaves(errors), strict=True)
     for (path, value), error in leaves:
@@ -78,7 +98,7 @@ def _with_errors(name: str, values: PyTree, errors: PyTree) -> list[str]:
             text = (
                 f"{value:.{places}f} ± {worst:.2g}" if places < 10 else f"{value:.9g} ± {worst:.2g}"
             )
-        lines.append(f"{name}{jax.tree_util.keystr(path)} = {text}")
+        lines.append((name + jax.tree_util.keystr(path), text))
     return lines
 
 
@@ -131,13 +151,17 @@ class Estimate:
         """The scheme that was used."""
         return self._record.scheme
 
+    def _rows(self) -> list[tuple[str, str]]:
+        return _with_errors("value", self.value, self.error) + _with_errors(
+            "grad", self.grad, self.grad_error
+        )
+
     def __repr__(self) -> str:
-        lines = [
-            *_with_errors("value", self.value, self.error),
-            *_with_errors("grad", self.grad, self.grad_error),
-            self.message,
-        ]
-        return "\n".join([*lines, "", str(self.levels)])
+        return "\n".join([*map(" = ".join, self._rows()), self.message, "", str(self.levels)])
+
+    def _repr_html_(self) -> str:
+        values = _html_table([("", "estimate ± bound"), *self._rows()])
+        return f"{values}<p>{html.escape(self.message)}</p>{self.levels._repr_html_()}"
 
 
 class ConvergenceError(RuntimeError):

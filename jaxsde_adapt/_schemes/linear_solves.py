@@ -3,7 +3,7 @@
 In the order of its `Band`, `J` is block tridiagonal. Three directional derivatives a column of a
 block then give all of it, and Thomas's elimination solves it in time linear in the blocks. There
 is no pivoting between blocks or in small ones: a pivot can vanish only on a step that is too long
-for a growing mode, and such a level blows up and is left out.
+for a growing mode, and such a level is not finite and is left out.
 """
 
 from collections.abc import Callable
@@ -34,15 +34,25 @@ def identity_like(matrix: Matrix) -> Matrix:
 
 
 def inverse(matrix: Matrix) -> Matrix:
-    """For a small matrix by Gauss-Jordan elimination, unrolled so that a batch vectorises."""
+    """The inverse of `I - h J`; NaN unless its determinant is positive, as it is for small `h`.
+
+    Beyond that, a step would turn a growing mode round, and pass through an explosion. A small
+    matrix takes Gauss-Jordan elimination, unrolled so that a batch vectorises.
+    """
     if len(matrix) > UNROLL:
-        return jnp.linalg.inv(matrix)
-    rows = [(row, unit) for row, unit in zip(matrix, identity_like(matrix), strict=True)]
+        factors, swaps = jax.scipy.linalg.lu_factor(matrix)
+        flips = jnp.sum(jnp.diag(factors) < 0) + jnp.sum(
+            swaps != np.arange(len(matrix), dtype=swaps.dtype)
+        )
+        inverted = jax.scipy.linalg.lu_solve((factors, swaps), identity_like(matrix))
+        return inverted * jnp.where(flips % 2 == 0, 1, jnp.nan)
+    rows, positive = list(zip(matrix, identity_like(matrix), strict=True)), True
     for i in range(len(rows)):
-        pivot = rows[i][0] / rows[i][0][i], rows[i][1] / rows[i][0][i]
+        entry = rows[i][0][i]
+        pivot, positive = (rows[i][0] / entry, rows[i][1] / entry), positive ^ (entry < 0)
         rows = [(row - row[i] * pivot[0], rest - row[i] * pivot[1]) for row, rest in rows]
         rows[i] = pivot
-    return jnp.stack([rest for _, rest in rows])
+    return jnp.stack([rest for _, rest in rows]) * jnp.where(positive, 1, jnp.nan)
 
 
 def dense(jacobian: Linear, x: Vector) -> Matrix:

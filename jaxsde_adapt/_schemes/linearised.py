@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._jax.unrolled import UNROLL, contract
@@ -43,16 +43,40 @@ class _AbstractLinearised(AbstractMidpointScheme):
         if not sde.band.constant:
             rest = respond(sde.drift(times.drift, x + move) - drift - jacobian(move))
             # Near a pole the remainder has no bound, so it is kept below the move itself.
-            sizes = _squared_norm(rest), _squared_norm(move)
+            sizes = _dot(rest, rest), _dot(move, move)
             move += rest / jnp.sqrt(1 + sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1))
+            frozen = jax.lax.stop_gradient((sde, times.drift, x, drift, diffusion, move))
+            move = jnp.where(_passes_a_pole(*frozen), 0, move)
         return Move(x + move, drift, diffusion)
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         return double_integral_error(terms) + midpoint_error(terms, steps)
 
 
-def _squared_norm(vector: Vector) -> Scalar:
-    return contract(vector, vector) if len(vector) <= UNROLL else jnp.sum(vector**2)
+def _dot(left: Vector, right: Vector) -> Scalar:
+    return contract(left, right) if len(left) <= UNROLL else jnp.sum(left * right)
+
+
+def _passes_a_pole(
+    sde: FlatSDE, t: Scalar, x: Vector, drift: Vector, diffusion: Array, move: Vector
+) -> Bool[Array, ""]:
+    """Whether the move ends beyond a pole of the drift that the solution cannot reach.
+
+    Along its own direction the drift is fitted by `c / s^p` at the distance `s`. By Feller's test
+    such a pole is out of reach if `p > 1`, or if `p = 1` and `2 c` is at least `b^2`.
+    """
+    size = jnp.sqrt(_dot(drift, drift))
+    normal = drift / jnp.where(size > 0, size, 1)
+
+    def slope(x: Vector) -> Scalar:
+        return _dot(normal, jax.jvp(lambda x: sde.drift(t, x), (x,), (normal,))[1])
+
+    first, second = jax.jvp(slope, (x,), (normal,))
+    excess = size * second - first**2
+    power, distance = first**2 / excess, -size * first / excess
+    loads = jax.grad(lambda dw: _dot(normal, sde.apply(diffusion, dw)))(jnp.zeros(sde.noise_size))
+    repels = (first < 0) & (power > 0.9) & (2 * size * distance > 0.9 * _dot(loads, loads))
+    return repels & (_dot(normal, move) < -distance)
 
 
 class Implicit(_AbstractLinearised):
@@ -60,8 +84,9 @@ class Implicit(_AbstractLinearised):
 
     With `J` the drift's Jacobian, the move is `(I - J dt / 2)^-1 (a dt + b dW)`, plus a correction
     for the drift's curvature. For a stable linear equation it keeps the stationary covariance at
-    any step length. The first step takes `I - J dt`, to damp a fast
-    transient. A banded Jacobian, in any order of the components, is never formed whole.
+    any step length. The first step takes `I - J dt`, to damp a fast transient. A step across a pole
+    that the solution cannot reach stays where it is. A banded Jacobian, in any order of the
+    components, is never formed whole.
 
     Strong order 1 and weak order 2 for additive noise; otherwise 1/2 and 1.
     """
@@ -69,7 +94,7 @@ class Implicit(_AbstractLinearised):
     def cost(self, sde: FlatSDE) -> float:
         assert sde.band is not None
         width = min(sde.band.width, sde.layout.size)
-        return 2 + width / 8 if sde.band.constant else 2.5 + width + width**2 / 4
+        return 2 + width / 8 if sde.band.constant else 3 + width + width**2 / 4
 
     def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
         # The rule damps a fast mode by only `exp(-4 |Re z| N^2 / |z|^2)` over the whole time.

@@ -50,6 +50,9 @@ def improve(
     bias = excess(known.extrapolated, tolerance)
     sampling = excess(known.quantile * known.std_error, tolerance)
     if too_coarse or (measured[worst] and (plan is None or bias > 2 * sampling)):
+        # While the value's own variance falls with the level, a finer base would be far cheaper.
+        variances = known.levels.variance[-WINDOW:, FINE, worst]
+        forecast = None if variances[0] > 4 * variances[-1] else forecast
         return _add_level(known, drawn, model, tolerance, sure)._replace(forecast=forecast)
     # The model sees nothing to gain, yet the bound is too wide: sharpen what it rests on.
     levels, top = np.arange(len(drawn)), len(drawn) - 1

@@ -2,6 +2,7 @@ import contextlib
 import math
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import jax
 import jax.numpy as jnp
@@ -126,6 +127,9 @@ def test_the_result_adds_up_and_prints():
     assert lines[0].startswith("value = 2.71")
     assert "Uniform" in lines[1]
     assert lines[3].split() == list(table)
+    page = ElementTree.fromstring(f"<div>{result._repr_html_()}</div>")
+    assert page.find("table/tr[2]/td[2]").text == lines[0].removeprefix("value = ")
+    assert [[cell.text for cell in row] for row in page[2]] == [line.split() for line in lines[3:]]
 
 
 def test_each_part_of_a_pytree_has_its_own_tolerance():
@@ -159,10 +163,16 @@ def test_the_bound_holds_for_most_keys():
     assert sum(abs(result.value - exact) > result.error for result in results) <= 11
 
 
-def test_high_kurtosis_draws_a_warning():
-    with pytest.warns(RuntimeWarning, match="kurtosis"):
+def test_kurtosis_draws_a_warning_only_where_samples_cannot_make_up_for_it():
+    lognormal = models.geometric_brownian_motion(mu=0.0, sigma=2.0)
+    assert assert_solves(lognormal, identity, 1.0, 0.05).levels[0].kurtosis > 100
+
+    def rare(x, args):
+        return x + jnp.where(x > 4.4, 3000.0, 0.0)
+
+    with pytest.warns(RuntimeWarning, match=r"kurtosis.*Tuning\(pilot="):
         jsa.expectation(
-            models.geometric_brownian_motion(mu=0.0, sigma=2.0), identity, KEY, tol=0.05
+            models.ornstein_uhlenbeck(kappa=0.0), rare, KEY, tol=0.1, tuning=jsa.Tuning(pilot=2**20)
         )
 
 

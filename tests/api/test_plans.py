@@ -8,7 +8,7 @@ from problems import identity
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
-from tests.support import KEY, assert_mean
+from tests.support import KEY, assert_mean, one
 
 
 @pytest.mark.usefixtures("quick_compile")
@@ -124,3 +124,31 @@ def test_calibration_stops_when_the_loss_is_not_finite():
             targets=0.0,
             optimizer=optax.sgd(0.1),
         )
+
+
+@pytest.mark.usefixtures("quick_compile")
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.partition(
+            {"fit": optax.sgd(0.1), "keep": optax.set_to_zero()}, {"a": "fit", "b": "keep"}
+        ),
+        optax.adamw(0.1, weight_decay=1.0, mask={"a": True, "b": False}),
+        optax.adamw(0.1, weight_decay=1.0, mask=[True, False]),
+    ],
+    ids=["labels", "a mask", "a mask on the leaves"],
+)
+def test_an_optimiser_sees_the_parameters_own_pytree(optimizer):
+    sde = jsa.SDE(lambda t, x, args: args["a"], one, 0.0, 1.0, args={"a": 1.0, "b": 2.0})
+    with jax.numpy_dtype_promotion("standard"):
+        fit = jsa.calibrate(
+            sde, identity, KEY, jsa.Plan(samples=[32]), targets=0.0, optimizer=optimizer, steps=2
+        )
+    assert fit.sde.args["a"] < 0.9
+    assert fit.sde.args["b"] == 2
+
+
+def test_an_optimiser_that_needs_more_than_a_gradient_is_named():
+    options = {"targets": 0.0, "optimizer": optax.lookahead(optax.sgd(0.1), 2, 0.5)}
+    with pytest.raises(ValueError, match="optimizer cannot update"):
+        jsa.calibrate(models.ornstein_uhlenbeck(), identity, KEY, jsa.Plan(samples=[32]), **options)

@@ -34,7 +34,7 @@ def test_a_singular_diffusion(xi):
 def test_a_jump_in_time(declared):
     sde = problems.window(0.2, 0.7, breakpoints=declared).sde
     result = assert_solves(sde, lambda x, args: jnp.log(jnp.abs(x)), -0.5, 0.03)
-    assert isinstance(result.mesh, jsa.Uniform if declared else jsa.Adaptive)
+    assert result.mesh.nodes == pytest.approx(() if declared else (0.2, 0.7), abs=1e-15)
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,16 @@
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 import pytest
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._guards.survey import survey
+from jaxsde_adapt._guards.survey import Survey, survey
 from jaxsde_adapt._model.sde import flatten
 from jaxsde_adapt._noise.random import Key
 from tests.support import one
 
 
-def surveys(forcing, count, **options):
+def surveys(forcing, count, may_add_nodes=False, **options):
     """`forcing(t, u)` has a uniform `u` for each path."""
     sde = jsa.SDE(
         lambda t, x, u: forcing(t, u),
@@ -19,7 +20,9 @@ def surveys(forcing, count, **options):
         sample_args=lambda key, _: jr.uniform(key),
         **options,
     )
-    return [survey(flatten(sde)[0], Key.of(jr.key(number))) for number in range(count)]
+    return [
+        survey(flatten(sde)[0], Key.of(jr.key(number)), may_add_nodes) for number in range(count)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -53,4 +56,43 @@ def test_a_declared_pulse_is_no_feature():
     def forcing(t, u):
         return jnp.where((t > 0.3) & (t < 0.3002), 1e4, 0)
 
-    assert surveys(forcing, 1, breakpoints=[0.3, 0.3002]) == [(False, 1)]
+    assert surveys(forcing, 1, breakpoints=[0.3, 0.3002]) == [Survey()]
+
+
+TABLE = np.random.default_rng(0).normal(size=500)
+
+
+@pytest.mark.parametrize(
+    ("forcing", "jumps"),
+    [
+        (lambda t, u: jnp.where(t < 0.3, u, jnp.sin(9 * t)), [0.3]),
+        (lambda t, u: t + jnp.where(jnp.abs(t - 0.7) < 2e-5, 1e4, 0), [0.69998, 0.70002]),
+        (lambda t, u: jnp.asarray(TABLE)[(t * 500).astype(int)], np.arange(1, 500) / 500),
+        (lambda t, u: jnp.cos(2 * jnp.pi * 1500 * t), []),
+    ],
+    ids=["a jump of random size", "a pulse within a cell", "a table", "a fast oscillation"],
+)
+def test_shared_jumps_are_located_to_rounding(forcing, jumps):
+    for seen in surveys(forcing, 3, True):
+        assert not seen.rough
+        np.testing.assert_allclose(seen.shared.jumps, jumps, rtol=1e-15)
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.3, 0.5, 1.0])
+def test_a_shared_pole_is_located_with_its_exponent(pole):
+    (seen,) = surveys(lambda t, u: u * jnp.abs(t - pole) ** -0.6 + (t > 0.8).astype(float), 1, True)
+    np.testing.assert_allclose([*seen.shared.poles, *seen.shared.jumps], [pole, 0.8], atol=1e-15)
+    assert seen.shared.exponent == pytest.approx(0.6, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "forcing",
+    [
+        lambda t, u: jnp.where(t < u, 1.0, 0) + jnp.where(t < 0.5, 1.0, 0),
+        lambda t, u: jnp.abs(t - u) ** -0.5,
+        lambda t, u: jnp.abs(t - 0.3) ** -0.95,
+    ],
+    ids=["a random jump beside a shared one", "a random pole", "a pole too strong to grade"],
+)
+def test_what_nodes_cannot_serve_stays_rough(forcing):
+    assert all(seen.rough and not any(seen.shared) for seen in surveys(forcing, 10, True))

@@ -13,6 +13,7 @@ from problems import identity
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
+from jaxsde_adapt._results import storage
 from jaxsde_adapt._sampling.sampler import Sampler
 from tests.support import KEY, one
 
@@ -139,3 +140,44 @@ def test_a_result_of_any_shape_round_trips_as_strict_json(tmp_path):
     )
     np.testing.assert_equal(loaded.levels.to_dict(), result.levels.to_dict())
     assert (loaded.plan, loaded.message, loaded.converged) == (result.plan, result.message, True)
+
+
+def test_saving_keeps_a_link_and_the_permissions(tmp_path):
+    target, link = tmp_path / "plan.json", tmp_path / "link.json"
+    target.touch()
+    target.chmod(0o600)
+    link.symlink_to(target)
+    jsa.save(link, plan := jsa.Plan(samples=[1]))
+    assert (link.is_symlink(), target.stat().st_mode & 0o777, jsa.load(target)) == (
+        True,
+        0o600,
+        plan,
+    )
+
+
+@pytest.mark.parametrize("name", ["rbg", "unpartitioned"])
+def test_a_checkpoint_whose_key_came_from_jax_random_bits_resumes(name, tmp_path):
+    key = jr.key(0, impl="rbg") if name == "rbg" else KEY
+    path = shutil.copy(FIXTURES / f"checkpoint_v1_{name}.json", tmp_path)
+    before = storage.read(path).tallies
+    resumed = run(key=key, checkpoint=path)
+    assert [tally.points for tally in resumed._record.tallies] == [t.points for t in before]
+    assert resumed.value != run(key=key).value
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_dates_on_an_adaptive_mesh_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint_v1_dates.json", tmp_path)
+    call = {"sde": models.drift_blow_up(p=0.5), "observable": jsa.At([0.3, 0.9]), "tol": 0.05}
+    before = storage.read(path).tallies
+    resumed = run(checkpoint=path, **call)._record.tallies
+    assert [tally.points for tally in resumed] == [tally.points for tally in before]
+
+
+def test_only_new_choices_add_fields_to_a_file(tmp_path):
+    old = jsa.load(FIXTURES / "plan_v1.json")
+    new = jsa.Plan([0], [8], jsa.Uniform(nodes=[0.5]), jsa.Implicit(clip_roots=True))
+    for plan in (new, old):
+        jsa.save(tmp_path / "plan.json", plan)
+        assert jsa.load(tmp_path / "plan.json") == plan
+    assert (tmp_path / "plan.json").read_text() == (FIXTURES / "plan_v1.json").read_text()

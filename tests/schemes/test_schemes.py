@@ -29,6 +29,8 @@ def strong_errors(scheme, steps, count=2000):
         (jsa.TamedEuler(), 0.5),
         (jsa.Milstein(), 1.0),
         (jsa.Platen(), 1.0),
+        (jsa.Implicit(), 0.5),
+        (jsa.Exponential(), 0.5),
     ],
 )
 def test_strong_order_and_limit(scheme, order):

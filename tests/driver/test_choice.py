@@ -1,0 +1,122 @@
+"""The defaults solve hard problems, name what they chose, and name the cause of a refusal."""
+
+import re
+
+import hard_problems
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hard_problems import HARD, square
+from problems import identity
+
+import jaxsde_adapt as jsa
+from jaxsde_adapt._driver.budget import Budget
+from tests.support import KEY, assert_solves, one, zero
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("inertia", "Implicit scheme.*stiff"),
+        ("dosing", r"Jumps in time were found and made nodes \(39\)"),
+        ("fractional kernel", "graded towards the singular times"),
+        ("rate table", r"nodes \(364\)"),
+        *(
+            pytest.param(*case, marks=slow)
+            for case in [
+                ("heat", "Implicit scheme"),
+                ("ring", "Implicit scheme"),
+                ("Allen-Cahn", "Implicit scheme"),
+                ("fast relaxation", "Implicit scheme"),
+                ("fast isomerisation", "Implicit scheme.*taken as 0"),
+                ("resonator", "Exponential scheme.*oscillates"),
+                ("steep well", "Implicit scheme"),
+                ("Bessel", "Implicit scheme"),
+                ("repelling pair", "Implicit scheme"),
+                ("bare root", "Platen scheme.*taken as 0"),
+                ("fast forcing", "Uniform meshes"),
+            ]
+        ),
+    ],
+)
+def test_a_hard_problem_is_solved_and_the_choice_is_named(name, words):
+    make, tol = HARD[name]
+    result = assert_solves(*make(), 2 * tol, max_seconds=150)
+    assert re.search(words, result.message), result.message
+
+
+@slow
+def test_a_horizon_that_is_forgotten_gets_long_early_steps():
+    result = assert_solves(*hard_problems.long_well(1000.0), 0.015, max_seconds=150)
+    gaps = np.diff(result.mesh.nodes)
+    assert gaps[0] == pytest.approx(8 * gaps[-1])
+
+
+STIFF = jsa.SDE(lambda t, x, k: -k * x, lambda t, x, k: 100.0, 1.0, 1.0, args=1e4)
+
+
+@slow
+def test_a_chosen_method_has_gradients_a_plan_and_a_checkpoint(tmp_path, monkeypatch):
+    def run(**options):
+        return assert_solves(STIFF, square, 0.5, 0.01, grad=True, **options)
+
+    result = run()
+    assert result.scheme == jsa.Implicit()
+    assert abs(result.grad + 5e-5) < result.grad_error < 5e-6
+    jsa.save(tmp_path / "plan.json", result.plan)
+    again = jsa.estimate(STIFF, square, KEY, jsa.load(tmp_path / "plan.json"))
+    assert float(again) == pytest.approx(result.value, rel=1e-6)
+
+    for pieces in (6, 30):  # before the change of scheme, and after it
+        calls, path = iter(range(pieces)), tmp_path / f"{pieces}.json"
+
+        def interrupt(*_, calls=calls):
+            if next(calls, None) is None:
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Budget, "check_time", interrupt)
+            run(checkpoint=path)
+        resumed = run(checkpoint=path)
+        assert (resumed.plan, resumed.message) == (result.plan, result.message)
+
+
+@slow
+def test_fast_modes_are_resolved_before_every_date():
+    observable = jsa.PathFunctional(lambda x, path, k: path["x"] ** 2, x=jsa.At([0.3, 0.8]))
+    assert assert_solves(STIFF, observable, 0.5, 0.02).levels[0].steps < 500
+
+
+@slow
+def test_a_pole_is_not_crossed_when_the_sign_matters():
+    sde, _, exact = hard_problems.bessel()
+    assert_solves(sde, identity, exact, 0.01, max_seconds=100)
+
+
+def test_a_mesh_or_a_scheme_that_is_given_is_kept():
+    result = assert_solves(*hard_problems.inertia(), 1.0, mesh=jsa.Uniform())
+    assert (result.mesh, result.scheme) == (jsa.Uniform(), jsa.Implicit())
+    with pytest.raises(jsa.ConvergenceError, match=r"drift is stiff.*jsa\.Implicit") as caught:
+        jsa.expectation(*hard_problems.inertia()[:2], KEY, tol=1.0, scheme=jsa.Platen())
+    assert "TamedEuler" not in str(caught.value)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("sde", "words"),
+    [
+        (jsa.SDE(zero, lambda t, x, args: x**2, 1.0, 1.0), "strict local martingale"),
+        (jsa.SDE(lambda t, x, args: x**2, one, 1.0, 2.0), "may explode"),
+    ],
+)
+def test_a_refusal_names_its_cause(sde, words):
+    with pytest.raises(jsa.ConvergenceError, match=words):
+        jsa.expectation(sde, lambda x, args: jnp.tanh(x), KEY, tol=0.02)
+
+
+@slow
+def test_slow_coupling_is_named_when_it_costs_the_budget():
+    with pytest.raises(jsa.ConvergenceError, match="come together only slowly"):
+        jsa.expectation(*hard_problems.two_volatilities()[:2], KEY, tol=1e-4, max_samples=1e8)

@@ -1,0 +1,299 @@
+"""Each guard has an input that is right with it, and wrong when it is switched off."""
+
+import math
+import pathlib
+import re
+import warnings
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from problems import identity
+from scipy import stats
+
+import jaxsde_adapt as jsa
+from jaxsde_adapt import models
+from jaxsde_adapt._guards.survey import Survey
+from jaxsde_adapt._sampling.machine import Machine
+from jaxsde_adapt._statistics.bound import bound
+from jaxsde_adapt._statistics.guard import GUARDS
+from jaxsde_adapt._statistics.level_model import LevelModel
+from jaxsde_adapt._statistics.stopping import StoppingRule
+from jaxsde_adapt._statistics.tally import REPLICATES, Tally
+from jaxsde_adapt._statistics.tolerance import Tolerance
+from tests.statistics.test_stopping import moments_of
+from tests.support import KEY, one, zero
+
+CASES = {}
+
+
+def case(name, off, *marks):
+    """Register a function that says whether the outcome is right, and the guard's stand-in."""
+
+    def register(is_right):
+        CASES[name] = pytest.param(name, off, is_right, marks=marks, id=name)
+        return is_right
+
+    return register
+
+
+def nothing(*_):
+    return 0
+
+
+def covered(sde, observable, exact, tol, key=KEY, **options):
+    """A refusal is right too: only a wrong number that is called converged is not."""
+    result = jsa.expectation(
+        sde, observable, key, tol=tol, confidence=0.999, throw=False, **options
+    )
+    return not result.converged or abs(result.value - exact) <= result.error
+
+
+def solved(sde, observable, exact, tol, **options):
+    result = jsa.expectation(
+        sde, observable, KEY, tol=tol, confidence=0.999, throw=False, **options
+    )
+    return result.converged and abs(result.value - exact) <= result.error
+
+
+def gradient_covered(sde, observable, exact):
+    result = jsa.expectation(sde, observable, KEY, tol=0.1, grad=True)
+    return abs(result.grad - exact) <= result.grad_error
+
+
+# Guards that experiment on the model.
+
+
+@case("survey", lambda *_: Survey())
+def an_oscillation_that_all_the_levels_alias():
+    sde = jsa.SDE(lambda t, x, args: jnp.cos(2 * jnp.pi * 4096 * t), one, 0.0, 1.0)
+    return covered(sde, identity, 0.0, 0.05)
+
+
+@case("audit", lambda *_: None)
+def a_pulse_in_the_state():
+    def drift(t, x, args):
+        return jnp.array([1, jnp.exp(-(((x[0] - 0.4215) / 0.002) ** 2)) / 0.002])
+
+    sde = jsa.SDE(drift, lambda t, x, args: jnp.array([[0.0], [1.0]]), jnp.zeros(2), 1.0)
+    return covered(sde, lambda x, args: x[1], math.sqrt(math.pi), 0.05)
+
+
+@case("time_scales", nothing, pytest.mark.slow)
+def a_fast_mode_whose_variance_the_coarse_levels_damp():
+    sde = jsa.SDE(lambda t, x, args: -1e11 * x, lambda t, x, args: 2e11**0.5, 0.0, 1.0)
+    return covered(sde, lambda x, args: x**2, 1.0, 0.2, scheme=jsa.Implicit())
+
+
+@case("stays_in_domain", lambda *_: True, pytest.mark.slow)
+def a_solution_that_leaves_the_domain_of_its_root():
+    sde = jsa.SDE(lambda t, x, args: -1.0, lambda t, x, args: jnp.sqrt(x), 0.5, 1.0)
+    return not jsa.expectation(sde, identity, KEY, tol=0.05, throw=False).converged
+
+
+@case("can_vary", lambda *_: np.zeros(1, bool))
+def an_event_that_only_more_paths_meet():
+    sde, exact = jsa.SDE(zero, one, 0.0, 1.0), 1e4 * stats.norm.sf(4)
+    return covered(
+        sde, lambda x, _: jnp.where(x > 4, 1e4, 0), exact, 0.2, tuning=jsa.Tuning(pilot=256)
+    )
+
+
+@case("rare_event_samples", nothing)
+def a_shock_that_the_pilots_are_too_few_to_meet():
+    def shock(key, args):
+        return jnp.where(jr.bernoulli(key, 1e-4), 1000.0, 0.0)
+
+    sde = jsa.SDE(lambda t, x, args: args, lambda t, x, args: 0.1, 0.0, 1.0, sample_args=shock)
+    return all(covered(sde, identity, 0.1, 0.08, jr.key(seed)) for seed in range(4))
+
+
+@case("sobol_strata", lambda tally, means: 0 * means)
+def a_jump_near_the_edge_of_a_stratum():
+    sde, exact = jsa.SDE(zero, one, 0.0, 1.0), stats.norm.sf(2e-6)
+    return all(covered(sde, lambda x, _: x > 2e-6, exact, 1e-2, jr.key(seed)) for seed in range(4))
+
+
+@case("non_monotone_means", lambda means, *_: 0 * means[0])
+def a_jump_close_to_the_nodes_of_many_levels():
+    when = 0.25 + 2.0**-9 + 2.0**-14.2
+    sde = jsa.SDE(lambda t, x, args: jnp.where(t < when, 1.0, 0.0), zero, 0.0, 1.0)
+    return covered(sde, identity, when, 1e-3, mesh=jsa.Uniform())
+
+
+@case("step_floor", lambda tallies, value, _: 0 * value, pytest.mark.slow)
+def a_singularity_that_floats_cannot_resolve():
+    return covered(models.drift_blow_up(p=0.9), identity, 41.146603, 1.0)
+
+
+@case("non_finite_paths", nothing)
+def a_fault_that_no_level_cures():
+    sde = jsa.SDE(lambda t, x, args: 0 * jnp.log(x), one, 0.5, 1.0)
+    result = jsa.expectation(
+        sde, identity, KEY, tol=0.1, scheme=jsa.Euler(), max_level=6, throw=False
+    )
+    return "non-finite" in result.message
+
+
+@case("unstable_states", lambda tallies: np.zeros(len(tallies), bool), pytest.mark.slow)
+def a_blow_up_behind_a_bounded_observable():
+    sde = jsa.SDE(lambda t, x, args: -1e5 * x, lambda t, x, args: 2e5**0.5, 5.0, 1.0)
+    return solved(sde, lambda x, args: jnp.cos(x), math.exp(-0.5), 0.02)
+
+
+@case("rounding_sensitivity", lambda *_: np.zeros(1))
+def a_small_change_in_a_large_state():
+    with jax.enable_x64(False):
+        sde = jsa.SDE(lambda t, x, args: 1e-3, zero, 1e4, 1.0)
+        return covered(sde, lambda x, args: x - 1e4, 1e-3, 1e-4)
+
+
+@case("clock_resolution", nothing)
+def times_that_floats_cannot_tell_apart():
+    with jax.enable_x64(False):
+        sde = jsa.SDE(lambda t, x, args: 3 * (t - 2e7) ** 2, zero, 0.0, 2e7 + 1, t0=2e7)
+        return covered(sde, identity, 1.0, 0.01)
+
+
+@case("working_precision", lambda *_: 2.0**-23)
+def a_product_in_tf32():
+    """No GPU is at hand, so its rounding is imitated."""
+
+    def drift(t, x, args):
+        return jnp.matmul(jax.lax.reduce_precision(jnp.full((1, 1), 1.0004), 8, 10), x)
+
+    with jax.enable_x64(False), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Machine, "of", lambda devices: Machine("gpu", 1, 2**30))
+        sde = jsa.SDE(drift, zero, jnp.ones(1), 1.0)
+        return covered(
+            sde,
+            lambda x, _: x[0],
+            math.exp(1.0004),
+            5e-4,
+            batch_size=32,
+            mesh=jsa.Uniform(initial_steps=16),
+        )
+
+
+@case("finite_differences", lambda *_: np.zeros((1, 1), bool))
+def the_chance_of_a_discrete_draw():
+    def draw(key, chance):
+        return jr.bernoulli(key, chance).astype(float)
+
+    return gradient_covered(
+        jsa.SDE(lambda t, x, a: a, zero, 0.0, 1.0, args=0.5, sample_args=draw), identity, 1.0
+    )
+
+
+@case("moving_discontinuities", lambda *_: np.zeros((1, 1), bool))
+def a_step_from_searchsorted_under_a_small_parameter():
+    def payoff(x, mu):
+        return x + jnp.searchsorted(np.array([1.0]), x).astype(float)
+
+    sde = jsa.SDE(lambda t, x, mu: mu, one, 0.0, 1.0, args=1e-7)
+    return gradient_covered(sde, payoff, 1 + stats.norm.pdf(1))
+
+
+# Guards that read only the samples, on samples that are made up.
+
+MODEL = LevelModel(
+    4 * 2 ** np.arange(12), 4.0 * 2 ** np.arange(12), np.full(12, 32), False, 1e-16, 0.95
+)
+STOPPING = StoppingRule(
+    MODEL,
+    Tolerance(np.ones(1), np.zeros(1), np.zeros(1, int)),
+    lambda: np.ones(1, bool),
+    lambda _: np.zeros(1),
+)
+
+
+def tally(fine, difference=0.0, bad=None):
+    fine, difference = np.broadcast_arrays(fine, difference)
+    columns = np.stack([difference, fine, fine - difference, *[0 * fine] * 3], 1)
+    dealt = columns.reshape(-1, REPLICATES, 6)
+    peaks = np.stack([dealt[..., 1].max(0), -dealt[..., 1].min(0)], 1)
+    return Tally(moments_of(columns), dealt.sum(0)[:, :2, None], peaks[..., None], bad)
+
+
+def normals(count=1024):
+    return stats.norm.ppf((np.random.default_rng(0).permutation(count) + 0.5) / count)
+
+
+def with_outlier(size, count=1024):
+    return np.append(normals(count)[1:], size)
+
+
+def error_of(tallies):
+    return bound(tallies, MODEL, 0, 0, np.zeros(1)).error[0]
+
+
+@case("shared_outliers", nothing)
+def a_rare_value_that_only_a_finer_level_has_met():
+    """One value of 2,000 in 4,096 paths moves the mean by about a half."""
+    noise = 1e-3 * normals()
+    return error_of([*[tally(normals(), noise)] * 3, tally(with_outlier(2000), noise)]) > 0.5
+
+
+@case("silent_levels", nothing)
+def an_indicator_whose_finer_levels_met_no_difference():
+    """A difference with the chance 1 / 1,000 is missed by 1,024 paths a third of the time."""
+    values = (normals() > 0) * 1.0
+    return error_of([tally(np.resize(values, 2**22)), *[tally(values)] * 3]) > 2e-3
+
+
+@case("power_law_tail", nothing)
+def a_pareto_tail_of_which_most_is_unseen():
+    count, index = 2**14, 1.05
+    values = ((np.random.default_rng(0).permutation(count) + 1) / count) ** (-1 / index)
+    levels = [tally(values, 1e-3 * normals(count))] * 4
+    return error_of(levels) > index / (index - 1) - values.mean()
+
+
+@case("kurtosis_samples", nothing)
+def a_variance_that_one_path_makes_up():
+    return STOPPING.decide([tally(with_outlier(40), 1e-3 * normals())] * 4, 0) is not None
+
+
+@case("failure_recheck", nothing)
+def a_fault_that_fewer_samples_would_not_meet_again():
+    sound = tally(normals(), 1e-3 * normals())
+    return STOPPING.decide([tally(normals(), bad=900), *[sound] * 4], 0) is not None
+
+
+@case("unstable_levels", lambda tallies, _: np.zeros(len(tallies), bool))
+def a_level_that_is_huge_but_finite():
+    sound = tally(normals(), 1e-3 * normals())
+    return (
+        STOPPING.bound(
+            [tally(1e9 * normals()), tally(normals(), 1e9 * normals()), *[sound] * 3], 0
+        ).base
+        == 1
+    )
+
+
+@case("diverging_derivatives", lambda sizes, *_: np.zeros(sizes.shape[1], bool))
+def derivatives_whose_levels_double():
+    def level(number):
+        plain = tally(normals(), 1e-3 * normals())
+        derivatives = 2.0**number * normals(REPLICATES)[:, None, None] * np.ones((1, 2, 1))
+        return plain._replace(sums=np.concatenate([plain.sums, derivatives], -1))
+
+    return bound(list(map(level, range(5))), MODEL, 0, 0, np.zeros(1)).error[1] == np.inf
+
+
+@pytest.mark.parametrize(("name", "off", "is_right"), CASES.values())
+def test_an_input_needs_the_guard(name, off, is_right, monkeypatch):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert is_right()
+        monkeypatch.setattr(GUARDS[name], "check", off)
+        assert not is_right()
+
+
+def test_every_guard_has_a_case_and_a_place_in_the_manual():
+    page = (pathlib.Path(__file__).parents[2] / "docs/guards.md").read_text("utf-8")
+    assert (
+        sorted(GUARDS) == sorted(CASES) == sorted(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
+    )
