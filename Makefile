@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs package bench validate examples
+.PHONY: demo test test-slow gpu-check lint docs package bench validate examples
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/blow_up.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow and not study"
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "slow and not study"
 
 lint: $(VENV)/.has-test $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -30,10 +33,16 @@ validate: $(VENV)/.has-test
 	cd examples && $(abspath $(BIN))/python -m validation $(ONLY)
 	$(if $(ONLY),,$(BIN)/python -m pytest -n 2 -m study)
 
+# This uses the Python that is active, which should have a GPU build of JAX and this package.
+gpu-check:
+	cd examples && $(PYTHON) -m benchmarks.accelerator
+
 examples: $(VENV)/.has-plot
 	mkdir -p build/examples
 	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time chemical_langevin; do \
 		$(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
+	cp build/examples/*.png docs/figures/
+	cd examples && $(abspath $(BIN))/python tutorial.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

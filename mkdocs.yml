@@ -1,24 +1,38 @@
 site_name: jaxsde_adapt
 nav:
   - Getting started: index.md
+  - Tutorial: tutorial.md
+  - Gallery: gallery.md
   - Guides:
       - Models: guides/models.md
       - Error bounds: guides/error-bounds.md
       - Path payoffs: guides/path-payoffs.md
       - Gradients and calibration: guides/gradients.md
       - Single paths and diagnostics: guides/paths.md
+      - Inside a JAX program: guides/jax.md
       - Devices and long runs: guides/scaling.md
       - Coming from diffrax: guides/diffrax.md
-  - Method: method.md
-  - Validation: validation.md
-  - Performance: performance.md
+  - How it works:
+      - Method: method.md
+      - Guards: guards.md
+      - Validation: validation.md
+      - Performance: performance.md
   - Troubleshooting: troubleshooting.md
   - API: api.md
   - Development: development.md
-theme: readthedocs
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+exclude_docs: "*.py\n__pycache__/"
+extra_css: [style.css]
+hooks: [docs/mathml.py]
 markdown_extensions:
   - tables
-  - fenced_code
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
 validation:
   anchors: warn
 plugins:

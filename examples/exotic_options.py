@@ -1,7 +1,5 @@
 """Asian, lookback, barrier and digital calls over a strip of strikes, each in one run."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -12,7 +10,6 @@ import jaxsde_adapt as jsa
 jax.config.update("jax_enable_x64", True)
 
 # Far out of the money only a few paths pay, which the library remarks on.
-warnings.filterwarnings("ignore", "Level .* has kurtosis")
 
 sde = jsa.models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.2)
 strikes = jnp.linspace(80, 130, 11)

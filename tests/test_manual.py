@@ -30,6 +30,7 @@ def names(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, names):
     for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
@@ -58,3 +59,14 @@ def test_every_message_under_troubleshooting_is_in_the_source():
     quoted = re.findall("`(.*?)`", " ".join(cells))
     assert len(quoted) > 20
     assert [words for words in quoted if words not in text] == []
+
+
+def test_the_papers_algorithms_are_where_the_method_page_says():
+    rows = re.findall(
+        r"\| (`.*`) \| `(_\w+/\w+\.py)` \|", (ROOT / "docs/method.md").read_text("utf-8")
+    )
+    assert len(rows) > 10
+    for names, file in rows:
+        source = (ROOT / "jaxsde_adapt" / file).read_text("utf-8")
+        for name in re.findall(r"(\w+)`", names):
+            assert re.search(rf"(def|class) {name}\b", source), name

@@ -1,7 +1,7 @@
 import jax
 from pages import run_parts
 
-from . import against_c, against_diffrax, kernels, scaling
+from . import against_c, against_diffrax, hard, kernels, scaling
 
 jax.config.update("jax_enable_x64", True)
 
@@ -9,12 +9,15 @@ run_parts(
     "performance.md",
     {
         "baseline": against_c.compare,
+        "hard": hard.problems,
         "diffrax": against_diffrax.compare,
         "steps": kernels.steps_a_second,
         "defaults": kernels.defaults,
         "gradients": kernels.gradients,
         "growth": scaling.growth,
         "reverse": lambda: scaling.growth(scaling.IN_REVERSE),
+        "resources": hard.resources,
         "cores": scaling.cores,
+        "loops" if jax.__version_info__ < (0, 11) else "newer-loops": hard.loop_optimiser,
     },
 )

@@ -1,5 +1,6 @@
 """Time to a tolerance, beside the hand-written C baseline."""
 
+import contextlib
 import json
 import os
 import pathlib
@@ -7,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 
 import problems
 from pages import table
@@ -32,14 +34,30 @@ def _first_call() -> float:
     return float(subprocess.check_output([sys.executable, "-c", script], cwd=folder).split()[-1])
 
 
-def compare() -> str:
-    rows = []
+@contextlib.contextmanager
+def baseline() -> Iterator[str]:
+    """The compiled C program."""
     with tempfile.TemporaryDirectory() as folder:
         program, source = f"{folder}/paper_mlmc", pathlib.Path(__file__).with_name("paper_mlmc.c")
         flags = ["-O3", "-march=native", "-fopenmp"]
         subprocess.run(
             [os.environ.get("CC", "cc"), *flags, source, "-o", program, "-lm"], check=True
         )
+        yield program
+
+
+def yardstick() -> float:
+    """The baseline's time at p = 3/4 and the tolerance 0.01: the median over three seeds."""
+    with baseline() as program:
+        commands = [[program, "0.75", "adaptive", "0.01", str(seed)] for seed in range(3)]
+        return statistics.median(
+            json.loads(subprocess.check_output(c))["seconds"] for c in commands
+        )
+
+
+def compare() -> str:
+    rows = []
+    with baseline() as program:
         for name, (p, tol, mesh) in CASES.items():
             commands = [[program, str(p), mesh, str(tol), str(seed)] for seed in range(2)]
             runs = [json.loads(subprocess.check_output(command)) for command in commands]

@@ -1,23 +1,31 @@
 """Measurements that need a process of their own. Usage: jobs.py CORES NAME ARGUMENTS."""
 
+import functools
 import json
 import os
 import pathlib
 import re
 import sys
+import time
 from typing import Any
 
 if int(sys.argv[1]):  # XLA counts the cores when it is imported.
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 
+import hard_problems
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 import problems
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._jax import optimised_loop
+from jaxsde_adapt._jax.loops import repeat
+from jaxsde_adapt._meshes import mesh, refine
+from jaxsde_adapt._sampling import level
 
-from .common import best_of, time_to_tolerance
+from .common import best_of, seconds, time_to_tolerance
 
 
 def blow_up(p: float, tol: float, keys: int, paper: bool = False) -> dict[str, Any]:
@@ -41,6 +49,85 @@ def fixed_work(steps: int, samples: int, size: int, adaptive: bool, grad: bool) 
         return jsa.expectation(sde, lambda x, args: x.mean(), jr.key(0), tol=1.0, **options).value
 
     return {"warm": best_of(run, repeats=1)[0]}
+
+
+def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
+    """A first call, and then as many with other keys. A refusal ends the series."""
+    make, tol = hard_problems.HARD[name]
+    problem, times, refusal = make(), [], ""
+    options = {"tol": tol, "confidence": 0.99, "max_seconds": most_seconds, "throw": False}
+    while len(times) <= keys and not refusal:
+        started = time.perf_counter()
+        result = jsa.expectation(*problem[:2], jr.key(len(times)), **options)
+        times.append(time.perf_counter() - started)
+        if not result.converged:
+            forecast = re.search(r"at least (\S+) s", result.message)
+            refusal = f"refused: forecast {float(forecast[1]):,.0f} s" if forecast else "refused"
+    nodes = len(getattr(result.mesh, "nodes", ()))
+    method = f"`{type(result.scheme).__name__}`" + ", clipped" * result.scheme.clip_roots
+    method += f", {nodes} nodes" * (nodes > 0) + ", adaptive" * isinstance(
+        result.mesh, jsa.Adaptive
+    )
+    return {"cold": times[0], "warm": times[1:], "refusal": refusal, "method": method}
+
+
+def many_dates() -> dict[str, Any]:
+    sde = jsa.SDE(lambda t, x, _: 50 - x, lambda t, x, _: jnp.sqrt(3 * x + 50), 5.0, 10.0)
+    moments = jsa.At(np.linspace(0.05, 10, 200), lambda x, _: jnp.stack([x, x**2]))
+    return {"seconds": seconds(lambda: jsa.expectation(sde, moments, jr.key(0), rtol=1e-3).value)}
+
+
+def _field(rate: Any) -> jsa.SDE:
+    def drift(t: Any, x: Any, rate: Any) -> Any:
+        return rate * jnp.cos(t) * (jnp.roll(x, 1, 0) + jnp.roll(x, 1, 1) - 2 * x) - jnp.tanh(x)
+
+    return jsa.SDE(
+        drift, lambda t, x, _: 1.0, jnp.ones((256, 256)), 1.0, args=rate, noise="diagonal"
+    )
+
+
+def large_solve() -> dict[str, Any]:
+    gradient = jax.grad(lambda rate: jsa.solve(_field(rate), jr.key(0), steps=1000).x1.sum())
+    return {"seconds": seconds(lambda: gradient(0.5))}
+
+
+def large_budget() -> dict[str, Any]:
+    options = {"tol": 1e-3, "grad": True, "max_seconds": 60, "throw": False}
+    run = functools.partial(
+        jsa.expectation, _field(0.5), lambda x, _: jnp.mean(x**2), jr.key(0), **options
+    )
+    return {"seconds": seconds(lambda: run().value)}
+
+
+def loops(parts: int, work: str) -> dict[str, Any]:
+    """A fixed amount of sampling, with only the first `parts` of the loop optimiser."""
+    whole = optimised_loop.optimised_loop
+
+    def some(body: Any, count: Any, carry: Any, *modes: Any, **options: Any) -> Any:
+        if not parts:
+            return repeat(body, count, carry)
+        return whole(
+            body,
+            count,
+            carry,
+            *modes,
+            **options | {"scalarise": options.get("scalarise") and parts > 2},
+        )
+
+    for module in (level, mesh, refine):
+        module.optimised_loop = some
+    if parts < 2:
+        optimised_loop._repeat_batched_once = lambda turn, count, captured, carry, _: repeat(
+            functools.partial(turn, captured), count, carry
+        )
+    problem, samples = (
+        (problems.blow_up(0.75), 2**14) if "adaptive" in work else (problems.heston(), 2**18)
+    )
+    run = functools.partial(
+        jsa.convergence_test, *problem[:2], jr.key(0), max_level=4, samples=samples
+    )
+    cold = seconds(lambda: run(samples=32).mean)
+    return {"cold": cold, "warm": best_of(lambda: run().mean, repeats=2)[0]}
 
 
 jax.config.update("jax_enable_x64", True)

@@ -17,6 +17,7 @@ run_parts(
         "observables": multilevel.observables,
         "look-ahead": look_ahead.study,
         "coverage": coverage.values,
+        "hard-coverage": coverage.hard,
         "gradient-coverage": coverage.gradients,
     },
 )

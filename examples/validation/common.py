@@ -11,6 +11,7 @@ import jax.random as jr
 import numpy as np
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._sampling.compilation import CPU_OPTIONS
 
 FAULTS: list[str] = []
 """Checks that failed. They are reported after the page has been written."""
@@ -25,9 +26,7 @@ def path_sampler(
         return pick(jsa.solve(sde, key, throw=False, **options))
 
     # Each thread takes a chunk of its own, so XLA need not split the operations.
-    @functools.partial(
-        jax.jit, compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    )
+    @functools.partial(jax.jit, compiler_options=CPU_OPTIONS)
     def chunk(key: jax.Array) -> Any:
         return jax.lax.map(one, jr.split(key, 1024), batch_size=64)
 

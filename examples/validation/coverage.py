@@ -2,6 +2,7 @@
 
 import warnings
 
+import hard_problems
 import jax.random as jr
 import numpy as np
 import problems
@@ -13,13 +14,51 @@ import jaxsde_adapt as jsa
 from .common import FAULTS
 
 KEYS, CONFIDENCE = 100, 0.9
-# A bound that held at exactly its confidence would fail more often than this once in 500 cells.
-MOST_FAILURES = int(stats.binom.ppf(0.998, KEYS, 1 - CONFIDENCE))
+HARD_KEYS = 25
+# How many times its timed tolerance a hard problem is solved to here, if not 3.
+LOOSER = {"two volatilities": 8, "long Heston": 50, "heat, 10 times the points": 5}
 
 
-def _judge(name: str, failures: list[int]) -> None:
-    if max(failures) > MOST_FAILURES or np.mean(failures) > KEYS * (1 - CONFIDENCE):
+def _judge(name: str, failures: list[int], keys: int = KEYS) -> None:
+    # A bound that held at exactly its confidence would fail more often than this once in 500 cells.
+    most = int(stats.binom.ppf(0.998, keys, 1 - CONFIDENCE))
+    if max(failures) > most or np.mean(failures) > keys * (1 - CONFIDENCE):
         FAULTS.append(f"The {name} bounds fail too often: {failures}.")
+
+
+def hard() -> str:
+    rows = []
+    for number, (name, (make, tol)) in enumerate(hard_problems.HARD.items()):
+        (sde, observable, exact), tol = make(), tol * LOOSER.get(name, 3)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Levels below")
+            results = [
+                jsa.expectation(
+                    sde,
+                    observable,
+                    key,
+                    tol=tol,
+                    confidence=CONFIDENCE,
+                    max_seconds=120,
+                    throw=False,
+                )
+                for key in jr.split(jr.key(200 + number), HARD_KEYS)
+            ]
+        missed = [
+            (abs(r.value - exact) > r.error, abs(r.value - exact) > tol)
+            for r in results
+            if r.converged
+        ]
+        rows.append(
+            [name, f"{tol:.2g}", *np.sum(missed or [[0, 0]], axis=0), HARD_KEYS - len(missed)]
+        )
+        print(rows[-1], flush=True)
+    _judge("hard problems'", failures := [row[2] for row in rows], HARD_KEYS)
+    total = f"In all, {sum(failures)} of {sum(HARD_KEYS - row[4] for row in rows)} bounds failed."
+    return (
+        table(["problem", "tol", "beyond `error`", "beyond `tol`", "refused"], rows)
+        + f"\n\n{total}"
+    )
 
 
 def values() -> str:

@@ -30,7 +30,7 @@ def in_host_loop(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     def run(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
         if is_traced((args, list(options.values()), jnp.zeros(()))):
             raise TypeError(TRACED)
-        precision = jax.config.jax_default_matmul_precision
+        precision = getattr(jax.config, "jax_default_matmul_precision", None)
         if jax.default_backend() != "cpu":
             precision = precision or "highest"
         has_mesh = not jax.sharding.get_abstract_mesh().empty

@@ -82,8 +82,9 @@ def _resolved(seen: Symptoms) -> bool:
     """Whether the accuracy takes such short steps that explicit ones would be stable too."""
     if not seen.run.problem.scheme.needs_jacobian or seen.request is None or not seen.in_trouble:
         return False
-    steps = seen.run.model.steps[seen.request.base]
-    return not (seen.unstable or seen.oscillates) and seen.fastest_rate < steps
+    problem, steps = seen.run.problem, seen.run.model.steps[seen.request.base]
+    dear = problem.scheme.cost(problem.sde) > 3 * Platen().cost(problem.sde)
+    return dear and not (seen.unstable or seen.oscillates) and seen.fastest_rate < steps
 
 
 def _late_nodes(seen: Symptoms) -> list[float]:

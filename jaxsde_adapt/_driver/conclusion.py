@@ -56,7 +56,9 @@ class Conclusion:
 
     def _nan_parameters(self) -> np.ndarray:
         values, derivatives = np.split(self.known.value, [self.k])
-        return np.isnan(derivatives).reshape(self.k, -1).any(0) & np.isfinite(values).all()
+        return np.asarray(
+            np.isnan(derivatives).reshape(self.k, -1).any(0) & np.isfinite(values).all()
+        )
 
     def explain_nan(self) -> str | None:
         """Why the gradient is NaN, if it is and the value is not."""
@@ -140,8 +142,8 @@ class Conclusion:
             f"{type(problem.mesh).__name__} meshes, the {type(problem.scheme).__name__} scheme"
             f"{' (antithetic)' * is_antithetic(problem)} and {settings.tuning.sampling} sampling."
         )
-        clipped = problem.scheme.clip_roots and "A root of a negative number was taken as 0."
-        skipped = self.known.first and self._skipped()
+        clipped = "A root of a negative number was taken as 0." * problem.scheme.clip_roots
+        skipped = self._skipped() if self.known.first else ""
         return " ".join(filter(None, [chosen, *self.record.reasons, clipped, skipped]))
 
     def estimate(self, converged: bool, message: str) -> Estimate:

@@ -20,7 +20,8 @@ from .start import first_mesh, first_record
 from .symptoms import Symptoms
 
 _SAVE_SECONDS = 5
-_LEAST_PILOT, _PILOT_SHARE = 1e7, 1 / 16  # in Euler steps of one component, and of the forecast
+_LEAST_PILOT, _PILOT_SHARE = 1e7, 1 / 8  # in Euler steps of one component, and of the forecast
+_FAR_BEHIND = 8  # times the best forecast, at which a pilot is given up
 
 
 class _Stage(NamedTuple):
@@ -28,10 +29,15 @@ class _Stage(NamedTuple):
 
     record: Record
     spent: float
-    """With the next round."""
+    """With the next round; infinite if there is none."""
     forecast: float | None
     """`None` until the levels give one."""
     failure: Failure | None = None
+
+    def is_last(self, budget: float, limit: float) -> bool:
+        if self.forecast is None:
+            return self.spent >= limit
+        return self.spent > budget or self.forecast > _FAR_BEHIND * limit
 
 
 class _Pilot:
@@ -41,18 +47,16 @@ class _Pilot:
         self.run, self.diagnosis, self.stages = run, diagnosis, []
 
     def within(self, budget: float, limit: float) -> _Stage:
-        """The last stage within `budget`; or up to `limit`, the first that has a forecast."""
-        for number in itertools.count():
-            if number == len(self.stages):
-                self.stages.append(self._next())
-            stage = self.stages[number]
-            if stage.spent == math.inf or stage.spent > (
-                limit if stage.forecast is None else budget
-            ):
-                return stage
-        raise AssertionError
+        """Go on within `budget`, or until there is a forecast, while it may yet beat `limit`."""
+        stages = itertools.chain(self.stages[:], iter(self._next, None))
+        return next(stage for stage in stages if stage.is_last(budget, limit))
 
     def _next(self) -> _Stage:
+        self.stages.append(self._advance())
+        return self.stages[-1]
+        raise AssertionError
+
+    def _advance(self) -> _Stage:
         run = self.run
         try:
             request = run.advance()
@@ -137,16 +141,21 @@ class Race:
     def _overtaken(self, seen: Symptoms) -> bool:
         """Hand the lead to the cheapest rival whose forecast is well below the leader's.
 
-        A leader whose coarse levels blew up gets no such margin: one bad path on its base level
-        would still cost it all those samples.
+        An explicit leader whose coarse levels blew up gets no such margin: one bad path on its
+        base level would still cost it all those samples.
         """
         if not (rivals := proposals(seen)):
             return False
         run, past = self.leader, self.leader.record
         budget = max(
-            min(run.spent, _PILOT_SHARE * seen.forecast), _LEAST_PILOT / run.model.step_cost
+            min(2 * seen.committed, _PILOT_SHARE * seen.forecast),
+            _LEAST_PILOT / run.model.step_cost,
         )
-        best, cost, failure = None, seen.forecast * (1 if seen.blew_up else 1 / 2), None
+        best, cost, failure = (
+            None,
+            seen.forecast * (1 if seen.blew_up and not past.scheme.needs_jacobian else 1 / 2),
+            None,
+        )
         for method, reason in rivals.items():
             stage = self._pilot(method).within(budget, cost)
             if stage.forecast is not None and (stage.forecast < cost or cost == math.inf):

@@ -38,6 +38,11 @@ class Symptoms:
         return self.run.bound()
 
     @property
+    def committed(self) -> float:
+        """What the run will have spent once the request is met."""
+        return self.run.spent + (self.run.cost_of(self.request) if self.request else 0)
+
+    @property
     def not_finite(self) -> bool:
         return any(tally.bad is not None for tally in self.run.record.tallies)
 
@@ -71,8 +76,8 @@ class Symptoms:
     def oscillates(self) -> bool:
         """Whether the fastest modes turn more than they decay."""
         rates = self.diagnosis.rates_if_any
-        return rates is not None and typical(np.abs(rates.imag)) > max(
-            4, typical(np.abs(rates.real))
+        return rates is not None and typical(np.abs(np.imag(rates))) > max(
+            4, typical(np.abs(np.real(rates)))
         )
 
     @functools.cached_property
@@ -104,8 +109,8 @@ class Symptoms:
         if self.request is None or not run.record.tallies:
             return bool(run.record.tallies)
         ahead = max(self.request.remaining, 4 * run.cost_of(self.request)) * run.model.step_cost
-        soon = run.spent + self.unstable * run.cost_of(self.request)
-        if soon * run.model.step_cost < _TRUSTED:
+        trusted = _TRUSTED / run.model.step_cost
+        if run.spent < trusted and not (self.committed >= trusted and self.blew_up):
             return ahead > _HOPELESS * _SLOW
         return ahead > _SLOW or self.unstable
 

@@ -116,14 +116,18 @@ def _describe(problem: Problem, key: Key, sample: LevelSample) -> str:
             continue
         xs = np.asarray(jax.vmap(problem.sde.layout.flatten)(path.xs))
         sizes = np.abs(xs).max(1)
-        if np.isfinite(sizes).all():
+        first = int(np.argmin(np.append(np.isfinite(sizes), False)))
+        far = sizes[:first] > 1e3 * max(sizes[0], 1)
+        if first < len(sizes):
+            where = f"its {name} path is first not finite at t = {float(path.ts[first]):.6g}"
+        elif sizes.max() > np.finfo(sizes.dtype).max ** 0.25 and far.any():
+            where = f"the observable of its {name} path overflows"
+        else:
             continue
-        first = int(np.argmin(np.isfinite(sizes)))
-        where = f"its {name} path is first not finite at t = {float(path.ts[first]):.6g}"
-        if (far := sizes[:first] > 1e3 * max(sizes[0], 1)).any():
+        if far.any():
             row = int(far.argmax())
             cause = _why_it_grows(problem, key, path.ts[row], xs[row])
-            return f"{where}, after growing to {sizes[first - 1]:.2g}. {cause}"
+            return f"{where}, after the state has grown to {sizes[first - 1]:.2g}. {cause}"
         return (
             f"{where}. If the path has left a coefficient's domain, clip the input, as "
             "jsa.safe_sqrt does; if the coefficient is infinite at some time, use the default "

@@ -25,8 +25,8 @@ _PARTS = 8
 
 def explain_nan_gradient(problem: Problem, key: Key, names: str, reverse: bool) -> str:
     """Say where the gradient for the parameters `names` turns NaN, and how to mend it."""
-    numbers = np.arange(8 if is_large(problem) else 1024, dtype=np.uint32)
-    found = (_faults(problem, key, numbers, np.asarray(s), reverse) for s in _NOISE_SCALES)
+    numbers = jnp.arange(8 if is_large(problem) else 1024, dtype="u4")
+    found = (_faults(problem, key, numbers, jnp.asarray(s), reverse) for s in _NOISE_SCALES)
     faults = next((each for each in map(np.asarray, found) if each.any()), [False] * 4)
     where = " and ".join(name for name, bad in zip(_FUNCTIONS, faults, strict=True) if bad)
     return (

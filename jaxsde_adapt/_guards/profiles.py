@@ -108,4 +108,4 @@ class Profiles(NamedTuple):
         limit = np.maximum(0.4 * self.bends(4).max(-1), self.noise)
         rough = np.pad(self.bends(1) > limit[..., None], ((0, 0), (0, 0), (1, 1)))
         singular = np.isnan(self.values) & ~np.isnan(self.values).all(-1, keepdims=True)
-        return (rough | singular & ~self.is_known(np.arange(rough.shape[-1]), 0)).any(1)
+        return np.max(rough | singular & ~self.is_known(np.arange(rough.shape[-1]), 0), axis=1)

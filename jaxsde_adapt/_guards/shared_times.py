@@ -119,7 +119,8 @@ def _jumps(
     # A smooth change, or one across a cusp, is far larger over a wider interval.
     narrow, middle = change(), (left + right) / 2
     left, right = middle - 16 * _spacing(sde, middle), middle + 16 * _spacing(sde, middle)
-    stays = (narrow > 0.8 * change()) & (narrow > noise[..., None])
+    rounding = 100 * np.finfo(sde.duration.dtype).eps * np.abs(read(middle))
+    stays = (narrow > 0.8 * change()) & (narrow > noise[..., None] + rounding)
     times = middle[stays.any(1).sum(0) >= 2]
     for end in (0.0, float(sde.duration)):
         times = np.where(np.abs(times - end) <= 4 * _spacing(sde, times), end, times)

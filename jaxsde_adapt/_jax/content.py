@@ -79,9 +79,9 @@ def _value(value: Any, rules: tuple[Hashable, ...] | None) -> Hashable:
         return type(value), *(_value(item, rules) for item in value)
     if isinstance(value, Tracer):
         return object()
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.dtype, _value(jax.random.key_data(value), rules)
     if isinstance(value, float | complex) or hasattr(value, "__array__"):
-        if jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-            return value.dtype, _value(jax.random.key_data(value), rules)
         array = np.asarray(value)
         return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
     if callable(value) and not isinstance(value, jax.sharding.Mesh):

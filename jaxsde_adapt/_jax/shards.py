@@ -53,7 +53,7 @@ def on_host(constant: Any, kind: Any) -> Any:
     if not is_placed(kind) or isinstance(constant, Tracer):
         return constant
     if jnp.issubdtype(kind.dtype, jax.dtypes.prng_key):
-        data = np.array(jax.random.key_data(constant))
+        data: Any = np.array(jax.random.key_data(constant))
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(constant))
     array = np.array(constant, kind.dtype)
     return array.item() if kind.weak_type and not kind.shape else array
@@ -100,9 +100,10 @@ def without_places(function: Callable[..., Result], *inputs: Any) -> Result:
         return _on_this_shard(function, eqx.combine(arrays, rest))
 
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(
-            arrays
+        automatic: Any = jax.sharding.auto_axes(
+            run, axes=mesh.explicit_axes, out_sharding=PartitionSpec()
         )
+        return automatic(arrays)
 
 
 def _on_this_shard(function: Callable[..., Result], inputs: Any) -> Result:

@@ -30,7 +30,9 @@ class Program:
     def __init__(self, jaxpr: Any, inputs: Any, outputs: Any) -> None:
         self.source, self.inputs, self.outputs = jaxpr, inputs, outputs
         self._rewritten: dict[Any, Any] = {}
-        self._key = content(jaxpr), inputs, outputs, jax.config.jax_threefry_partitionable
+        # The setting changes what `jax.random` draws, but not the jaxpr.
+        generator = getattr(jax.config, "jax_threefry_partitionable", True)
+        self._key = content(jaxpr), inputs, outputs, generator
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:

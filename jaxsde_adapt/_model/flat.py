@@ -70,9 +70,18 @@ class FlatSDE(eqx.Module):
         return self._drift.may_jump((0, 1)) or self._diffusion.may_jump((0, 1))
 
     @property
+    def drift_may_have_poles(self) -> bool:
+        return self._drift.may_jump((1,))
+
+    @property
     def intermediates(self) -> int:
         """How many numbers the two coefficients compute for one path."""
         return self._drift.program.size + self._diffusion.program.size
+
+    @property
+    def may_have_areas(self) -> bool:
+        """Whether the solution may depend on the Lévy areas of its noise."""
+        return self.noise_size > 1 and not self.additive
 
     @property
     def has_random_start(self) -> bool:

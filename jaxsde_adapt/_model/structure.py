@@ -71,7 +71,7 @@ def find_band(sde: FlatSDE) -> Band:
     from scipy import sparse  # Importing it takes a while.
 
     with stand_in_for(sde) as generic:
-        parts = (_nonzero(generic, np.int32(first)) for first in range(0, size, _COLUMNS))
+        parts = (_nonzero(generic, jnp.asarray(first, "i4")) for first in range(0, size, _COLUMNS))
         pattern = sparse.vstack([sparse.csr_array(np.asarray(part)) for part in parts]).tocsr()[
             :size
         ]

@@ -104,7 +104,7 @@ def _decode(value: Any) -> Any:
             .astype(dtype)
             .reshape(fields["shape"])[()]
         )
-    fields = {_FIELD_OF.get(field, field): _decode(item) for field, item in fields.items()}
+    fields = {str(_FIELD_OF.get(field, field)): _decode(item) for field, item in fields.items()}
     if name in ("dict", *_SEQUENCES):
         return _SEQUENCES.get(name, dict)(fields["items"])
     return _CLASSES[name](**fields)

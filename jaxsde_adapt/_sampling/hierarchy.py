@@ -29,9 +29,7 @@ def level_steps(problem: Problem, level: int) -> int:
 
 def is_antithetic(problem: Problem) -> bool:
     """Whether each fine path has a twin, with the increments of each coarse step reversed."""
-    sde = problem.sde
-    may_have_areas = sde.noise_size > 1 and not sde.additive
-    return isinstance(problem.mesh, Uniform) and problem.scheme.antithetic and may_have_areas
+    return isinstance(problem.mesh, Uniform) and problem.scheme.is_antithetic(problem.sde)
 
 
 def level_cost(problem: Problem, level: int) -> float:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -117,7 +118,7 @@ def summarise(
 
 def to_tally(parts: list[Summary], block: int) -> Tally:
     """Merge in float64 the summaries of all replicates. Their first axis runs over devices."""
-    summaries = Summary(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+    summaries = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
     batches = np.asarray(summaries.batches, float).reshape(-1, *summaries.batches.shape[2:])
     batches = batches[batches[:, 0, 0] > 0]
     with np.errstate(all="ignore"):

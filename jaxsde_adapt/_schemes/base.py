@@ -35,9 +35,13 @@ class AbstractScheme(eqx.Module):
     clip_roots: bool = eqx.field(static=True, default=False, kw_only=True)
 
     needs_jacobian: ClassVar[bool] = False
-    # Whether the scheme has Milstein's terms but for the Lévy areas, so that an antithetic twin
-    # of the fine path cancels the leading error (Giles and Szpruch, 2014).
-    antithetic: ClassVar[bool] = False
+
+    def is_antithetic(self, sde: FlatSDE) -> bool:
+        """Whether a twin of the fine path, with its increments swapped, cancels the leading error.
+
+        It does for Lévy areas, if the scheme has Milstein's other terms (Giles and Szpruch, 2014).
+        """
+        return False
 
     def cost(self, sde: FlatSDE) -> float:
         """The modelled time of one step, in Euler steps."""

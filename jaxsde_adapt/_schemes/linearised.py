@@ -45,6 +45,7 @@ class _AbstractLinearised(AbstractMidpointScheme):
             # Near a pole the remainder has no bound, so it is kept below the move itself.
             sizes = _dot(rest, rest), _dot(move, move)
             move += rest / jnp.sqrt(1 + sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1))
+        if not sde.band.constant and sde.drift_may_have_poles:
             frozen = jax.lax.stop_gradient((sde, times.drift, x, drift, diffusion, move))
             move = jnp.where(_passes_a_pole(*frozen), 0, move)
         return Move(x + move, drift, diffusion)
@@ -94,11 +95,15 @@ class Implicit(_AbstractLinearised):
     def cost(self, sde: FlatSDE) -> float:
         assert sde.band is not None
         width = min(sde.band.width, sde.layout.size)
-        return 2 + width / 8 if sde.band.constant else 3 + width + width**2 / 4
+        return (
+            2 + width / 8
+            if sde.band.constant
+            else 2 + sde.drift_may_have_poles + width + width**2 / 4
+        )
 
     def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
         # The rule damps a fast mode by only `exp(-4 |Re z| N^2 / |z|^2)` over the whole time.
-        return abs(rates) / (4 * abs(rates.real) ** 0.5).clip(1)
+        return abs(rates) / (4 * abs(np.real(rates)) ** 0.5).clip(1)
 
     def linear_move(
         self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
@@ -119,10 +124,14 @@ class Exponential(_AbstractLinearised):
     Strong order 1 and weak order 2 for additive noise; otherwise 1/2 and 1.
     """
 
+    def is_antithetic(self, sde: FlatSDE) -> bool:
+        # The leading error is in when, within a step, the noise came. A twin reverses that.
+        return True
+
     def cost(self, sde: FlatSDE) -> float:
         assert sde.band is not None
         size = sde.layout.size
-        return 2 + size / 8 if sde.band.constant else 4 + 2 * size**2
+        return 1.25 + size / 8 if sde.band.constant else 4 + 2 * size**2
 
     def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
         return abs(rates) / 2

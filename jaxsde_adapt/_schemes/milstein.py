@@ -1,7 +1,5 @@
 """Milstein's scheme, with derivatives from autodiff."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -23,7 +21,8 @@ class Milstein(AbstractScheme):
     estimators regain the variance rate with Giles and Szpruch's antithetic coupling.
     """
 
-    antithetic: ClassVar[bool] = True
+    def is_antithetic(self, sde: FlatSDE) -> bool:
+        return sde.may_have_areas
 
     def cost(self, sde: FlatSDE) -> float:
         return 1.2 if sde.additive else max(1.2, 0.45 * sde.noise_size)
@@ -42,7 +41,7 @@ class Milstein(AbstractScheme):
 
 def commutes(sde: FlatSDE) -> bool:
     """Whether the diffusion's columns commute at a few points around the start."""
-    if sde.noise_size == 1 or sde.additive:
+    if not sde.may_have_areas:
         return True
     with stand_in_for(sde) as generic:
         return bool(_commutes(generic))

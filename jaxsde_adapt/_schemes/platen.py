@@ -1,6 +1,6 @@
 """The default scheme: second order in the drift, free of derivatives, guarded in time."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -24,7 +24,8 @@ class Platen(AbstractMidpointScheme):
     and 1, with the antithetic coupling on uniform meshes as for `Milstein`.
     """
 
-    antithetic: ClassVar[bool] = True
+    def is_antithetic(self, sde: FlatSDE) -> bool:
+        return sde.may_have_areas
 
     def cost(self, sde: FlatSDE) -> float:
         return 1.5 if sde.additive else max(1.5, 0.75 * sde.noise_size)

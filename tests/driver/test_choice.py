@@ -30,7 +30,7 @@ slow = pytest.mark.slow
                 ("ring", "Implicit scheme"),
                 ("Allen-Cahn", "Implicit scheme"),
                 ("fast relaxation", "Implicit scheme"),
-                ("fast isomerisation", "Implicit scheme.*taken as 0"),
+                ("fast isomerisation", "Implicit scheme"),
                 ("resonator", "Exponential scheme.*oscillates"),
                 ("steep well", "Implicit scheme"),
                 ("Bessel", "Implicit scheme"),
@@ -50,8 +50,9 @@ def test_a_hard_problem_is_solved_and_the_choice_is_named(name, words):
 @slow
 def test_a_horizon_that_is_forgotten_gets_long_early_steps():
     result = assert_solves(*hard_problems.long_well(1000.0), 0.015, max_seconds=150)
-    gaps = np.diff(result.mesh.nodes)
-    assert gaps[0] == pytest.approx(8 * gaps[-1])
+    gaps = np.diff([0, *result.mesh.nodes])
+    assert gaps[0] > 7 * gaps[-1]
+    assert result.levels[0].steps < 5000  # Equal explicit steps need 20,000.
 
 
 STIFF = jsa.SDE(lambda t, x, k: -k * x, lambda t, x, k: 100.0, 1.0, 1.0, args=1e4)

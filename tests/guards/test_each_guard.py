@@ -51,9 +51,9 @@ def covered(sde, observable, exact, tol, key=KEY, **options):
     return not result.converged or abs(result.value - exact) <= result.error
 
 
-def solved(sde, observable, exact, tol, **options):
+def solved(sde, observable, exact, tol, key=KEY, **options):
     result = jsa.expectation(
-        sde, observable, KEY, tol=tol, confidence=0.999, throw=False, **options
+        sde, observable, key, tol=tol, confidence=0.999, throw=False, **options
     )
     return result.converged and abs(result.value - exact) <= result.error
 
@@ -104,16 +104,16 @@ def an_event_that_only_more_paths_meet():
 @case("rare_event_samples", nothing)
 def a_shock_that_the_pilots_are_too_few_to_meet():
     def shock(key, args):
-        return jnp.where(jr.bernoulli(key, 1e-4), 1000.0, 0.0)
+        return jnp.where(jr.bernoulli(key, 3e-4), 100.0, 0.0)
 
     sde = jsa.SDE(lambda t, x, args: args, lambda t, x, args: 0.1, 0.0, 1.0, sample_args=shock)
-    return all(covered(sde, identity, 0.1, 0.08, jr.key(seed)) for seed in range(4))
+    return all(solved(sde, identity, 0.03, 0.02, jr.key(seed)) for seed in range(6))
 
 
 @case("sobol_strata", lambda tally, means: 0 * means)
-def a_jump_near_the_edge_of_a_stratum():
-    sde, exact = jsa.SDE(zero, one, 0.0, 1.0), stats.norm.sf(2e-6)
-    return all(covered(sde, lambda x, _: x > 2e-6, exact, 1e-2, jr.key(seed)) for seed in range(4))
+def a_kink_near_the_edge_of_a_stratum():
+    sde = jsa.SDE(zero, one, 0.0, 1.0, args=1e-6)
+    return gradient_covered(sde, lambda x, edge: jnp.maximum(x - edge, 0), -stats.norm.sf(1e-6))
 
 
 @case("non_monotone_means", lambda means, *_: 0 * means[0])

@@ -99,16 +99,6 @@ def test_a_jump_in_the_payoff_near_the_edge_of_a_sobol_stratum():
         assert abs(result.grad + exact) < result.grad_error
 
 
-def test_an_event_that_the_pilots_are_too_few_to_meet():
-    def shock(key, args):
-        return jnp.where(jr.bernoulli(key, 3e-4), 100.0, 0.0)
-
-    sde = jsa.SDE(lambda t, x, args: args, lambda t, x, args: 0.1, 0.0, 1.0, sample_args=shock)
-    for seed in range(6):
-        result = jsa.expectation(sde, identity, jr.key(seed), tol=0.02, confidence=0.999)
-        assert abs(result.value - 0.03) < result.error
-
-
 def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():
     sde = jsa.SDE(
         lambda t, x, args: jnp.array([1, (x[0] + 1e-12) ** -0.7]),

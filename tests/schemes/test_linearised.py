@@ -19,13 +19,21 @@ SCHEMES = [jsa.Implicit(), jsa.Exponential()]
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_the_orders_for_additive_noise(scheme):
-    # For dX = tanh(X) dt + dW, cosh(X) exp(-t / 2) is the density against W, so E 1 / cosh(X) is known.
+    # This is a Brownian motion with the drift 1 or -1, whose odds are exp(2 X0).
     sde = jsa.SDE(lambda t, x, args: jnp.tanh(x), one, 0.5, 2.0)
-    plans = [jsa.Plan([n], [2**20], scheme=scheme, sampling="sobol") for n in (1, 3)]
-    means = np.array([jsa.estimate(sde, lambda x, _: 1 / jnp.cosh(x), KEY, plan) for plan in plans])
-    assert rate([8, 32], np.abs(means - np.exp(-1) / np.cosh(0.5))) == pytest.approx(2, abs=0.2)
-    test = jsa.convergence_test(sde, identity, KEY, scheme=scheme)
-    assert test.variance_rate / 2 == pytest.approx(1, abs=0.06)
+    plans = [jsa.Plan([n], [2**21], scheme=scheme, sampling="sobol") for n in (2, 4)]
+    exact = np.exp(-1) * np.average(np.cos([2.5, -1.5]), weights=[np.e, 1])
+    means = np.array([jsa.estimate(sde, lambda x, _: jnp.cos(x), KEY, plan) for plan in plans])
+    assert rate([16, 64], np.abs(means - exact)) == pytest.approx(2, abs=0.2)
+
+    def strong_error(level):
+        def gap(index):
+            sample = jsa.sample_level(sde, identity, KEY, level, index, scheme=scheme)
+            return sample.fine_path.x1 - sample.coarse_path.x1
+
+        return jax.jit(jax.vmap(gap))(jnp.arange(4000)).std()
+
+    assert rate([128, 1024], [strong_error(5), strong_error(8)]) == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.usefixtures("quick_compile")
