@@ -7,8 +7,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from .._meshes.options import Adaptive, MeshKind, Uniform
 from .._meshes.problem import can_adapt
 from .._schemes.base import AbstractScheme
@@ -16,14 +14,13 @@ from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
 from .._schemes.platen import Platen
 from .._statistics.request import NoVariance
+from .grading import STIFF, forgets_the_start, long_early_steps, short_late_steps
 from .symptoms import Symptoms
 
 _MOST_PROCESSES = 64  # for which Platen's scheme gets a pilot
 _LONG_RUN = 4e7  # the forecast, in Euler steps, that pays for compiling it
+_FAST = 16  # rate times horizon, from which the drift can be what blows a level up
 _MOST_DENSE = 16  # components for the exponential scheme
-_LEAST_LONG_STEPS = 512  # on the base level, from which a horizon may be long
-_STIFF = 256  # rate times horizon
-_EVEN_STEPS, _GRADING = 16, 4.0  # of a mesh that is graded towards the end
 
 
 class Method(NamedTuple):
@@ -41,27 +38,24 @@ class Candidate(NamedTuple):
 
 
 def _many_processes_and_long(seen: Symptoms) -> bool:
-    sde, request = seen.run.problem.sde, seen.request
-    long = request is not None and request.remaining > _LONG_RUN
-    return (
-        long
-        and isinstance(seen.run.problem.scheme, GuardedEuler)
-        and sde.noise_size <= _MOST_PROCESSES
+    problem, long = (
+        seen.run.problem,
+        seen.request is not None and seen.request.remaining > _LONG_RUN,
     )
+    return long and problem.scheme == GuardedEuler() and problem.sde.noise_size <= _MOST_PROCESSES
 
 
 def _slow_bias(seen: Symptoms) -> bool:
-    if seen.run.settings.mesh or not (can_adapt(seen.run.problem.sde) and seen.converges_slowly):
+    settings, problem = seen.run.settings, seen.run.problem
+    if settings.mesh or not (can_adapt(problem.sde) and seen.converges_slowly):
         return False
     # Just after a blow-up, any bias is large. A stable scheme is tried first.
-    return (
-        not (seen.run.settings.scheme_is_ours and seen.blew_up and seen.fastest_rate > 16)
-        or seen.run.problem.scheme.needs_jacobian
-    )
+    can_stabilise = settings.scheme_is_ours and not problem.scheme.needs_jacobian
+    return not (can_stabilise and seen.blew_up and seen.fastest_rate > _FAST)
 
 
 def _not_finite(seen: Symptoms) -> bool:
-    return seen.not_finite and seen.in_trouble and seen.fastest_rate < _STIFF
+    return seen.not_finite and seen.in_trouble and seen.fastest_rate < STIFF
 
 
 def _stiff_or_steep(seen: Symptoms) -> bool:
@@ -87,51 +81,17 @@ def _resolved(seen: Symptoms) -> bool:
     return dear and not (seen.unstable or seen.oscillates) and seen.fastest_rate < steps
 
 
-def _late_nodes(seen: Symptoms) -> list[float]:
-    run = seen.run
-    steps = 1 << int(run.model.steps[seen.bound.first + 1]).bit_length() - 1
-    return seen.diagnosis.late_nodes(run.problem.scheme, max(steps, _LEAST_LONG_STEPS))
+def _stable_but_ungraded(seen: Symptoms) -> bool:
+    stable = seen.run.problem.scheme.needs_jacobian
+    return stable and seen.run.record.mesh == Uniform() and seen.in_trouble
 
 
-def _forgets(seen: Symptoms) -> bool:
-    run = seen.run
-    if (
-        run.settings.mesh
-        or not seen.in_trouble
-        or run.record.mesh != Uniform()
-        or seen.request is None
-        or seen.unstable
-    ):
-        return False
-    return run.model.steps[seen.request.base] >= _LEAST_LONG_STEPS and bool(_late_nodes(seen))
+def _steep_and_forgets(seen: Symptoms) -> bool:
+    return _stiff_or_steep(seen) and forgets_the_start(seen)
 
 
-def _graded(seen: Symptoms) -> MeshKind:
-    return Uniform(nodes=_late_nodes(seen))
-
-
-def _resolving_the_end(seen: Symptoms) -> MeshKind:
-    """Steps that shrink towards the end, and each date, until they resolve the fastest mode.
-
-    A fast mode's value is made just before it is read, so coarse and fine paths then agree on it.
-    """
-    problem, rate = seen.run.problem, seen.fastest_rate
-    if (
-        seen.run.settings.mesh
-        or not isinstance(problem.mesh, Uniform)
-        or rate < _STIFF
-        or seen.oscillates
-    ):
-        return problem.mesh
-    duration = float(problem.sde.duration)
-    gaps = (
-        _GRADING ** -np.arange(1, 1 + np.log(rate / _EVEN_STEPS) / np.log(_GRADING)) / _EVEN_STEPS
-    )
-    gaps = duration * gaps[gaps > 2**12 * np.finfo(problem.sde.duration.dtype).eps]
-    ends = np.unique(np.append(problem.observable.dates, duration))
-    before = np.diff(ends, prepend=0)[:, None] > 2 * gaps
-    nodes = (ends[:, None] - gaps)[before]
-    return Uniform(initial_steps=max(_EVEN_STEPS, len(nodes)), nodes={*problem.mesh.nodes, *nodes})
+def _only_forgets(seen: Symptoms) -> bool:
+    return not _stiff_or_steep(seen) and forgets_the_start(seen)
 
 
 _FORGETS = "The observable forgets the start, so early steps are longer."
@@ -141,9 +101,10 @@ CANDIDATES = (
     Candidate(_many_processes_and_long, "Its pilot was cheaper than GuardedEuler's.", Platen()),
     Candidate(_not_finite, ""),
     Candidate(_oscillating, "The drift oscillates too fast for explicit steps.", Exponential()),
-    Candidate(lambda seen: _stiff_or_steep(seen) and _forgets(seen), _FORGETS, Implicit(), _graded),
-    Candidate(_stiff_or_steep, _STEEP, Implicit(), _resolving_the_end),
-    Candidate(lambda seen: _forgets(seen) and not _stiff_or_steep(seen), _FORGETS, mesh=_graded),
+    Candidate(_steep_and_forgets, _FORGETS, Implicit(), long_early_steps),
+    Candidate(_stiff_or_steep, _STEEP, Implicit(), short_late_steps),
+    Candidate(_stable_but_ungraded, "Late steps resolve the fast modes.", mesh=short_late_steps),
+    Candidate(_only_forgets, _FORGETS, mesh=long_early_steps),
     Candidate(_resolved, "Explicit steps are stable at the lengths that are needed.", Platen()),
     Candidate(_slow_bias, "The bias fell too slowly on a shared mesh.", mesh=lambda _: Adaptive()),
 )
@@ -158,9 +119,8 @@ def proposals(seen: Symptoms) -> dict[Method, str]:
             continue
         scheme = scheme or record.scheme
         clipped = dataclasses.replace(scheme, clip_roots=True)
-        if record.scheme.clip_roots or (
-            not keeps_scheme and seen.not_finite and seen.diagnosis.overshoots(clipped)
-        ):
+        may_clip = not keeps_scheme and seen.not_finite
+        if record.scheme.clip_roots or (may_clip and seen.diagnosis.overshoots(clipped)):
             scheme = clipped
         found[Method(mesh(seen) if mesh else record.mesh, scheme)] = reason
     found.pop(Method(record.mesh, record.scheme), None)

@@ -1,19 +1,19 @@
 """The host loop of `expectation`: one method leads, and the pilots of others may overtake it."""
 
 import dataclasses
-import itertools
 import math
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
+from .._guards.shared_times import SharedTimes
 from .._meshes.problem import Problem, with_method
 from .._results import storage
 from .._results.record import Record
 from .._sampling.devices import leads
 from .._statistics.request import Failure, MethodFailure, SampleRequest
-from .._statistics.tally import REPLICATES
 from .choice import Method, proposals
 from .diagnosis import Diagnosis
+from .pilot import Pilot
 from .run import Run
 from .settings import Settings
 from .start import first_mesh, first_record
@@ -21,60 +21,6 @@ from .symptoms import Symptoms
 
 _SAVE_SECONDS = 5
 _LEAST_PILOT, _PILOT_SHARE = 1e7, 1 / 8  # in Euler steps of one component, and of the forecast
-_FAR_BEHIND = 8  # times the best forecast, at which a pilot is given up
-
-
-class _Stage(NamedTuple):
-    """A pilot after one of its rounds."""
-
-    record: Record
-    spent: float
-    """With the next round; infinite if there is none."""
-    forecast: float | None
-    """`None` until the levels give one."""
-    failure: Failure | None = None
-
-    def is_last(self, budget: float, limit: float) -> bool:
-        if self.forecast is None:
-            return self.spent >= limit
-        return self.spent > budget or self.forecast > _FAR_BEHIND * limit
-
-
-class _Pilot:
-    """A rival's first rounds. What it reports depends on the budget, and not on earlier calls."""
-
-    def __init__(self, run: Run, diagnosis: Diagnosis) -> None:
-        self.run, self.diagnosis, self.stages = run, diagnosis, []
-
-    def within(self, budget: float, limit: float) -> _Stage:
-        """Go on within `budget`, or until there is a forecast, while it may yet beat `limit`."""
-        stages = itertools.chain(self.stages[:], iter(self._next, None))
-        return next(stage for stage in stages if stage.is_last(budget, limit))
-
-    def _next(self) -> _Stage:
-        self.stages.append(self._advance())
-        return self.stages[-1]
-        raise AssertionError
-
-    def _advance(self) -> _Stage:
-        run = self.run
-        try:
-            request = run.advance()
-        except (Failure, MemoryError) as error:
-            return _Stage(
-                run.record.copy(),
-                math.inf,
-                None,
-                Failure(error) if isinstance(error, MemoryError) else error,
-            )
-        record = run.record.copy()
-        if request is None:
-            return _Stage(record, math.inf, 0.0)
-        if REPLICATES * sum(request.points) > run.settings.budget.samples:
-            return _Stage(record, math.inf, None)
-        forecast = request.forecast and Symptoms(run, request, None, self.diagnosis).forecast
-        run.accept(request)
-        return _Stage(record, run.spent + run.cost_of(request), forecast)
 
 
 class Race:
@@ -124,18 +70,22 @@ class Race:
 
     def _first_record(self, method: Method) -> Record:
         """A record with no samples. It gives the survey's reasons too, if its mesh follows them."""
-        seen = self.diagnosis.survey(self.settings.mesh is None)
+        given, nodes = self.settings.mesh, set(getattr(method.mesh, "nodes", ()))
+        seen = self.diagnosis.survey(given is None or bool(nodes))
         mesh, reasons = first_mesh(self.problem.sde, seen)
-        if self.settings.mesh or type(mesh) is not type(method.mesh):
+        if given or type(mesh) is not type(method.mesh) or set(getattr(mesh, "nodes", ())) - nodes:
             reasons = []
-            seen = self.diagnosis.survey(False) if any(seen.shared) else seen  # It lacks the nodes.
+            if any(seen.shared):  # The mesh may lack their nodes, so they count as rough.
+                seen = self.diagnosis.survey(False)._replace(
+                    shared=seen.shared if nodes else SharedTimes()
+                )
         problem = with_method(self.problem, *method)
         return first_record(problem, self.settings, self.call, seen, self.diagnosis.rates, reasons)
 
-    def _pilot(self, method: Method) -> _Pilot:
+    def _pilot(self, method: Method) -> Pilot:
         if method not in self._pilots:
             run = Run(self.problem, self.settings, self._first_record(method))
-            self._pilots[method] = _Pilot(run, self.diagnosis)
+            self._pilots[method] = Pilot(run, self.diagnosis)
         return self._pilots[method]
 
     def _overtaken(self, seen: Symptoms) -> bool:
@@ -147,22 +97,20 @@ class Race:
         if not (rivals := proposals(seen)):
             return False
         run, past = self.leader, self.leader.record
-        budget = max(
-            min(2 * seen.committed, _PILOT_SHARE * seen.forecast),
-            _LEAST_PILOT / run.model.step_cost,
-        )
-        best, cost, failure = (
-            None,
-            seen.forecast * (1 if seen.blew_up and not past.scheme.needs_jacobian else 1 / 2),
-            None,
-        )
+        budget = min(2 * seen.committed, _PILOT_SHARE * seen.forecast)
+        budget = max(budget, _LEAST_PILOT / run.model.step_cost)
+        fragile = seen.blew_up and not past.scheme.needs_jacobian
+        winner, cost = None, seen.forecast if fragile else seen.forecast / 2
         for method, reason in rivals.items():
             stage = self._pilot(method).within(budget, cost)
-            if stage.forecast is not None and (stage.forecast < cost or cost == math.inf):
-                best, cost = (stage.record, reason), stage.forecast
-            elif not isinstance(stage.failure, MethodFailure | None):
-                failure = stage.record, reason  # It has reached a limit that no method can pass.
-        if (winner := best or (failure if seen.forecast == math.inf else None)) is None:
+            cheaper = stage.forecast is not None and (stage.forecast < cost or cost == math.inf)
+            # If nothing works, the refusal is that of the method which got furthest.
+            if cheaper or (stage.at_a_limit and cost == math.inf):
+                winner, cost = (
+                    (stage.record, reason),
+                    cost if stage.forecast is None else stage.forecast,
+                )
+        if winner is None:
             return False
         record, reason = winner
         abandoned = [*past.abandoned, (past.mesh, past.scheme)]

@@ -94,6 +94,8 @@ class Symptoms:
             return True
         if len(tallies) <= WINDOW or run.model.steps[len(tallies) - 1] < _SLOW_STEPS:
             return False
+        if out_of_levels:
+            return True
         known, levels = self.bound, self.bound.levels
         margins = SIGNIFICANT * np.sqrt(levels.mean_variance[:, DIFFERENCE])
         sure = known.decay.bias(np.maximum(np.abs(levels.mean[:, DIFFERENCE]) - 2 * margins, 0))

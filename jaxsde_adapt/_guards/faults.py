@@ -36,14 +36,21 @@ def non_finite_paths(
     *,
     most_steps: int = 4096,
 ) -> None:
-    """Fail on a path that is not finite, unless its level is below `most_steps` and `may_skip`."""
+    """Fail on a path that is not finite, unless its level is below `most_steps` and `may_skip`.
+
+    A stable scheme has no other to give way to, so it may go 16 times further.
+    """
     base = model.base_level
     failed = [level for level in range(base or 0, len(tallies)) if tallies[level].bad is not None]
     if not failed:
         return
     may_skip = may_skip and base is None
     room = failed[-1] + 1 + WINDOW < len(model.steps)
-    if may_skip and room and model.steps[failed[-1]] < most_steps:
+    if (
+        may_skip
+        and room
+        and model.steps[failed[-1]] < most_steps * (16 if problem.scheme.needs_jacobian else 1)
+    ):
         return
     level = failed[-1] if may_skip else failed[0]
     raise _NonFinite(problem, key, level, tallies[level].bad, model.quasi)

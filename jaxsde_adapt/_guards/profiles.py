@@ -66,6 +66,7 @@ class Profiles(NamedTuple):
 
     values: np.ndarray
     """Axes: draw, coefficient and point. NaN where a value is not finite."""
+    eps: float
     noise: np.ndarray
     """What rounding the values and the times can do to a second difference."""
     known: np.ndarray
@@ -84,7 +85,9 @@ class Profiles(NamedTuple):
         )
         # Close to a pole, a coefficient is as rough as at the pole itself.
         reach = np.where(np.arange(len(times)) < len(times) - len(poles), 0.01, 16)
-        return cls(values, noise, np.stack([np.sort(times - reach), np.sort(times + reach)]))
+        return cls(
+            values, float(eps), noise, np.stack([np.sort(times - reach), np.sort(times + reach)])
+        )
 
     def is_known(self, centres: np.ndarray, reach: float) -> np.ndarray:
         """Whether a known feature lies within `reach` cells of each of `centres`."""
@@ -98,14 +101,16 @@ class Profiles(NamedTuple):
             values[..., 2 * stride :] - 2 * values[..., stride:-stride] + values[..., : -2 * stride]
         )
         crossed = self.is_known(np.arange(stride, values.shape[-1] - stride), stride)
-        return np.where(crossed, 0, np.nan_to_num(np.abs(bend)))
+        rounded = np.abs(bend) < 16 * self.eps * np.abs(values[..., stride:-stride])
+        return np.where(crossed | rounded, 0, np.nan_to_num(np.abs(bend)))
 
     def rough_points(self) -> np.ndarray:
         """For each draw and point, whether a coefficient has an unknown jump or singularity there.
 
-        Quartering the stride divides a smooth bend by 16, that of a kink by 4, and a jump's by 1.
+        Quartering the stride divides a smooth bend by 16, and a kink's by 4 or more. A pole's
+        or a jump's falls by less.
         """
-        limit = np.maximum(0.4 * self.bends(4).max(-1), self.noise)
+        limit = np.maximum(0.26 * self.bends(4).max(-1), self.noise)
         rough = np.pad(self.bends(1) > limit[..., None], ((0, 0), (0, 0), (1, 1)))
         singular = np.isnan(self.values) & ~np.isnan(self.values).all(-1, keepdims=True)
         return np.max(rough | singular & ~self.is_known(np.arange(rough.shape[-1]), 0), axis=1)

@@ -15,7 +15,6 @@ from .._model.flat import Vector
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.hierarchy import first_steps
-from .._schemes.base import AbstractScheme
 from .._schemes.linear_solves import Linear
 from .._schemes.linearised import Implicit
 from .._schemes.step import Step
@@ -46,9 +45,14 @@ def typical(values: np.ndarray) -> float:
     assumes="Levels that agree do not merely damp or alias the same fast dynamics.",
     on_failure="The last levels start where the scheme resolves every mode.",
 )
-def time_scales(scheme: AbstractScheme, rates: Rates) -> float:
-    """Ask the scheme how many steps the fastest rates of the drift need."""
-    return typical(scheme.steps_to_resolve(rates))
+def time_scales(problem: Problem, rates: Rates) -> float:
+    """Ask the scheme how many steps the fastest rates of the drift need.
+
+    A barrier, an extreme or a digital takes the path within a step as a Brownian bridge, which it
+    is only if the step resolves every mode.
+    """
+    bridged = np.abs(rates) / 2 * problem.observable.reads_columns
+    return typical(np.maximum(problem.scheme.steps_to_resolve(rates), bridged))
 
 
 def _arnoldi(operator: Linear, like: Vector) -> Float[Array, "n n"]:

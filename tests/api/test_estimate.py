@@ -39,6 +39,7 @@ PLANS = {
 
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("name", PLANS)
+@pytest.mark.slow
 def test_estimate_under_every_transformation(name):
     def value(parameters):
         return second_moment(parameters, PLANS[name])
@@ -63,12 +64,14 @@ def test_estimate_under_every_transformation(name):
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_an_array_estimate_has_the_gradient_of_a_scalar_one():
     derivatives = [jax.grad(second_moment)(POINT, PLANS["uniform"], KEY, parts) for parts in (1, 2)]
     np.testing.assert_allclose(*derivatives, rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", PLANS)
+@pytest.mark.slow
 def test_the_pure_functions_lower_for_cuda_without_callbacks(name):
     mesh = PLANS[name].mesh
 
@@ -87,6 +90,7 @@ def test_the_pure_functions_lower_for_cuda_without_callbacks(name):
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_gradient_memory_does_not_grow_with_the_samples():
     def memory(samples, parts):
         derivative = jax.jit(

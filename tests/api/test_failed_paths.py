@@ -32,6 +32,7 @@ def doomed(rate):
 @pytest.mark.parametrize(
     "observable", [identity, lambda x, m: jnp.where(x > 0, x, 0) * jnp.ones(2)], ids=["one", "two"]
 )
+@pytest.mark.slow
 def test_the_estimate_and_its_derivatives_are_nan_or_raise(observable):
     def value(m, throw=False):
         return jsa.estimate(unclipped(m), observable, KEY, PLAN, throw=throw).sum()
@@ -128,6 +129,7 @@ def entropic(through_drift=careless, through_diffusion=jnp.zeros_like):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_nan_gradient_is_explained(sde, observable, function):
     words = rf"args\['c'\], args\['k'\] is NaN.*finite: {function}.*jnp.where\(ok, x, 1.0\)"
     with pytest.warns(RuntimeWarning, match=words):

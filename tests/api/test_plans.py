@@ -15,6 +15,7 @@ from tests.support import KEY, assert_mean, one
 @pytest.mark.parametrize(
     ("mesh", "sampling"), [(jsa.Uniform(), "sobol"), (jsa.Adaptive(), "random")]
 )
+@pytest.mark.slow
 def test_estimate_sums_exactly_the_samples_of_its_plan(mesh, sampling):
     sde, options = (
         models.geometric_brownian_motion(),
@@ -39,6 +40,7 @@ def test_sample_indices_stay_distinct_past_32_bits():
     assert len({float(sample.fine) for sample in samples}) == 5
 
 
+@pytest.mark.slow
 def test_the_randomized_estimate_is_unbiased_for_its_truncation_level():
     # Euler's mean after n steps is (1 + mu / n)^n. Levels 2 and 3 expect less than one sample.
     plan = jsa.RandomizedPlan(6, max_level=3, scheme=jsa.Euler())
@@ -70,6 +72,7 @@ def test_a_bad_plan_is_refused(make):
         make()
 
 
+@pytest.mark.slow
 def test_calibration_is_not_pulled_towards_low_noise():
     # With 8 samples, the square of one estimate would settle on sigma = 0.89.
     fit = jsa.calibrate(

@@ -41,6 +41,7 @@ slow = pytest.mark.slow
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_hard_problem_is_solved_and_the_choice_is_named(name, words):
     make, tol = HARD[name]
     result = assert_solves(*make(), 2 * tol, max_seconds=150)
@@ -96,6 +97,7 @@ def test_a_pole_is_not_crossed_when_the_sign_matters():
     assert_solves(sde, identity, exact, 0.01, max_seconds=100)
 
 
+@pytest.mark.slow
 def test_a_mesh_or_a_scheme_that_is_given_is_kept():
     result = assert_solves(*hard_problems.inertia(), 1.0, mesh=jsa.Uniform())
     assert (result.mesh, result.scheme) == (jsa.Uniform(), jsa.Implicit())
@@ -121,3 +123,12 @@ def test_a_refusal_names_its_cause(sde, words):
 def test_slow_coupling_is_named_when_it_costs_the_budget():
     with pytest.raises(jsa.ConvergenceError, match="come together only slowly"):
         jsa.expectation(*hard_problems.two_volatilities()[:2], KEY, tol=1e-4, max_samples=1e8)
+
+
+@slow
+def test_a_barrier_on_a_fast_mode_is_not_judged_by_long_steps():
+    # Over a long step, a bridge is sure to cross. The true path has a deviation of 1, and the
+    # chance of reaching 7 is about 1e4 * 7 * pdf(7), or 6e-7.
+    sde = jsa.SDE(lambda t, x, args: -1e4 * x, lambda t, x, args: 2e4**0.5, 0.0, 1.0)
+    survival = jsa.Barrier(lambda x, args: 7 - x, lambda x, args: 1 + x / 100)
+    assert_solves(sde, survival, 1.0, 0.02, max_seconds=200)

@@ -44,6 +44,7 @@ def test_throw_false_returns_the_partial_result_and_the_error_pickles():
     assert pickle.loads(pickle.dumps(jsa.ConvergenceError(result))).result.value == result.value
 
 
+@pytest.mark.slow
 def test_uniform_meshes_do_not_pretend_to_solve_the_blow_up_problem():
     result = jsa.expectation(
         models.drift_blow_up(),
@@ -58,6 +59,7 @@ def test_uniform_meshes_do_not_pretend_to_solve_the_blow_up_problem():
     assert 0.05 < abs(result.value - 3.7972) < result.error
 
 
+@pytest.mark.slow
 def test_a_singularity_that_cannot_be_integrated_fails():
     sde = problems.fixed_singularity(0.3, 0.6).sde
     sde = jsa.SDE(sde.drift, sde.diffusion, 0.0, 1.0, args={"xi": 0.3, "p": 1.0})
@@ -65,16 +67,19 @@ def test_a_singularity_that_cannot_be_integrated_fails():
         jsa.expectation(sde, identity, KEY, tol=1.0)
 
 
+@pytest.mark.slow
 def test_a_relative_tolerance_on_zero_fails_and_points_to_tol():
     with pytest.raises(jsa.ConvergenceError, match="pass tol"):
         jsa.expectation(models.ornstein_uhlenbeck(), identity, KEY, rtol=0.01, max_samples=1e6)
 
 
+@pytest.mark.slow
 def test_an_event_too_rare_to_see_is_not_reported_as_zero():
     with pytest.raises(jsa.ConvergenceError, match="too rare"):
         jsa.expectation(*problems.european(1000.0)[:2], KEY, tol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mean_that_lies_beyond_every_sample_is_not_reported_as_small():
     # The mean is 1, but nearly all of it comes from paths that are 7 deviations out.
     sde = jsa.SDE(zero, one, 0.0, 1.0)
@@ -82,6 +87,7 @@ def test_a_mean_that_lies_beyond_every_sample_is_not_reported_as_small():
         jsa.expectation(sde, lambda x, args: jnp.exp(7 * x - 24.5), KEY, tol=0.05, max_samples=1e7)
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_before_it_resolves_a_known_feature_has_no_bound(monkeypatch):
     def interrupt(_, sampler, *ahead):
         if sampler.cost > 4e6:
@@ -96,6 +102,7 @@ def test_a_run_that_ends_before_it_resolves_a_known_feature_has_no_bound(monkeyp
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": jsa.Euler(), "mesh": jsa.Adaptive()}])
+@pytest.mark.slow
 def test_a_non_finite_path_is_located_and_can_be_replayed(options):
     # The observable would turn a NaN state into a harmless 0.
     sde, observable = (
@@ -123,6 +130,7 @@ def test_a_non_finite_path_is_located_and_can_be_replayed(options):
     assert path.ts[np.isnan(path.xs).argmax()] == pytest.approx(float(time), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_non_finite_observable_is_named():
     with pytest.raises(jsa.ConvergenceError, match="observable at t = 1 is not"):
         jsa.expectation(jsa.SDE(zero, one, 1.0, 1.0), lambda x, args: jnp.log(x), KEY, tol=0.1)

@@ -16,6 +16,7 @@ from tests.support import KEY, assert_derivatives, one
 
 
 @pytest.mark.parametrize("smooth_part", [0.0, 0.01])
+@pytest.mark.slow
 def test_a_bare_digital_does_not_pass_with_a_wrong_delta(smooth_part):
     def payoff(x, args):
         return jnp.where(x > 100, 1.0, 0.0) + smooth_part * x
@@ -36,6 +37,7 @@ def test_a_bare_digital_does_not_pass_with_a_wrong_delta(smooth_part):
     ],
     ids=["a payoff that few paths earn", "a drift"],
 )
+@pytest.mark.slow
 def test_a_jump_is_flagged_although_a_small_bump_moves_no_path_across_it(drift, payoff):
     args = {"mu": 1e-7, "weight": 2.0}
     sde = jsa.SDE(lambda t, x, args: args["mu"] + drift(x), one, 0.0, 1.0, args=args)
@@ -55,6 +57,7 @@ def test_a_kink_a_cusp_and_a_steep_rise_are_no_jumps(x64):
         assert moving_discontinuities(stepped, Key.of(KEY), 8).all()
 
 
+@pytest.mark.slow
 def test_the_position_of_a_singularity_is_flagged_and_its_exponent_is_not():
     sde, observable, _ = problems.fixed_singularity(0.3, 0.5)
     with pytest.warns(RuntimeWarning, match=r"for args\['xi'\] cannot"):
@@ -78,6 +81,7 @@ def test_a_wrong_slope_at_the_edge_of_a_domain_is_flagged_and_a_right_one_is_not
 
 
 @pytest.mark.parametrize("declared", [(), (0.4,)])
+@pytest.mark.slow
 def test_the_position_of_a_jump_is_flagged_and_its_size_is_not(declared):
     def drift(t, x, args):
         return jnp.where(t < args["when"], args["rate"] * x, 0.0)

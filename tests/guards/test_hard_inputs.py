@@ -21,11 +21,13 @@ FORCED = {
 
 
 @pytest.mark.parametrize("place", FORCED)
+@pytest.mark.slow
 def test_singular_forcing_with_additive_noise(place):
     assert_solves(*problems.fixed_singularity(*FORCED[place]), 0.01)
 
 
 @pytest.mark.parametrize("xi", [0.0, 0.5, 0.37])
+@pytest.mark.slow
 def test_a_singular_diffusion(xi):
     assert_solves(*problems.singular_diffusion(xi), 0.03)
 
@@ -84,6 +86,7 @@ def test_a_jump_in_time_that_only_later_states_meet():
     assert_solves(jsa.SDE(drift, lambda t, x, args: 0.1, 0.0, 1.0), identity, 10.49, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_payoff_near_the_edge_of_a_sobol_stratum():
     def parts(x, edge):
         return jnp.array([jnp.where(x > 0.001, 1.0, 0.0), jnp.maximum(x - edge, 0)])
@@ -99,6 +102,7 @@ def test_a_jump_in_the_payoff_near_the_edge_of_a_sobol_stratum():
         assert abs(result.grad + exact) < result.grad_error
 
 
+@pytest.mark.slow
 def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():
     sde = jsa.SDE(
         lambda t, x, args: jnp.array([1, (x[0] + 1e-12) ** -0.7]),
@@ -111,6 +115,7 @@ def test_a_singular_time_hidden_in_the_state_turns_to_adaptive_meshes():
     assert result.mesh == jsa.Adaptive()
 
 
+@pytest.mark.slow
 def test_a_singular_time_hidden_in_the_state_has_a_floor_too():
     sde = jsa.SDE(
         lambda t, x, args: jnp.array([1, (jnp.abs(x[0] - 0.3) + 1e-17) ** -0.9]),
@@ -130,6 +135,7 @@ def test_zero_diffusion_an_integer_start_and_a_legacy_key():
 
 
 @pytest.mark.parametrize("mesh", [None, jsa.Adaptive()])
+@pytest.mark.slow
 def test_a_call_far_out_of_the_money(mesh):
     result = assert_solves(*problems.european(220.0 if mesh is None else 160.0), 0.02, mesh=mesh)
     assert result.value > 0
@@ -171,12 +177,14 @@ class TestFloat32:
     def test_ordinary_problems(self, problem, tol):
         assert_solves(*problem(), tol)
 
+    @pytest.mark.slow
     def test_a_mild_blow_up_is_solved_and_a_strong_one_asks_for_x64(self):
         assert_solves(*problems.blow_up(0.5), 0.02)
         with pytest.raises(jsa.ConvergenceError, match=r"step floor.*jax_enable_x64") as caught:
             jsa.expectation(models.drift_blow_up(), identity, KEY, tol=0.01)
         assert abs(caught.value.result.value - 3.7972) < caught.value.result.error
 
+    @pytest.mark.slow
     def test_times_that_floats_cannot_tell_apart_ask_for_x64(self):
         with pytest.raises(jsa.ConvergenceError, match="jax_enable_x64"):
             jsa.expectation(scaled(1.0, 1e7), identity, KEY, tol=0.01)

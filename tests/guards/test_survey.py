@@ -78,7 +78,7 @@ def test_shared_jumps_are_located_to_rounding(forcing, jumps):
         np.testing.assert_allclose(seen.shared.jumps, jumps, rtol=1e-15)
 
 
-@pytest.mark.parametrize("pole", [0.0, 0.3, 0.5, 1.0])
+@pytest.mark.parametrize("pole", [0.0, 0.3, 0.37, 0.5, 1.0])
 def test_a_shared_pole_is_located_with_its_exponent(pole):
     (seen,) = surveys(lambda t, u: u * jnp.abs(t - pole) ** -0.6 + (t > 0.8).astype(float), 1, True)
     np.testing.assert_allclose([*seen.shared.poles, *seen.shared.jumps], [pole, 0.8], atol=1e-15)
@@ -96,3 +96,9 @@ def test_a_shared_pole_is_located_with_its_exponent(pole):
 )
 def test_what_nodes_cannot_serve_stays_rough(forcing):
     assert all(seen.rough and not any(seen.shared) for seen in surveys(forcing, 10, True))
+
+
+@pytest.mark.parametrize("power", [0.1, 0.25])
+def test_a_weak_pole_midway_between_two_nodes_is_rough_and_a_kink_on_one_is_not(power):
+    assert surveys(lambda t, u: jnp.abs(t - 1515.5 / 4096) ** -power, 1)[0].rough
+    assert not surveys(lambda t, u: jnp.abs(t - 0.25), 1)[0].rough

@@ -38,7 +38,7 @@ def function(entry, mesh):
         return path.x1 + path.saved[0]
 
     def estimate(rate, shift, key):
-        plan = jsa.Plan(samples=[40, 8], mesh=mesh, sampling="sobol")
+        plan = jsa.Plan(levels=[1], samples=[40], mesh=mesh, sampling="sobol")
         return jsa.estimate(model(rate, shift), jsa.At(0.4), key, plan, throw=True)
 
     return jax.vmap({"solve": solve, "estimate": estimate}[entry], (None, 0, 0))

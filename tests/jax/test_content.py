@@ -83,6 +83,7 @@ def test_rules_that_never_repeat_count_as_different():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_a_table_behind_a_callback_is_read_as_it_is_now():
     def mean(table):
         sde = jsa.SDE(lambda t, x, args: lookup(table)(0 * x), zero, 0.0, 1.0)

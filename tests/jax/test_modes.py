@@ -46,6 +46,7 @@ def in_a_cond(function):
 
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("mesh", MESHES)
+@pytest.mark.slow
 def test_the_safe_roots_reach_into_checkpoints_and_control_flow(mesh):
     def make(wrap):
         root = wrap(lambda x: jnp.sqrt(jnp.maximum(x, 0)))
@@ -92,10 +93,12 @@ def x64_on_this_thread_only():
 @pytest.mark.usefixtures("quick_compile", "x64_on_this_thread_only")
 class TestAFloat64Callback:
     @pytest.mark.parametrize("mesh", MESHES)
+    @pytest.mark.slow
     def test_in_the_pure_functions(self, mesh):
         host, plain = (both_entry_points(pendulum(sine), mesh) for sine in (host_sine, jnp.sin))
         np.testing.assert_allclose(host, plain, rtol=1e-6)  # Normals are single precision.
 
+    @pytest.mark.slow
     def test_in_expectation(self):
         host, plain = (
             jsa.expectation(pendulum(sine)(0.5), identity, KEY, tol=0.1).value

@@ -39,6 +39,7 @@ def sampler(mesh):
     p=st.floats(0, 0.95),
     sigma=st.floats(0, 2),
 )
+@pytest.mark.slow
 def test_meshes_are_nested_bounded_and_share_their_noise(mesh, number, xi, p, sigma):
     sample = jax.tree.map(np.asarray, sampler(mesh)(jr.key(number), xi, p, sigma))
     nodes = []

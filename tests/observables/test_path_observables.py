@@ -24,6 +24,7 @@ PRICES = {
 
 
 @pytest.mark.parametrize("name", PRICES)
+@pytest.mark.slow
 def test_reference_values(name):
     problem, tol = PRICES[name]
     assert_solves(*problem(), tol)
@@ -59,6 +60,7 @@ def test_giles_table_for_euler_with_four_times_the_steps_a_level():
     )
 
 
+@pytest.mark.slow
 def test_a_digital_has_the_right_delta_and_a_good_variance_rate():
     result = assert_solves(*problems.digital(), 0.2, grad=True)
     assert abs(result.grad["x0"] - 1.876202) < result.grad_error["x0"] < 0.1
@@ -69,6 +71,7 @@ def test_a_digital_has_the_right_delta_and_a_good_variance_rate():
     assert smooth.variance_rate > 1.3 > 1.15 > bare.variance_rate
 
 
+@pytest.mark.slow
 def test_gradients_of_a_barrier_and_of_a_maximum():
     # By reflection, P(no exit) = 2 Phi(b / s) - 1, and E max = s sqrt(2 / pi).
     sde = jsa.SDE(zero, lambda t, x, args: args["s"], 0.0, 1.0, args={"s": 0.8, "b": 1.0})
@@ -81,6 +84,7 @@ def test_gradients_of_a_barrier_and_of_a_maximum():
 
 
 @pytest.mark.parametrize("mesh", [jsa.Uniform(), jsa.Adaptive()])
+@pytest.mark.slow
 def test_values_at_dates_have_the_brownian_covariance(mesh):
     times = np.array([0.9, 0.0, 0.13, 1.0])
     products = jsa.PathFunctional(
@@ -150,6 +154,7 @@ def test_a_path_that_starts_outside_exits_at_once():
         pytest.param("digital", jsa.Adaptive(initial_steps=2), marks=pytest.mark.study),
     ],
 )
+@pytest.mark.slow
 def test_the_levels_telescope_even_on_very_long_steps(name, mesh):
     sde = models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.6)
     test = jsa.convergence_test(
@@ -175,6 +180,7 @@ def test_the_mesh_refines_where_the_functional_looks():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_the_mesh_refines_near_a_wall():
     sde, faces, _ = problems.cube_exit()
     path = jsa.solve(sde, KEY, steps=64, observable=faces, mesh=jsa.Adaptive())

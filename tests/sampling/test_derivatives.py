@@ -28,6 +28,7 @@ def test_a_tolerance_on_the_gradient_draws_more_samples():
     ("p", "by_r", "by_p"),
     [(1 / 2, 4.895240, 2.636125), (2 / 3, 12.109823, 8.979032), (3 / 4, 25.333444, 23.888625)],
 )
+@pytest.mark.slow
 def test_the_slopes_of_the_blow_up_mean(p, by_r, by_p):
     grad_tol = {"r": 0.04 * by_r, "p": 0.04 * by_p, "sigma": np.inf}
     result = assert_solves(*problems.blow_up(p), 0.03, grad=True, grad_tol=grad_tol)
@@ -73,6 +74,7 @@ only_in_reverse.defvjp(lambda x: (x, None), lambda _, derivative: (derivative,))
     [(jnp.asarray, 0), (jnp.asarray, 8), (only_in_reverse, 0)],
     ids=["few parameters", "many parameters", "a custom_vjp"],
 )
+@pytest.mark.slow
 def test_both_modes_give_the_slope_of_a_complex_parameter_as_jax_does(through, idle):
     def make(args):
         return jsa.SDE(lambda t, x, args: through((args[0] ** 2).real), one, 0.0, 1.0, args=args)

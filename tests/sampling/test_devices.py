@@ -48,10 +48,12 @@ def assert_as_on_one_device(process, devices):
 
 
 @pytest.mark.parametrize("devices", [2, 3])
+@pytest.mark.slow
 def test_the_count_of_devices_changes_nothing(devices, tmp_path):
     assert_as_on_one_device(start(devices, tmp_path / "run.json"), devices)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_and_only_one_prints_and_writes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -66,6 +68,7 @@ def test_two_processes_agree_and_only_one_prints_and_writes(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["0.json"]
 
 
+@pytest.mark.slow
 def test_a_run_killed_with_sigkill_resumes_to_the_unbroken_result(tmp_path):
     path = tmp_path / "run.json"
     process = start("crash", path)

@@ -74,6 +74,7 @@ WATCHED = jsa.PathFunctional(
         pytest.param(jsa.Adaptive(recomputations="log", min_step=1e-3), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_gpus_loops_and_a_small_memory_give_the_usual_samples(mesh, on):
     def sums(batch_size=None):
         source = sampler(models.drift_blow_up(), WATCHED, mesh, batch_size=batch_size)
@@ -90,6 +91,7 @@ def test_a_gpus_loops_and_a_small_memory_give_the_usual_samples(mesh, on):
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_estimate_in_a_small_memory_gives_the_usual_value(on):
     def value():
         jax.clear_caches()
@@ -128,6 +130,7 @@ def test_off_the_cpu_the_inner_loops_have_static_counts_and_lower_for_cuda(mesh,
 
 
 @pytest.mark.usefixtures("float32")
+@pytest.mark.slow
 def test_products_that_may_use_tf32_widen_the_rounding_bound(on):
     def linear(**options):
         def drift(t, x, args):
@@ -160,6 +163,7 @@ def moments_at(dates):
 @pytest.mark.parametrize(
     "mesh", [jsa.Uniform(), pytest.param(jsa.Adaptive(), marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_many_dates_add_to_the_memory_of_a_step_and_do_not_multiply_it(mesh):
     assert bytes_of(lowered(sampler(queue(), moments_at(200), mesh), Span(2, 0, 2))) < 1e8
 
@@ -181,6 +185,7 @@ def field(rate, size=256):
     return jsa.SDE(drift, one, jnp.ones((size, size)), 1.0, args=rate, noise="diagonal")
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_large_solve_fits_and_an_adaptive_one_is_refused():
     def total(rate, mesh=None):
         return jsa.solve(field(rate), KEY, steps=1000, mesh=mesh).x1.sum()
@@ -195,6 +200,7 @@ def test_the_gradient_of_a_large_solve_fits_and_an_adaptive_one_is_refused():
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_reverse_mode_recomputes_long_paths_and_gets_the_same_gradient(monkeypatch):
     def gradient(steps_level):
         def total(rate):

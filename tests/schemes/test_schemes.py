@@ -43,6 +43,7 @@ def test_strong_order_and_limit(scheme, order):
 @pytest.mark.parametrize(
     ("scheme", "order"), [(jsa.Euler(), 1), (jsa.Milstein(), 1), (jsa.Platen(), 2)]
 )
+@pytest.mark.slow
 def test_weak_order(scheme, order):
     exact, plans = (
         np.sinh(1) * np.exp(0.5),
@@ -53,6 +54,7 @@ def test_weak_order(scheme, order):
 
 
 @pytest.mark.parametrize("scheme", [jsa.Euler(), jsa.Milstein(), jsa.Platen()])
+@pytest.mark.slow
 def test_the_indicators_sum_to_the_true_mean_square_error(scheme):
     gbm = jsa.SDE(zero, lambda t, x, args: 0.5 * x, 1.0, 1.0)
     error, estimate = paths(
@@ -116,6 +118,7 @@ def test_milstein_warns_of_its_order_only_for_noise_that_does_not_commute():
 @pytest.mark.parametrize(
     ("scheme", "expected"), [(jsa.Euler(), 1), (jsa.Milstein(), 2), (jsa.Platen(), 2)]
 )
+@pytest.mark.slow
 def test_the_antithetic_coupling_doubles_the_variance_rate(scheme, expected):
     test = jsa.convergence_test(
         jsa.models.levy_area(), lambda x, args: jnp.cos(x[2]), KEY, scheme=scheme

@@ -112,6 +112,7 @@ def drive(rng, means, variances, tol, quasi=False, **fixed):
     pytest.fail("The stopping rule does not stop.")
 
 
+@pytest.mark.slow
 def test_any_sum_of_two_geometric_series_ends_and_is_mostly_covered():
     rng, level, covered = np.random.default_rng(0), np.arange(200), []
     for _ in range(80):
@@ -127,6 +128,7 @@ def test_any_sum_of_two_geometric_series_ends_and_is_mostly_covered():
 
 
 @pytest.mark.parametrize(("weak", "strong"), [(1, 1), (1, 2), (0.5, 1)])
+@pytest.mark.slow
 def test_the_bound_holds_at_its_confidence(weak, strong):
     rng, level = np.random.default_rng(0), np.arange(20)
     means, variances = (
@@ -139,6 +141,7 @@ def test_the_bound_holds_at_its_confidence(weak, strong):
     assert sum(abs(found.value[0] - exact) > found.error[0] for found in bounds) <= 15
 
 
+@pytest.mark.slow
 def test_levels_whose_means_are_all_noise_stop_soon():
     rng, level = np.random.default_rng(0), np.arange(14)
     variances = np.where(level, 0.1 * 4.0**-level, 1)
