@@ -51,7 +51,7 @@ def time_scales(problem: Problem, rates: Rates) -> float:
     A barrier, an extreme or a digital takes the path within a step as a Brownian bridge, which it
     is only if the step resolves every mode.
     """
-    bridged = np.abs(rates) / 2 * problem.observable.reads_columns
+    bridged = np.abs(rates) * problem.observable.reads_columns
     return typical(np.maximum(problem.scheme.steps_to_resolve(rates), bridged))
 
 

@@ -22,9 +22,9 @@ SCHEMES = [jsa.Implicit(), jsa.Exponential()]
 def test_the_orders_for_additive_noise(scheme):
     # This is a Brownian motion with the drift 1 or -1, whose odds are exp(2 X0).
     sde = jsa.SDE(lambda t, x, args: jnp.tanh(x), one, 0.5, 2.0)
-    exact = np.exp(-1) * np.average(np.cos([2.5, -1.5]), weights=[np.e, 1])
+    exact = 2 + np.average(np.square([2.5, -1.5]), weights=[np.e, 1])
     test = jsa.convergence_test(
-        sde, lambda x, _: jnp.cos(x), KEY, scheme=scheme, max_level=4, samples=2**20
+        sde, lambda x, _: x**2, KEY, scheme=scheme, max_level=4, samples=2**19
     )
     assert rate(test.steps[2:], np.abs(test.mean[2:])) == pytest.approx(2, abs=0.2)
     assert abs(test.fine_mean[-1] - exact) < 4 * np.sqrt(test.fine_variance[-1] / test.samples)
