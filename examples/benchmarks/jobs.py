@@ -7,6 +7,7 @@ import pathlib
 import re
 import sys
 import time
+import warnings
 from typing import Any
 
 if int(sys.argv[1]):  # XLA counts the cores when it is imported.
@@ -54,6 +55,7 @@ def fixed_work(steps: int, samples: int, size: int, adaptive: bool, grad: bool) 
 def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
     """A first call, and then as many with other keys. A refusal ends the series."""
     make, tol = hard_problems.HARD[name]
+    warnings.filterwarnings("ignore", "Levels below")
     problem, times, refusal = make(), [], ""
     options = {"tol": tol, "confidence": 0.99, "max_seconds": most_seconds, "throw": False}
     while len(times) <= keys and not refusal:

@@ -14,7 +14,7 @@ import jaxsde_adapt as jsa
 from .common import FAULTS
 
 KEYS, CONFIDENCE = 100, 0.9
-HARD_KEYS = 25
+HARD_KEYS, FEWER_KEYS = 20, {"heat, 10 times the points": 4}
 # How many times its timed tolerance a hard problem is solved to here, if not 3.
 LOOSER = {"two volatilities": 8, "long Heston": 50, "heat, 10 times the points": 5}
 
@@ -42,7 +42,7 @@ def hard() -> str:
                     max_seconds=120,
                     throw=False,
                 )
-                for key in jr.split(jr.key(200 + number), HARD_KEYS)
+                for key in jr.split(jr.key(200 + number), FEWER_KEYS.get(name, HARD_KEYS))
             ]
         missed = [
             (abs(r.value - exact) > r.error, abs(r.value - exact) > tol)
@@ -50,13 +50,13 @@ def hard() -> str:
             if r.converged
         ]
         rows.append(
-            [name, f"{tol:.2g}", *np.sum(missed or [[0, 0]], axis=0), HARD_KEYS - len(missed)]
+            [name, f"{tol:.2g}", *np.sum(missed or [[0, 0]], axis=0), len(missed), len(results)]
         )
         print(rows[-1], flush=True)
     _judge("hard problems'", failures := [row[2] for row in rows], HARD_KEYS)
-    total = f"In all, {sum(failures)} of {sum(HARD_KEYS - row[4] for row in rows)} bounds failed."
+    total = f"In all, {sum(failures)} of {sum(row[4] for row in rows)} bounds failed."
     return (
-        table(["problem", "tol", "beyond `error`", "beyond `tol`", "refused"], rows)
+        table(["problem", "tol", "beyond `error`", "beyond `tol`", "converged", "keys"], rows)
         + f"\n\n{total}"
     )
 

@@ -95,13 +95,18 @@ def resolvent(jacobian: Linear, x: Vector, h: Scalar, band: Band) -> Linear:
     blocks = diagonal(-1), diagonal(0), diagonal(1)
     pivots, lowers, uppers = lax.scan(eliminate, jnp.zeros_like(blocks[0][0]), blocks)[1]
 
-    def substitute(known: Array, row: tuple[Matrix, Array]) -> tuple[Array, Array]:
+    def forward(known: Array, row: tuple[Matrix, Matrix, Array]) -> tuple[Array, Array]:
+        return (found := contract(row[0], row[2]) - contract(row[1], known)), found
+
+    def backward(known: Array, row: tuple[Matrix, Array]) -> tuple[Array, Array]:
         return (found := row[1] - contract(row[0], known)), found
 
     def solve(r: Vector) -> Vector:
-        y = jax.vmap(contract)(pivots, to_blocks(materialise(r)))
-        y = lax.scan(substitute, jnp.zeros_like(y[0]), (lowers, y))[1]
-        y = lax.scan(substitute, jnp.zeros_like(y[0]), (uppers, y), reverse=True)[1].reshape(-1)
+        # Fused into the transposes that a batch needs here, its neighbours would not vectorise.
+        y = to_blocks(materialise(r))
+        y = lax.scan(forward, jnp.zeros_like(y[0]), (pivots, lowers, y))[1]
+        y = lax.scan(backward, jnp.zeros_like(y[0]), (uppers, y), reverse=True)[1].reshape(-1)
+        y = materialise(y)
         return y[:size] if band.order is None else y[np.argsort(order)]
 
     return solve
