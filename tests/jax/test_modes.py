@@ -4,12 +4,13 @@ import pathlib
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from problems import identity
+from problems import CATALOGUE, identity
 
 import jaxsde_adapt as jsa
 from tests.support import KEY, one, zero
@@ -135,6 +136,19 @@ class TestDebugNans:
             return jsa.SDE(drift, lambda t, x, _: jsa.safe_sqrt(x), 0.1, 1.0, args=rate)
 
         assert np.isfinite(both_entry_points(make, mesh)).all()
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize(
+        "name", ["blow-up, p = 1/2", "down-and-out call", "Heston, Feller fails"]
+    )
+    def test_so_are_they_on_singular_models_and_path_payoffs(self, name):
+        sde, observable, _ = CATALOGUE[name][0]()
+
+        def value(args):
+            moved = eqx.tree_at(lambda sde: sde.args, sde, args)
+            return jsa.solve(moved, KEY, steps=16, observable=observable, save_at=[0.5]).value
+
+        assert np.isfinite(jax.tree.leaves(jax.value_and_grad(value)(sde.args))).all()
 
     @pytest.mark.parametrize("grad", [False, pytest.param(True, marks=pytest.mark.slow)])
     def test_expectation_is_silent_although_its_probes_overflow(self, grad):

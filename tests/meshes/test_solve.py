@@ -183,3 +183,15 @@ def test_zero_indicators_give_the_uniform_mesh():
 def test_a_bad_argument_is_named(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jsa.solve(jsa.SDE(zero, one, 0.0, 1.0), **{"key": KEY, "steps": 4, **options})
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_uniform_mesh_passes_through_its_nodes_and_ignores_those_beyond_the_end():
+    def path(t1):
+        sde = jsa.SDE(lambda t, x, args: jnp.where(t <= 2.3, 1.0, 0.0), zero, 0.0, t1, t0=2.0)
+        return jsa.solve(sde, KEY, steps=6, mesh=jsa.Uniform(nodes=[7.0, 0.3]), scheme=jsa.Euler())
+
+    for found in (path(3.0), jax.jit(path)(3.0)):
+        assert (float(found.x1), float(found.ts[-1])) == pytest.approx((0.3, 3))
+    with pytest.raises(ValueError, match="nodes must be above 0"):
+        jsa.Uniform(nodes=[-1.0])
