@@ -7,7 +7,7 @@ from pages import table
 from .against_c import yardstick
 from .common import in_a_new_process
 
-KEYS, SECONDS = 5, 200
+KEYS, SECONDS = 5, 120
 
 
 def problems() -> str:
