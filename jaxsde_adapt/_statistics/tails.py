@@ -19,7 +19,8 @@ def with_tail_allowance(levels: Spread, tallies: list[Tally], quasi: bool, first
         squared[level] = sobol_strata(tally, levels.mean[level])
     fine, differences = squared[first:, FINE, :k], squared[first + 1 :, DIFFERENCE, :k]
     np.fmax(fine, np.fmax(shared_outliers(stable), power_law_tail(stable)), out=fine)
-    np.fmax(differences, silent_levels(stable), out=differences)
+    unseen = np.fmax(silent_levels(stable), sparse_differences(stable))
+    np.fmax(differences, unseen, out=differences)
     counts = np.array([float(tally.moments.samples) for tally in tallies])[:, None, None]
     return levels._replace(mean_variance=np.maximum(levels.mean_variance, 2 * squared / counts**2))
 
@@ -60,6 +61,22 @@ def silent_levels(tallies: list[Tally]) -> np.ndarray:
         silent = tally.of(DIFFERENCE).m2 == 0
         row[:] = np.where(silent, squared, 0)
         squared = np.where(silent, squared, _squared_outlier(tally, DIFFERENCE))
+    return found
+
+
+@guard(assumes="The largest difference of a level is about as large as any.", on_failure=_RAISES)
+def sparse_differences(
+    tallies: list[Tally], *, few_paths: int = 8, reach: float = 3
+) -> np.ndarray:
+    """Where `few_paths` make up the variance, take differences `reach` times as large as theirs.
+
+    They stop at twice the values' own largest deviation, which a digital's have reached already.
+    """
+    widest = 4 * _largest_outlier(tallies)
+    found = np.zeros((len(tallies) - 1, len(widest)))
+    for row, tally in zip(found, tallies[1:], strict=True):
+        sparse = tally.of(DIFFERENCE).kurtosis * few_paths > tally.moments.samples
+        row[:] = sparse * np.fmin(reach**2 * _squared_outlier(tally, DIFFERENCE), widest)
     return found
 
 

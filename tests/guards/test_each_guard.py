@@ -243,6 +243,14 @@ def an_indicator_whose_finer_levels_met_no_difference():
     return error_of([tally(np.resize(values, 2**22)), *[tally(values)] * 3]) > 2e-3
 
 
+@case("sparse_differences", nothing, pytest.mark.slow)
+def a_barrier_that_long_steps_cross_on_a_few_paths():
+    """The true path reaches it with a chance of 6e-7. Two levels' differences are very skewed."""
+    sde = jsa.SDE(lambda t, x, args: -1e4 * x, lambda t, x, args: 2e4**0.5, 0.0, 1.0)
+    survival = jsa.Barrier(lambda x, args: 7 - x, lambda x, args: 1 + x / 100)
+    return all(covered(sde, survival, 1.0, 0.02, jr.key(number)) for number in range(8))
+
+
 @case("power_law_tail", nothing)
 def a_pareto_tail_of_which_most_is_unseen():
     count, index = 2**14, 1.05
