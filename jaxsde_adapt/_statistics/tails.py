@@ -65,9 +65,7 @@ def silent_levels(tallies: list[Tally]) -> np.ndarray:
 
 
 @guard(assumes="The largest difference of a level is about as large as any.", on_failure=_RAISES)
-def sparse_differences(
-    tallies: list[Tally], *, few_paths: int = 8, reach: float = 3
-) -> np.ndarray:
+def sparse_differences(tallies: list[Tally], *, few_paths: int = 8, reach: float = 3) -> np.ndarray:
     """Where `few_paths` make up the variance, take differences `reach` times as large as theirs.
 
     They stop at twice the values' own largest deviation, which a digital's have reached already.
