@@ -71,4 +71,5 @@ class Settings:
             fixed_pilot=tuning.pilot is not None,
             least_level=record.least_level,
             most_rate=record.most_rate,
+            bridged=problem.observable.reads_columns,
         )

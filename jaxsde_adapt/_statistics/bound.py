@@ -60,9 +60,7 @@ def bound(
     """
     with np.errstate(all="ignore"):
         top, k = len(tallies) - 1, tallies[0].values
-        levels = with_tail_allowance(
-            spread(tallies, model.quasi), tallies, model.quasi, min(first, top)
-        )
+        levels = with_tail_allowance(spread(tallies, model.quasi), tallies, model, min(first, top))
         terms = Spread(
             *(np.concatenate([a[base, FINE][None], a[base + 1 :, DIFFERENCE]]) for a in levels)
         )

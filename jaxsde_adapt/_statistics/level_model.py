@@ -35,6 +35,8 @@ class LevelModel:
     """Coarser levels do not resolve a feature that is known of, so they bound no bias."""
     most_rate: float = 1.0
     """The fastest fall of the means that is trusted beyond the last level."""
+    bridged: bool = False
+    """Whether the observable takes the path within a step as a Brownian bridge."""
 
     @property
     def octaves(self) -> float:

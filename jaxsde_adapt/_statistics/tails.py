@@ -7,19 +7,22 @@ Each gives a squared deviation `d^2` that two samples could have had. The varian
 import numpy as np
 
 from .guard import guard
+from .level_model import LevelModel
 from .tally import DIFFERENCE, FINE, REPLICATES, Spread, Tally
 
 _RAISES = "The variance of the level's mean is raised to that of two such samples."
 
 
-def with_tail_allowance(levels: Spread, tallies: list[Tally], quasi: bool, first: int) -> Spread:
+def with_tail_allowance(
+    levels: Spread, tallies: list[Tally], model: LevelModel, first: int
+) -> Spread:
     """Raise the variance of each mean as the guards below demand, from the stable level `first`."""
     k, squared, stable = tallies[0].values, np.zeros_like(levels.mean_variance), tallies[first:]
-    for level, tally in enumerate(tallies if quasi else ()):
+    for level, tally in enumerate(tallies if model.quasi else ()):
         squared[level] = sobol_strata(tally, levels.mean[level])
     fine, differences = squared[first:, FINE, :k], squared[first + 1 :, DIFFERENCE, :k]
     np.fmax(fine, np.fmax(shared_outliers(stable), power_law_tail(stable)), out=fine)
-    unseen = np.fmax(silent_levels(stable), sparse_differences(stable))
+    unseen = np.fmax(silent_levels(stable), sparse_differences(stable) if model.bridged else 0)
     np.fmax(differences, unseen, out=differences)
     counts = np.array([float(tally.moments.samples) for tally in tallies])[:, None, None]
     return levels._replace(mean_variance=np.maximum(levels.mean_variance, 2 * squared / counts**2))
@@ -68,7 +71,8 @@ def silent_levels(tallies: list[Tally]) -> np.ndarray:
 def sparse_differences(tallies: list[Tally], *, few_paths: int = 8, reach: float = 3) -> np.ndarray:
     """Where `few_paths` make up the variance, take differences `reach` times as large as theirs.
 
-    They stop at twice the values' own largest deviation, which a digital's have reached already.
+    This is for bridges, whose chance of crossing is exponential in the distance. The differences
+    stop at twice the values' own largest deviation, which an indicator's have reached already.
     """
     widest = 4 * _largest_outlier(tallies)
     found = np.zeros((len(tallies) - 1, len(widest)))
