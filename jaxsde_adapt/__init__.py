@@ -11,10 +11,11 @@ from ._api.solve import solve
 from ._jax.roots import safe_sqrt
 from ._meshes.options import Adaptive, Uniform
 from ._meshes.solution import Solution
+from ._model.boundary import Reflect, Reset
 from ._model.sde import SDE
 from ._observables.barrier import Barrier, ExitTime
 from ._observables.digital import Digital
-from ._observables.functional import At, Integral, Maximum, Minimum, PathFunctional
+from ._observables.functional import At, Integral, LocalTime, Maximum, Minimum, PathFunctional
 from ._results.plan import Plan, RandomizedPlan
 from ._results.result import ConvergenceError, Estimate, Level, LevelTable
 from ._results.storage import load, save
@@ -46,6 +47,7 @@ __all__ = [
     "Level",
     "LevelSample",
     "LevelTable",
+    "LocalTime",
     "Maximum",
     "Milstein",
     "Minimum",
@@ -53,6 +55,8 @@ __all__ = [
     "Plan",
     "Platen",
     "RandomizedPlan",
+    "Reflect",
+    "Reset",
     "Solution",
     "TamedEuler",
     "Tuning",

@@ -7,7 +7,7 @@ import pytest
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    *("_jax", "_model", "_observables", "_schemes", "_noise", "_meshes"),
+    *("_jax", "_model", "_observables", "_schemes", "_noise", "_steps", "_meshes"),
     *("_statistics", "_sampling", "_results", "_guards", "_driver", "_api"),
 ]
 

@@ -117,6 +117,8 @@ def expectation(
         grad_tol = dict.fromkeys(sde.args, math.inf) | grad_tol
     devices = check_devices(jax.devices() if devices is None else devices)
     source, record = _earlier_work(resume, checkpoint, devices)
+    if record is not None and problem.observable.stops and not record.timed_exits:
+        problem = unplaced(pose(sde, observable, mesh, scheme, midway_exits=True))
     settings = Settings(
         tolerance=read_tolerance(tol, rtol, grad_tol, problem.observable.layout, gradient),
         confidence=check_between("confidence", confidence, 0, 1, 0.95),

@@ -1,5 +1,6 @@
 """`solve`: one path."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -8,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._jax.loops import Index
+from .._guards.discontinuities import RESET_GRADIENT
+from .._jax.loops import Index, take
 from .._jax.tracing import entry_point
 from .._meshes.footprint import solve_numbers
 from .._meshes.mesh import Mesh, all_states, append, scan_steps
 from .._meshes.options import Adaptive, MeshKind
-from .._meshes.problem import Problem, State, pose
+from .._meshes.problem import Problem, pose
 from .._meshes.refine import refine
 from .._meshes.solution import Solution, describe
 from .._meshes.uniform import UniformSteps
@@ -25,6 +27,7 @@ from .._sampling.machine import Machine
 from .._sampling.shapes import check_fits
 from .._schemes.base import AbstractScheme
 from .._schemes.milstein import Milstein, commutes
+from .._steps.state import State
 
 
 def solve(
@@ -75,14 +78,14 @@ def solve(
         )
     if save_at is not None:
         save_at = jnp.asarray(since_start(sde, "save_at", save_at), float)
-    steps = max(steps, problem.nodes.size + 1)
+    steps = max(steps, problem.node_count + 1)
     check_fits(problem, solve_numbers(problem, steps), Machine.of(jax.local_devices()))
     warn_if_differentiated(problem)
     return _solve(problem, key, steps, save_at, throw)
 
 
 def warn_if_differentiated(problem: Problem) -> None:
-    """Arrange a warning for when a gradient is taken that must come out as zero."""
+    """Arrange a warning for when a gradient is taken that must come out wrong."""
 
     @jax.custom_jvp
     def watch(leaves: list[Any]) -> Any:
@@ -91,17 +94,19 @@ def warn_if_differentiated(problem: Problem) -> None:
     @watch.defjvp
     def _(primals: Any, tangents: Any) -> Any:
         observable.warn_if_piecewise_constant()
+        if resets:
+            warnings.warn(RESET_GRADIENT, RuntimeWarning, stacklevel=2)
         return jnp.zeros(()), jnp.zeros(())
 
     if is_traced(problem):
-        observable = jax.tree.map(jax.typeof, problem.observable)
+        observable, resets = jax.tree.map(jax.typeof, problem.observable), problem.sde.resets
         watch(jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array)))
 
 
 @entry_point
 def _solve(problem: Problem, key: PRNGKeyArray, steps: int, save_at: Any, throw: bool) -> Solution:
     wiener = Wiener(Key.of(key), None)
-    path, start = problem.realise(wiener.key)
+    path, start = dataclasses.replace(problem, goes_on=True).realise(wiener.key)
     solver = _solve_adaptive if isinstance(path.mesh, Adaptive) else _solve_uniform
     return describe(path, *solver(path, start, wiener, steps), (problem, save_at), save_at, throw)
 
@@ -109,14 +114,14 @@ def _solve(problem: Problem, key: PRNGKeyArray, steps: int, save_at: Any, throw:
 def _solve_adaptive(
     problem: Problem, start: State, wiener: Wiener, steps: int
 ) -> tuple[Mesh, State, State]:
-    fewest = problem.nodes.size + 1
+    fewest = problem.node_count + 1
     first, level = max((steps + 1) // 2, fewest), 0
     # Start from the coarsest grid that doubles up to `steps`, as the multilevel hierarchy does.
-    while first % 2 == 0 and first // 2 >= problem.mesh.initial_steps // 2 + problem.nodes.size:
+    while first % 2 == 0 and first // 2 >= problem.mesh.initial_steps // 2 + problem.node_count:
         first, level = first // 2, level + 1
     mesh = refine(problem, start, wiener, first, level, 4 * first * 2**level).fine
     states = all_states(problem, start, mesh, wiener.key)
-    return mesh, states, State(states.x[-1], states.memory[-1])
+    return mesh, states, take(states, mesh.capacity)
 
 
 def _solve_uniform(
@@ -126,7 +131,7 @@ def _solve_uniform(
 
     def body(state: State, row: Index) -> tuple[State, Any]:
         step = source.step(row, jnp.zeros(source.noise_size))
-        return problem.advance(state, step, problem.uniforms(wiener.key, row)), (step, state)
+        return problem.take_step(state, step, wiener.key, row), (step, state)
 
     last, (taken, states) = scan_steps(problem, body, start, steps)
     return Mesh.of(taken), append(states, last), last

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._guards.discontinuities import moving_discontinuities
+from .._guards.discontinuities import RESET_GRADIENT, moving_discontinuities, moving_resets
 from .._guards.finite_differences import finite_differences
 from .._guards.nan_gradients import explain_nan_gradient
 from .._jax.layout import Layout
@@ -47,11 +47,16 @@ class Conclusion:
         wrong |= moving_discontinuities(
             run.problem, run.settings.key, int(model.steps[level]), run.sampler.check_time
         )
+        wrong |= (reset := moving_resets(run.problem))
         self.error[k:][wrong.ravel()] = np.inf
         stuck = (known.decay.weak[k:] <= SLOWEST) & (self.error[k:] > np.abs(known.value[k:]).max())
         failed = (stuck | (self.error[k:] == np.inf)).reshape(k, -1).any(0)
         failed &= ~self._nan_parameters()
-        notes = [self.explain_nan(), failed.any() and self._distrust(self._names(failed))]
+        notes = [
+            self.explain_nan(),
+            failed.any() and self._distrust(self._names(failed)),
+            reset.any() and RESET_GRADIENT,
+        ]
         return " ".join(filter(None, notes)) or None
 
     def _nan_parameters(self) -> np.ndarray:
@@ -142,9 +147,12 @@ class Conclusion:
             f"{type(problem.mesh).__name__} meshes, the {type(problem.scheme).__name__} scheme"
             f"{' (antithetic)' * is_antithetic(problem)} and {settings.tuning.sampling} sampling."
         )
+        lives = f"Paths end early, so the steps are {problem.lifetimes} times shorter." * (
+            problem.lifetimes > 1
+        )
         clipped = "A root of a negative number was taken as 0." * problem.scheme.clip_roots
         skipped = self._skipped() if self.known.first else ""
-        return " ".join(filter(None, [chosen, *self.record.reasons, clipped, skipped]))
+        return " ".join(filter(None, [chosen, *self.record.reasons, lives, clipped, skipped]))
 
     def estimate(self, converged: bool, message: str) -> Estimate:
         known, k, layout, levels = (

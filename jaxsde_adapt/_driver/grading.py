@@ -37,6 +37,8 @@ def short_late_steps(seen: Symptoms) -> MeshKind:
     problem, mesh, rate = seen.run.problem, seen.run.record.mesh, seen.fastest_rate
     if seen.run.settings.mesh or not isinstance(mesh, Uniform) or rate < STIFF or seen.oscillates:
         return mesh
+    if problem.observable.stops:  # An exit can come at any time.
+        return mesh
     duration, count = problem.sde.duration, np.log(rate / _EVEN_STEPS) / np.log(_GRADING)
     shares = _GRADING ** -np.arange(1, 1 + count) / _EVEN_STEPS
     gaps = float(duration) * shares[shares > 2**12 * np.finfo(duration.dtype).eps]

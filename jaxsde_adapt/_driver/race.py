@@ -5,7 +5,9 @@ import math
 import time
 from typing import Any
 
+from .._guards.lifetime import lifetimes
 from .._guards.shared_times import SharedTimes
+from .._meshes.options import MeshKind, Uniform
 from .._meshes.problem import Problem, with_method
 from .._results import storage
 from .._results.record import Record
@@ -23,6 +25,13 @@ _SAVE_SECONDS = 5
 _LEAST_PILOT, _PILOT_SHARE = 1e7, 1 / 8  # in Euler steps of one component, and of the forecast
 
 
+def _refines(mesh: MeshKind, other: MeshKind) -> bool:
+    """Whether a mesh is of the other's kind, and has all of its nodes."""
+    if isinstance(mesh, Uniform) and isinstance(other, Uniform):
+        return set(mesh.nodes) >= set(other.nodes)
+    return type(mesh) is type(other)
+
+
 class Race:
     """Choices depend on the samples alone, so a resumed run makes those of an unbroken one."""
 
@@ -36,7 +45,10 @@ class Race:
         self.saved, self._pilots = time.monotonic(), {}
         self.diagnosis = Diagnosis(problem, settings.key)
         if record is None:
-            mesh = settings.mesh or first_mesh(problem.sde, self.diagnosis.survey(True))[0]
+            mesh = settings.mesh
+            mesh = (
+                mesh or first_mesh(problem.sde, self.diagnosis.survey(True), lifetimes(problem))[0]
+            )
             record = self._first_record(Method(mesh, problem.scheme))
         self.leader = Run(problem, settings, record)
 
@@ -73,7 +85,7 @@ class Race:
         given, nodes = self.settings.mesh, set(getattr(method.mesh, "nodes", ()))
         seen = self.diagnosis.survey(given is None or bool(nodes))
         mesh, reasons = first_mesh(self.problem.sde, seen)
-        if given or type(mesh) is not type(method.mesh) or set(getattr(mesh, "nodes", ())) - nodes:
+        if given or not _refines(method.mesh, mesh):
             reasons = []
             if any(seen.shared):  # The mesh may lack their nodes, so they count as rough.
                 seen = self.diagnosis.survey(False)._replace(

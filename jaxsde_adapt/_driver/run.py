@@ -70,6 +70,7 @@ class Run:
         record = self.record
         if not record.tallies:
             return self.stopping.first_request()
+        self.model = self.settings.model(self.problem, record)
         self._check_finite()
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return request

@@ -46,7 +46,8 @@ class Settings:
         levels = [
             level
             for level in range(top + 1)
-            if level <= WINDOW or level_steps(problem, level) <= MOST_STEPS
+            if level <= WINDOW
+            or level_steps(problem, level) <= min(MOST_STEPS, 2**30 // problem.lifetimes)
         ]
         steps, tuning = np.array([level_steps(problem, level) for level in levels]), self.tuning
         if tuning.pilot is not None:
@@ -56,6 +57,9 @@ class Settings:
                 problem.mesh, Adaptive
             )
             pilots = np.where(few, 4, 8 if is_large(problem) else 32)
+        lives = 1.0  # A few paths may last far longer than the rest.
+        if problem.observable.stops and record.tallies:
+            lives = max(record.tallies[-1].mean_steps / steps[len(record.tallies) - 1], 1)
         return LevelModel(
             steps=steps,
             costs=np.array([level_cost(problem, level) for level in levels]),
@@ -67,9 +71,9 @@ class Settings:
             bias_fraction=tuning.bias_fraction,
             base_level=tuning.base_level,
             non_monotone=record.non_monotone,
-            step_cost=relative_step_cost(problem),
+            step_cost=relative_step_cost(problem) * lives,
             fixed_pilot=tuning.pilot is not None,
             least_level=record.least_level,
             most_rate=record.most_rate,
-            bridged=problem.observable.reads_columns,
+            bridged=problem.reads_columns,
         )

@@ -20,7 +20,7 @@ _NON_MONOTONE_STEPS = 1024  # The last levels start here, if equal steps meet a 
 _FINGERPRINT_LEVEL = 8  # at most
 
 
-def first_mesh(sde: FlatSDE, seen: Survey) -> tuple[MeshKind, list[str]]:
+def first_mesh(sde: FlatSDE, seen: Survey, lifetimes: int = 1) -> tuple[MeshKind, list[str]]:
     """The mesh that the survey calls for, and why."""
     if seen.rough and seen.steps <= _MOST_ADAPTIVE_STEPS and can_adapt(sde):
         return Adaptive(), ["A coefficient is rough in time, so each path has its own mesh."]
@@ -32,11 +32,18 @@ def first_mesh(sde: FlatSDE, seen: Survey) -> tuple[MeshKind, list[str]]:
         *[f"Jumps in time were found and made nodes ({jumps})."] * (jumps > 0),
         *[f"The mesh is graded towards the singular times ({poles})."] * (poles > 0),
     ]
-    return Uniform(nodes=seen.shared.nodes(sde)), reasons
+    return Uniform(nodes=seen.shared.nodes(sde), lifetimes=lifetimes), reasons
 
 
 def may_be_non_monotone(mesh: MeshKind, settings: Settings) -> bool:
     return isinstance(mesh, Uniform) and settings.tuning.weak_rate is None
+
+
+def _switches_unseen(problem: Problem) -> bool:
+    """Whether a distance or a statistic, which the survey does not read, may jump between nodes."""
+    boundary = problem.sde.boundary
+    moves = boundary is not None and boundary.distance.may_jump((0,))
+    return (moves or problem.observable.may_jump_in_time) and not problem.sde.breakpoints.size
 
 
 def first_record(
@@ -49,7 +56,8 @@ def first_record(
 ) -> Record:
     """A record with no samples, for the mesh and the scheme of `problem`."""
     mesh, scheme = problem.mesh, problem.scheme
-    non_monotone = seen.rough and may_be_non_monotone(mesh, settings)
+    rough = seen.rough or _switches_unseen(problem)
+    non_monotone = rough and may_be_non_monotone(mesh, settings)
     steps = max(seen.steps, _NON_MONOTONE_STEPS * non_monotone)
     if scheme.needs_jacobian:
         steps = max(steps, time_scales(problem, rates()))
@@ -57,6 +65,7 @@ def first_record(
         gaps = np.diff(np.asarray(problem.nodes), prepend=0, append=float(problem.sde.duration))
         cells = first_steps(problem)
         steps *= max(cells * gaps.max() / float(problem.sde.duration) / (cells - len(gaps) + 1), 1)
+    steps /= problem.lifetimes
     seeing = next((level for level in range(63) if level_steps(problem, level) >= steps), 63)
     least = max(seeing + WINDOW - 1, WINDOW)
     return Record(
@@ -69,4 +78,5 @@ def first_record(
         non_monotone=non_monotone,
         most_rate=1 - seen.shared.exponent if isinstance(mesh, Uniform) else 1.0,
         reasons=reasons,
+        timed_exits=problem.observable.stops and not problem.goes_on,
     )

@@ -64,8 +64,9 @@ class Symptoms:
 
     @property
     def fastest_rate(self) -> float:
-        """Of the drift, times the horizon; 0 if it is not known."""
-        return 0.0 if (rates := self.diagnosis.rates_if_any) is None else typical(np.abs(rates))
+        """Of the drift, times the time that a path lasts; 0 if it is not known."""
+        rates = self.diagnosis.rates_if_any
+        return 0.0 if rates is None else typical(np.abs(rates)) / self.run.problem.lifetimes
 
     @property
     def stiff(self) -> bool:

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from .._jax.layout import Layout
 from .._jax.loops import Index, index
-from .._meshes.problem import End, Problem, State
+from .._meshes.problem import End, Problem
 from .._noise.random import Key
 from .._noise.wiener import Wiener
+from .._sampling.derivatives import parameters
 from .._sampling.hierarchy import first_steps
 from .._sampling.shapes import relative_step_cost
 from .._statistics.guard import guard
@@ -126,7 +128,7 @@ def _ends(
     def one(number: Array) -> Array:
         _, (state, dated), _ = walk(problem, Wiener(_own(key, number), None, scale), parts)
         t = problem.sde.duration * (number.astype(float) * 0.381966 % 1)
-        return jnp.concatenate([t[None], *state, dated.reshape(-1)])
+        return jnp.concatenate([t[None], state.x, state.memory, dated.reshape(-1)])
 
     return jax.vmap(one)(numbers)
 
@@ -140,12 +142,38 @@ def _read(
     mix, dw = (jnp.asarray(mixer.uniform(1, 2, n), float) for n in (size, problem.sde.noise_size))
 
     def one(number: Array, point: Array) -> Array:
-        path, _ = problem.realise(_own(key, number))
+        path, start = problem.realise(_own(key, number))
         sde, observable = path.sde, path.observable
         x, memory, dated = jnp.split(point[1:], [size, size + observable.memory_size])
-        end = End(State(x, memory), dated.reshape(observable.dates.size, observable.snapshot_size))
+        end = End(
+            start._replace(x=x, memory=memory),
+            dated.reshape(observable.dates.size, observable.snapshot_size),
+        )
         t = jnp.clip(point[0], 0, sde.duration)
+        t = path.sde.own_time(problem.sde, t)
         both = sde.drift(t, x), sde.apply(sde.diffusion(t, x), dw)
         return jnp.append(path.value(end), jnp.stack([jnp.sum(mix * each) for each in both]))
 
     return jax.vmap(jax.vmap(one, (None, 0)))(numbers, points)
+
+
+RESET_GRADIENT = (
+    "A reset makes the path jump at a time that the parameters move, so the pathwise gradient "
+    "misses the change in the number of resets. Use finite differences of the value."
+)
+
+
+@guard(
+    assumes="No parameter moves the times at which a path is reset.",
+    on_failure="The derivative's bound is infinite, and a warning names the parameter.",
+)
+def moving_resets(problem: Problem) -> np.ndarray:
+    """For each parameter, whether there are resets and anything but the observable reads it."""
+    free, _ = parameters(problem)
+    moves = [
+        problem.sde.resets and problem.sde.reads_argument(i)
+        for i, leaf in enumerate(free)
+        if leaf is not None
+    ]
+    layout = Layout.of(free)
+    return np.repeat(np.array(moves, bool), layout.sizes)[layout.entries]

@@ -8,13 +8,14 @@ from jaxtyping import Array, Float
 
 from .._jax.loops import Index, index
 from .._jax.roots import Extension
-from .._meshes.problem import Problem, State
+from .._meshes.problem import Problem
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.hierarchy import first_steps
 from .._sampling.shapes import is_large
 from .._schemes.step import Step
 from .._statistics.guard import guard
+from .._steps.state import State
 from .pilot_paths import walk
 
 

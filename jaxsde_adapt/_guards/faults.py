@@ -21,6 +21,9 @@ from .._statistics.rates import WINDOW
 from .._statistics.request import Failure, MethodFailure
 from .._statistics.stopping import ENABLE_X64
 from .._statistics.tally import Tally
+from .._steps.state import FAULT_MESSAGES, Fault
+
+_INCURABLE = (Fault.START, Fault.RESET)  # by finer steps, if every level has met them
 
 
 @guard(
@@ -44,6 +47,10 @@ def non_finite_paths(
     failed = [level for level in range(base or 0, len(tallies)) if tallies[level].bad is not None]
     if not failed:
         return
+    if problem.sde.has_events and len(failed) == len(tallies) > WINDOW:
+        sample = replay(problem, key, 0, tallies[0].bad, model.quasi)
+        if sample.fine_path._fault in _INCURABLE:
+            raise Failure(FAULT_MESSAGES[Fault(int(sample.fine_path._fault))])
     may_skip = may_skip and base is None
     room = failed[-1] + 1 + WINDOW < len(model.steps)
     if (
@@ -78,7 +85,7 @@ def clock_resolution(problem: Problem, level: int) -> None:
     if sde.reads_time and isinstance(problem.mesh, Uniform):
         latest = max(abs(float(sde.t0)), abs(float(sde.t0) + float(sde.duration)))
         spacing = float(np.spacing(np.asarray(latest, sde.duration.dtype)))
-        if spacing > float(sde.duration) / level_steps(problem, level):
+        if spacing > float(sde.duration) / (level_steps(problem, level) * problem.lifetimes):
             raise Failure(
                 f"The steps are below the step floor: floats near t = {latest:g} are "
                 f"{spacing:.2g} apart. {ENABLE_X64}, or measure time from t0."
@@ -121,6 +128,8 @@ def _describe(problem: Problem, key: Key, sample: LevelSample) -> str:
     for name, path in (("fine", sample.fine_path), ("coarse", sample.coarse_path)):
         if path is None:
             continue
+        if path._fault:
+            return FAULT_MESSAGES[Fault(int(path._fault))].rstrip(".")
         xs = np.asarray(jax.vmap(problem.sde.layout.flatten)(path.xs))
         sizes = np.abs(xs).max(1)
         first = int(np.argmin(np.append(np.isfinite(sizes), False)))

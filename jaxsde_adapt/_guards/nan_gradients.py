@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._meshes.problem import Problem, State
+from .._meshes.problem import Problem
 from .._noise.random import Key
 from .._noise.wiener import Wiener
+from .._observables.bridges import Segment
 from .._sampling.batch import with_args
 from .._sampling.derivatives import parameters
 from .._sampling.shapes import is_large
 from .._schemes.step import Step
+from .._steps.state import State
 from .pilot_paths import walk
 
 _FUNCTIONS = ("x0 or sample_args", "the drift", "the diffusion", "the observable")
@@ -64,10 +66,14 @@ def _faults(
 
     def visit(seen: Array, path: Problem, step: Step, state: State) -> Array:
         times, segment = path.scheme.times(path.sde, step, state.x), path.segment(step, state.x)
-        parts = [path.whole(step, path.uniforms(None, 0))]
+        part = path.part(step, path.uniforms(None, 0))
+
+        def observe(path: Problem, state: State, segment: Segment) -> State:
+            return path.close(state, path.watch(path.unseen(state), segment, part), segment)
+
         drift = fails(lambda p, x: p.sde.drift(times.drift, x), path, state.x)
         diffusion = fails(lambda p, x: p.sde.diffusion(times.diffusion, x), path, state.x)
-        observed = fails(lambda p, *both: p.observe(*both, parts), path, state.memory, segment)
+        observed = fails(observe, path, state, segment)
         return seen | jnp.stack([drift, diffusion, observed])
 
     def one(number: Array) -> Array:

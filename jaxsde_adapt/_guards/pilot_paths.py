@@ -7,13 +7,14 @@ import jax.numpy as jnp
 
 from .._jax.loops import Index, choose, repeat
 from .._meshes.dates import DateRecorder, DateTable
-from .._meshes.problem import End, Problem, State
+from .._meshes.problem import End, Problem
 from .._meshes.uniform import UniformSteps
 from .._model.flat import Scalar
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.hierarchy import first_steps
 from .._schemes.step import Step
+from .._steps.state import State
 
 Seen = TypeVar("Seen")
 
@@ -32,7 +33,7 @@ def walk(
     problem, its end, and what the visits have gathered.
     """
     (path, start), size = problem.realise(wiener.key), problem.sde.noise_size
-    source = UniformSteps.over(path.grid(first_steps(path)), parts, wiener, size)
+    source = UniformSteps.over(path.grid(first_steps(path)), parts, wiener, size, path.lifetimes)
     dates = DateRecorder(path, source.grid)
 
     def body(row: Index, carry: tuple[State, DateTable, Seen]) -> tuple[State, DateTable, Seen]:
@@ -40,8 +41,10 @@ def walk(
         if past is not None:
             key = choose(step.t < past[0], past[1], wiener.key)
             step = source._replace(wiener=wiener._replace(key=key)).step(row, jnp.zeros(size))
-        after = path.advance(state, step, path.uniforms(wiener.key, row))
+        after = path.take_step(state, step, wiener.key, row)
         return after, dates.write(table, source.cell(row), after.x), visit(seen, path, step, state)
 
-    state, table, seen = repeat(body, source.size, (start, dates.begin(start.x), seen))
+    state, table, seen = repeat(
+        body, source.size // path.lifetimes, (start, dates.begin(start.x), seen)
+    )
     return path, End(state, dates.read(table)), seen

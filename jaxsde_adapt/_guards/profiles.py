@@ -51,6 +51,7 @@ def profiles(
         x = jnp.where(share > 0, _crude_state(path_sde, x0, own, jnp.abs(share)), near)
 
         def at(t: Array) -> Array:
+            t = path_sde.own_time(sde, t)
             both = path_sde.drift(t, x), path_sde.apply(path_sde.diffusion(t, x), dw)
             return jnp.stack([jnp.sum(mix * coefficient) for coefficient in both])
 

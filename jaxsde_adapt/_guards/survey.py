@@ -80,7 +80,9 @@ def survey(
     rough = seen.rough_points()
     plain = Survey(bool(rough.any()), steps(seen))
     promising = rough.sum(0).max() >= DRAWS // 2 or plain.steps >= _CELLS
-    if not may_add_nodes or large or not promising or (shared := locate(sde, key)) is None:
+    if not may_add_nodes or large or sde.moving or not promising:
+        return plain
+    if (shared := locate(sde, key)) is None:
         return plain
     seen = Profiles.of(sde, values, shared.jumps, shared.poles)
     # What is rough here on many draws, but was smooth on the finer grid, is a fast oscillation.

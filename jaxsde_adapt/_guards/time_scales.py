@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._jax.loops import choose, put, repeat
 from .._meshes.options import Uniform
-from .._meshes.problem import Problem, State, with_method
+from .._meshes.problem import Problem, with_method
 from .._model.flat import Vector
 from .._noise.random import Key
 from .._noise.wiener import Wiener
@@ -19,6 +19,7 @@ from .._schemes.linear_solves import Linear
 from .._schemes.linearised import Implicit
 from .._schemes.step import Step
 from .._statistics.guard import guard
+from .._steps.state import State
 from .pilot_paths import walk
 
 _PATHS, _STEPS, _KRYLOV = 5, 64, 16
@@ -51,7 +52,7 @@ def time_scales(problem: Problem, rates: Rates) -> float:
     A barrier, an extreme or a digital takes the path within a step as a Brownian bridge, which it
     is only if the step resolves every mode.
     """
-    bridged = np.abs(rates) * problem.observable.reads_columns
+    bridged = np.abs(rates) * problem.reads_columns
     return typical(np.maximum(problem.scheme.steps_to_resolve(rates), bridged))
 
 

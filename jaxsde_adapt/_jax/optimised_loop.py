@@ -9,6 +9,7 @@ import jax
 from jax.extend import core
 
 from .componentwise import ComponentwiseGraph, as_parts, is_short
+from .early_exit import repeat_while, repeat_while_reversibly
 from .graph import Graph
 from .loops import Carry, Index, batch_axes, batch_first, index, repeat, repeat_recomputing
 
@@ -30,11 +31,13 @@ def optimised_loop(
     scalarise: bool = False,
     chunk: int = 1,
     recompute: bool = False,
+    active: Callable[[Carry], Any] | None = None,
 ) -> Carry:
     """`repeat`, through a `Graph`.
 
     With `scalarise`, short arrays are carried as scalars. With `recompute` and a static count,
-    reverse mode stores few turns.
+    reverse mode stores few turns. With `active`, the loop ends early, as in `repeat_while`; reverse
+    mode then needs a static count.
     """
     frozen, bound = mode is Mode.FROZEN, bound if mode is Mode.REVERSE else None
     closed = jax.make_jaxpr(body)(index(0), carry)
@@ -58,15 +61,34 @@ def optimised_loop(
         graph, program = kind(frozen), core.ClosedJaxpr(closed.jaxpr, captured)
         return split(graph, graph.add(program, [graph.given(i), *join(graph, pieces)]))
 
-    before, after = kind(frozen), kind(frozen)
+    def whole(pieces: list[Any]) -> Any:
+        graph = kind(frozen)
+        return structure.unflatten(graph.evaluate(list(map(graph.whole, join(graph, pieces)))))
+
+    before = kind(frozen)
     pieces = split(before, list(map(before.given, leaves)))
-    if frozen:
+    if active is not None and mode is Mode.REVERSE:
+        turns = functools.partial(turn, closed.consts)
+        pieces = repeat_while_reversibly(turns, lambda p: active(whole(p)), count, pieces)
+    elif active is not None:
+        test = jax.make_jaxpr(lambda p: active(whole(p)))(pieces)
+        pieces = repeat_while(
+            lambda captured, i, p: turn(captured[0], i, p),
+            lambda captured, p: jax.core.eval_jaxpr(test.jaxpr, captured[1], *jax.tree.leaves(p))[
+                0
+            ],
+            count,
+            (list(closed.consts), list(test.consts)),
+            pieces,
+            chunk,
+        )
+    elif frozen:
         pieces = _repeat_batched_once(turn, count, list(closed.consts), pieces, chunk)
     elif recompute and isinstance(count, int):
         pieces = repeat_recomputing(functools.partial(turn, closed.consts), count, pieces)
     else:
         pieces = repeat(functools.partial(turn, closed.consts), count, pieces, bound, chunk)
-    return structure.unflatten(after.evaluate(list(map(after.whole, join(after, pieces)))))
+    return whole(pieces)
 
 
 def _repeat_batched_once(

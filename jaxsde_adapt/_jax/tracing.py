@@ -110,6 +110,12 @@ class Traced(eqx.Module):
         """Whether the result may depend on the input leaf at `position`."""
         return position in self.program.needed
 
+    def is_analytic(self, position: int) -> bool:
+        """Whether it is one smooth formula for every value of the input leaf at `position`."""
+        pieces = "sqrt", "log", "log1p", "cbrt", "abs", "max", "min", "clamp"
+        has_pieces = self.may_jump((position,)) or uses(self.program.source, *pieces)
+        return not (has_pieces and self.reads(position))
+
     def may_jump(self, positions: Iterable[int]) -> bool:
         """Whether the result can be discontinuous in the input leaves at these positions."""
         return may_jump(self.program.source, positions)

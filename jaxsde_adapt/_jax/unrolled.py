@@ -31,3 +31,7 @@ def total(function: Callable[[Any], Array], count: int) -> Array:
     if count > UNROLL:
         return each(function, count).sum(0)
     return sum(map(function, range(1, count)), function(0))
+
+
+def dot(left: Float[Array, " n"], right: Float[Array, " n"]) -> Float[Array, ""]:
+    return contract(left, right) if len(left) <= UNROLL else jnp.sum(left * right)

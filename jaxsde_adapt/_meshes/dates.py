@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.loops import Index, differentiable_put, index
+from .._jax.loops import Index, differentiable_put, index, take
 from .._model.flat import Scalar, Vector
 from .._observables.snapshots import Dated
 from .problem import Problem
@@ -34,7 +34,7 @@ class DateRecorder(NamedTuple):
         observable = self.problem.observable
         if not observable.dates.size:
             return None
-        first = observable.snapshot(self.problem.sde, x0)
+        first = observable.snapshot(self.problem.sde, self.grid[0], x0)
         return jnp.broadcast_to(first, (len(self.grid) + 1, len(first)))
 
     def cell(self, t: Scalar) -> Index:
@@ -43,12 +43,16 @@ class DateRecorder(NamedTuple):
             return index(0)
         return index(jnp.searchsorted(self.grid[1:-1], t, side="right", method="scan_unrolled"))
 
+    def end_of(self, cell: Index) -> Scalar:
+        return take(self.grid, cell + 1)
+
     def write(self, table: DateTable, cell: Index, x: Vector, real: Any = True) -> DateTable:
         """Note that a step in `cell` has ended at `x`."""
         if table is None:
             return None
         row = jnp.where(real, cell + 1, len(self.grid))
-        return differentiable_put(table, row, self.problem.observable.snapshot(self.problem.sde, x))
+        snapshot = self.problem.observable.snapshot(self.problem.sde, self.end_of(cell), x)
+        return differentiable_put(table, row, snapshot)
 
     def read(self, table: DateTable) -> Dated:
         observable = self.problem.observable

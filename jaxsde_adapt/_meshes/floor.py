@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._jax.loops import Index, batch_max, choose, repeat
-from .._jax.table import Table
 from .._jax.unrolled import contract
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._schemes.step import Step
 from .options import Adaptive
 from .pool import StepRecord
 from .problem import Problem
+from .table import Table
 
 
 class FloorError(NamedTuple):

@@ -18,7 +18,7 @@ def _state(problem: Problem) -> int:
 def step_numbers(problem: Problem) -> int:
     """The intermediates of one step."""
     sde = problem.sde
-    columns = sde.noise_size * sde.layout.size * problem.observable.reads_columns
+    columns = sde.noise_size * sde.layout.size * problem.reads_columns
     return 2 * (sde.intermediates + _state(problem) + sde.noise_size + columns)
 
 
@@ -36,7 +36,7 @@ def refinement_numbers(problem: Problem, capacity: int) -> int:
 def sample_numbers(problem: Problem, steps: int, capacity: int, mode: Mode) -> int:
     """One coupled sample of a level, for one direction of a derivative."""
     adaptive = isinstance(problem.mesh, Adaptive)
-    dates = (problem.nodes.size + problem.observable.dates.size) * problem.observable.snapshot_size
+    dates = (problem.node_count + problem.observable.dates.size) * problem.observable.snapshot_size
     numbers = 4 * (step_numbers(problem) + dates + problem.observable.layout.size)
     if mode is Mode.REVERSE and capacity:
         numbers += 2 * capacity * _state(problem)

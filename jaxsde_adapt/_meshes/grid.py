@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.table import Table
 from .._model.checks import is_traced
 from .._model.flat import Scalar
 from .._observables.flat import join_times
 from .._schemes.step import Step
+from .table import Table
 
 
 def inner_nodes(times: list[Any], duration: Any) -> Any:
@@ -39,11 +39,11 @@ def grid_through(nodes: Float[Array, " nodes"], duration: Scalar, steps: int) ->
     return jnp.interp(jnp.arange(steps + 1, dtype=float), places, times)
 
 
-def subdivide(grid: Float[Array, " n+1"], parts: int) -> Float[Array, " n*parts+1"]:
-    """Cut every step into equal parts."""
-    shares = (np.arange(parts) / parts).astype(grid.dtype)
-    inner = grid[:-1, None] + jnp.diff(grid)[:, None] * shares[None, :]
-    return jnp.concatenate([inner.reshape(-1), grid[-1:]])
+def first_times(grid: Float[Array, " n+1"], parts: int, steps: int) -> Float[Array, " steps+1"]:
+    """The nodes of the first `steps` steps, if every step of the grid is cut into equal parts."""
+    cells, rest = np.divmod(np.arange(steps + 1), parts)
+    widths = jnp.diff(grid, append=grid[-1:])
+    return grid[cells] + widths[cells] * (rest / parts).astype(grid.dtype)
 
 
 @jax.custom_jvp

@@ -16,9 +16,11 @@ from .._model.flat import Scalar, Vector
 from .._observables.flat import Value
 from .._schemes.expansion import double_integral_error, expand, paper_density
 from .._schemes.step import Step, Times
+from .._steps.state import State
+from .._steps.walls import touch_variance
 from .footprint import MOST_DUALS
 from .options import Adaptive
-from .problem import Problem, State
+from .problem import Problem
 
 
 @contextlib.contextmanager
@@ -50,9 +52,11 @@ def final_duals(value: Callable[[Tree], Value], end: Tree, sketch: bool) -> Tree
 
 
 @_differentiating()
-def through_snapshot(problem: Problem, x: Vector, weights: Float[Array, "rows snapshot"]) -> Array:
+def through_snapshot(
+    problem: Problem, t: Scalar, x: Vector, weights: Float[Array, "rows snapshot"]
+) -> Array:
     """What the duals gain at a date, from the gradients of the value in the snapshot there."""
-    _, transpose = jax.vjp(lambda x: problem.observable.snapshot(problem.sde, x), x)
+    _, transpose = jax.vjp(lambda x: problem.observable.snapshot(problem.sde, t, x), x)
     return each(lambda row: transpose(weights[row])[0], len(weights))
 
 
@@ -62,8 +66,7 @@ def pull_back(problem: Problem, step: Step, times: Times, state: State, duals: S
 
     If the step is `x[n+1] = c(x[n])`, then `dual[n] = c'(x[n])^T dual[n+1]`.
     """
-    medians = problem.uniforms(None, 0)
-    _, transpose = jax.vjp(lambda state: problem.advance(state, step, medians, times), state)
+    _, transpose = jax.vjp(lambda state: problem.take_step(state, step, None, 0, times), state)
     return each(lambda row: transpose(take(duals, row))[0], len(duals.x))
 
 
@@ -95,8 +98,13 @@ def indicator(
 
     problem.sde.check_forward_mode(step.t, state.x)
     error = each(share, len(left_duals.x)).sum()
+    segment, walls = problem.segment(step, state.x, times), problem.sde.walls
+    if walls is not None:
+        duals = right_duals.x
+        error += jnp.nansum(
+            each(lambda row: touch_variance(walls, segment, duals[row]), len(duals))
+        )
     if problem.observable.has_memory:
-        segment = problem.segment(step, state.x, times)
         conditional_variance = problem.observable.conditional_variance(
             problem.sde, state.memory, segment
         )

@@ -1,22 +1,25 @@
 """A padded mesh in time order, and solving along one."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from .._jax.loops import Index, batch_max, choose, index, recomputed
 from .._jax.optimised_loop import Mode, optimised_loop
-from .._jax.table import Table
+from .._model.flat import Increment, Scalar
 from .._noise.random import Key
-from .._observables.base import Part
 from .._schemes.step import Step
+from .._steps.state import State
+from .._steps.step_map import Sighting
 from .dates import DateRecorder, DateTable
 from .footprint import should_recompute
 from .pool import Place
-from .problem import MOST_CHUNK, End, Problem, State
+from .problem import MOST_CHUNK, End, Problem
+from .table import Table
 
 
 class Mesh(eqx.Module):
@@ -52,7 +55,7 @@ def _advance(
     # derivative is NaN, and that would leak into gradients even though the result is discarded.
     real = row < mesh.count
     inputs = choose(real, (state, mesh.step(row)), (start, mesh.step(0)))
-    return choose(real, problem.advance(*inputs, problem.uniforms(key, row)), state)
+    return choose(real, problem.take_step(*inputs, key, row), state)
 
 
 def final_state(dates: DateRecorder, start: State, mesh: Mesh, key: Key, mode: Mode) -> End:
@@ -93,6 +96,16 @@ def append(rows: Any, last: Any) -> Any:
     return jax.tree.map(lambda rows, last: jnp.concatenate([rows, last[None]]), rows, last)
 
 
+class _Within(NamedTuple):
+    """A coarse path, some way into a step that began in `state`."""
+
+    state: State
+    seen: Sighting
+    chosen: Bool[Array, " watchers"]
+    elapsed: Scalar
+    w: Increment
+
+
 def final_state_watched_finely(
     dates: DateRecorder, start: State, coarse: Mesh, fine: Mesh, key: Key, mode: Mode
 ) -> End:
@@ -100,19 +113,24 @@ def final_state_watched_finely(
     problem, first = dates.problem, coarse.step(0)
     nothing = jnp.zeros_like(first.dt), jnp.zeros_like(first.dw)
 
-    def body(row: Index, carry: tuple[tuple[State, Any], DateTable]) -> Any:
+    def fresh(state: State) -> _Within:
+        return _Within(state, problem.unseen(state), jnp.ones(problem.watchers, bool), *nothing)
+
+    def body(row: Index, carry: tuple[_Within, DateTable]) -> tuple[_Within, DateTable]:
         (path, table), real, parent = carry, row < fine.count, fine.parent(row)
         inputs = path, coarse.step(parent), fine.step(row)
-        safe = (start, nothing), first, fine.step(0)
-        (state, (elapsed, w)), step, piece = choose(real, inputs, safe)
-        segment = problem.segment(step, state.x)
-        part = Part(elapsed, w, piece.dt, piece.dw, problem.uniforms(key, row))
-        memory = problem.observable.watch(problem.sde, state.memory, segment, part)
-        within = State(state.x, memory), (elapsed + piece.dt, w + piece.dw)
-        after = State(segment.right, problem.observe(memory, segment, [])), nothing
+        safe = fresh(start), first, fine.step(0)
+        (state, seen, chosen, elapsed, w), step, piece = choose(real, inputs, safe)
+        segment, uniforms = problem.segment(step, state.x), problem.uniforms(key, row)
+        begins = (row == 0) | (fine.parent(row - 1) != parent)
+        seen, chosen = choose(begins, problem.focus(state, segment, uniforms), (seen, chosen))
+        part = problem.part(piece, uniforms, elapsed, w)._replace(watched=chosen)
+        seen = problem.watch(seen, segment, part)
+        within = _Within(state, seen, chosen, elapsed + piece.dt, w + piece.dw)
+        after = fresh(problem.close(state, seen, segment))
         ends = (row + 1 == fine.count) | (fine.parent(row + 1) != parent)
-        table = dates.write(table, dates.cell(step.t), segment.right, real)
+        table = dates.write(table, dates.cell(step.t), after.state.x, real)
         return choose(real, choose(ends, after, within), path), table
 
-    (state, _), table = _along(fine, problem, body, ((start, nothing), dates.begin(start.x)), mode)
-    return End(state, dates.read(table))
+    path, table = _along(fine, problem, body, (fresh(start), dates.begin(start.x)), mode)
+    return End(path.state, dates.read(table))

@@ -9,6 +9,12 @@ import equinox as eqx
 from .._model.checks import check_between, check_choice, check_count
 
 
+def _power_of_two(name: str, value: int) -> int:
+    if (count := check_count(name, value)).bit_count() != 1:
+        raise ValueError(f"{name} must be a power of two, but got {value}.")
+    return count
+
+
 class Uniform(eqx.Module):
     """Equal steps, bent only to pass through breakpoints and dates.
 
@@ -18,15 +24,25 @@ class Uniform(eqx.Module):
         nodes: Further breakpoints, measured from `t0`. Every level cuts each gap between them into
             equal steps, so they can also grade the mesh. `expectation` lists here the jumps and
             singularities that it finds.
+        lifetimes: For paths that end early, at a `Barrier` or an `ExitTime`: about how many of
+            their lives fit into the horizon; a power of two. Every step of every level is cut into
+            that many, and Sobol points drive the first life. `expectation` measures it.
     """
 
     initial_steps: int = eqx.field(static=True)
     factor: int = eqx.field(static=True)
     nodes: tuple[float, ...] = eqx.field(static=True, default=())
+    lifetimes: int = eqx.field(static=True, default=1)
 
     def __init__(
-        self, *, initial_steps: int = 4, factor: int = 2, nodes: Iterable[float] = ()
+        self,
+        *,
+        initial_steps: int = 4,
+        factor: int = 2,
+        nodes: Iterable[float] = (),
+        lifetimes: int = 1,
     ) -> None:
+        self.lifetimes = _power_of_two("lifetimes", lifetimes)
         self.nodes = tuple(sorted(check_between("nodes", t, 0, math.inf, [0.5]) for t in nodes))
         self.initial_steps = check_count("initial_steps", initial_steps)
         self.factor = check_count("factor", factor)
@@ -78,9 +94,7 @@ class Adaptive(eqx.Module):
         self.recomputations = (
             "log" if recomputations == "log" else check_count("recomputations", recomputations)
         )
-        self.max_step_ratio = check_count("max_step_ratio", max_step_ratio)
-        if self.max_step_ratio.bit_count() != 1:
-            raise ValueError(f"max_step_ratio must be a power of two, but got {max_step_ratio}.")
+        self.max_step_ratio = _power_of_two("max_step_ratio", max_step_ratio)
         self.min_step = (
             None if min_step is None else check_between("min_step", min_step, 0, math.inf, 1e-9)
         )

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from .._jax.loops import Index
-from .._jax.table import Table
 from .._schemes.step import Step, Times
-from .problem import State
+from .._steps.state import State
+from .table import Table
 
 
 class StepRecord(NamedTuple):

@@ -1,7 +1,6 @@
-"""An SDE, an observable and a scheme together: one step map on the state and the memory."""
+"""A step map and a mesh together: all that fixes the value of a path, given its noise."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,27 +12,20 @@ from jaxtyping import Array, Float
 from .._jax.roots import Extension
 from .._model.checks import check_instance
 from .._model.flat import FlatSDE, Scalar, Vector
-from .._model.sde import SDE, flatten, since_start
+from .._model.sde import SDE, fixed_breakpoints, flatten, since_start
 from .._model.structure import find_band
-from .._noise.random import Key, Stream
-from .._observables.base import Part, Segment
-from .._observables.flat import FlatObservable, Memory, Value, flatten_observable
+from .._noise.random import Key
+from .._observables.flat import Value, flatten_observable
 from .._observables.snapshots import Dated
 from .._schemes.base import AbstractScheme
 from .._schemes.platen import default_scheme
-from .._schemes.step import Step, Times
+from .._steps.state import State
+from .._steps.step_map import StepMap
 from .grid import grid_through, inner_nodes
 from .options import Adaptive, MeshKind, Uniform
 
 MOST_CHUNK = 8
 _MOST_COLUMN_ENTRIES = 2**20
-
-
-class State(NamedTuple):
-    """Everything that a step changes. The dual has the same fields."""
-
-    x: Vector
-    memory: Memory
 
 
 class End(NamedTuple):
@@ -43,11 +35,9 @@ class End(NamedTuple):
     dated: Dated
 
 
-class Problem(eqx.Module):
-    sde: FlatSDE
-    observable: FlatObservable
+class Problem(StepMap):
     nodes: Float[Array, " nodes"]
-    scheme: AbstractScheme
+    """Those that all paths share."""
     mesh: MeshKind
     perturbation: Scalar | None = None
     """A relative error put on the first and the last state, to measure what rounding does."""
@@ -64,52 +54,28 @@ class Problem(eqx.Module):
         """One path's problem, with its random arguments drawn, and its first state."""
         sde, x0 = self.sde.realise(key.for_user())
         x0 = self._perturbed(x0)
-        return dataclasses.replace(self, sde=sde), State(x0, self.observable.start(sde, x0))
+        path = dataclasses.replace(self, sde=sde)
+        return path, path.first_state(x0)
+
+    @property
+    def node_count(self) -> int:
+        return self.nodes.size + self.sde.moving
+
+    @property
+    def lifetimes(self) -> int:
+        return self.mesh.lifetimes if isinstance(self.mesh, Uniform) else 1
 
     def grid(self, steps: int) -> Float[Array, " steps+1"]:
-        return grid_through(self.nodes, self.sde.duration, steps)
-
-    def uniforms(self, key: Key | None, counter: Any) -> Float[Array, " extremes"]:
-        """The numbers that sample a step's extremes. Without a key, they pick the medians."""
-        count = self.observable.extremes
-        if key is None or not count:
-            return jnp.full(count, 0.5)
-        return key.uniforms(Stream.EXTREME, counter, count)
-
-    def whole(self, step: Step, uniforms: Float[Array, " extremes"]) -> Part:
-        return Part(jnp.zeros_like(step.dt), jnp.zeros_like(step.dw), step.dt, step.dw, uniforms)
-
-    def segment(self, step: Step, x: Vector, times: Times | None = None) -> Segment:
-        """Solve over one step."""
-        if times is None:
-            times = self.scheme.times(self.sde, step, x)
-        move = self.scheme.advance(self.sde, step, times, x)
-        return Segment(*step, x, move.x, move.drift, self.sde.columns(move.diffusion))
-
-    def observe(self, memory: Memory, segment: Segment, parts: Sequence[Part]) -> Memory:
-        if not self.observable.has_memory:
-            return memory
-        for part in parts:
-            memory = self.observable.watch(self.sde, memory, segment, part)
-        return self.observable.record(self.sde, memory, segment)
-
-    def advance(
-        self,
-        state: State,
-        step: Step,
-        uniforms: Float[Array, " extremes"],
-        times: Times | None = None,
-    ) -> State:
-        """Carry the state and the memory from a step's left end to its right."""
-        segment = self.segment(step, state.x, times)
-        parts = [self.whole(step, uniforms)]
-        return State(segment.right, self.observe(state.memory, segment, parts))
+        nodes, sde = self.nodes, self.sde
+        if sde.moving:
+            nodes = jnp.sort(jnp.concatenate([nodes, sde.breakpoints[: sde.moving]]))
+        return grid_through(nodes, sde.duration, steps)
 
     def value(self, end: End) -> Value:
         """The observable; NaN if the state is not finite, whatever the observable makes of it."""
         state, dated = end
         value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x), dated)
-        return jnp.where(jnp.isfinite(state.x).all(), value, jnp.nan)
+        return jnp.where(jnp.isfinite(state.x).all() | self.has_ended(state), value, jnp.nan)
 
 
 def chunk_for(platform: str) -> int:
@@ -128,14 +94,15 @@ def pose(
     mesh: MeshKind | None,
     scheme: AbstractScheme | None,
     save_at: Any = (),
+    midway_exits: bool = False,
 ) -> Problem:
     """Check and flatten a user's inputs, and fill in the mesh and the scheme."""
     check_instance("mesh", mesh, MeshKind | None, "jsa.Adaptive() or jsa.Uniform()")
     check_instance("scheme", scheme, AbstractScheme | None, "jsa.Euler() or jsa.Milstein()")
     flat, inputs = flatten(sde)
-    flat_observable = flatten_observable(observable, sde, flat, inputs)
+    flat_observable = flatten_observable(observable, sde, flat, inputs, midway_exits)
     times = [
-        since_start(sde, "breakpoints", sde.breakpoints),
+        fixed_breakpoints(sde),
         since_start(sde, "save_at", save_at),
         flat_observable.dates,
     ]
@@ -146,6 +113,7 @@ def pose(
         scheme=default_scheme(flat),
         mesh=Adaptive() if flat.reads_time and can_adapt(flat) else Uniform(),
         chunk=chunk_for(jax.default_backend()),
+        goes_on=midway_exits,
     )
     return with_method(problem, mesh or problem.mesh, scheme or problem.scheme)
 

@@ -15,12 +15,12 @@ from jaxtyping import Array, Float
 
 from .._jax.loops import Index, batch_max, choose, index, materialise, put, repeat, take
 from .._jax.optimised_loop import optimised_loop
-from .._jax.table import Table
 from .._jax.unrolled import UNROLL
 from .._model.flat import Scalar, Vector
 from .._noise.random import Stream
 from .._noise.wiener import Wiener, bridge_path, halve
 from .._schemes.step import Step, Times
+from .._steps.state import State
 from .dates import DateRecorder, DateTable
 from .floor import FloorError, at_floor, floor_error
 from .footprint import MOST_DUALS
@@ -29,8 +29,9 @@ from .indicators import final_duals, indicator, pull_back, through_snapshot
 from .mesh import Mesh
 from .options import Adaptive
 from .pool import Links, Place, Pool, StepRecord
-from .problem import MOST_CHUNK, End, Problem, State
+from .problem import MOST_CHUNK, End, Problem
 from .queue import Queue
+from .table import Table
 
 # Slots beyond the capacity: the spare one, those of idle turns, and enough that the same row of
 # neighbouring paths does not fall into the same set of the cache.
@@ -87,7 +88,7 @@ class Work(NamedTuple):
 def _begin(problem: Problem, step: Step, state: State, duals: State) -> tuple[StepRecord, State]:
     """A step's record, and the state at its right end."""
     times = problem.scheme.times(problem.sde, step, state.x)
-    after = problem.advance(state, step, problem.uniforms(None, 0), times)
+    after = problem.take_step(state, step, None, 0, times)
     return StepRecord(step, times, state, duals), after
 
 
@@ -149,7 +150,8 @@ class _Refiner(NamedTuple):
             """The duals at the end of a step, which may be the last one of its cell."""
             if by_snapshot is None:
                 return duals
-            gain = through_snapshot(problem, later[1], take(by_snapshot.swapaxes(0, 1), cell + 1))
+            weights = take(by_snapshot.swapaxes(0, 1), cell + 1)
+            gain = through_snapshot(problem, dates.end_of(cell), later[1], weights)
             return duals._replace(x=duals.x + jnp.where(real & (cell != later[0]), gain, 0))
 
         def backward(i: Index, carry: Any) -> Any:

@@ -1,5 +1,6 @@
 """One solved path, in the user's terms."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,12 +14,13 @@ from .._jax.tripwire import tripwire
 from .._model.checks import lies_outside
 from .._observables.flat import Value
 from .._schemes.base import AbstractScheme
+from .._steps.state import FAULT_MESSAGES, State
 from .dates import nodes_at
 from .footprint import MOST_DUALS
 from .indicators import final_duals, indicator, pull_back
 from .mesh import Mesh, append
 from .options import Adaptive, MeshKind
-from .problem import End, Problem, State
+from .problem import End, Problem
 
 
 class Solution(eqx.Module):
@@ -59,6 +61,7 @@ class Solution(eqx.Module):
     finite: Bool[Array, ""]
     mesh: MeshKind
     scheme: AbstractScheme
+    _fault: Int[Array, ""]
 
 
 NON_FINITE = (
@@ -69,13 +72,18 @@ NON_FINITE = (
 _MOST_DUAL_ENTRIES = 2**31
 
 
-def causes_of_failure(problem: Problem) -> dict[str, Any]:
+def causes_of_failure(problem: Problem, fault: Any = None) -> dict[str, Any]:
     """Messages for a result that is not finite, each with its condition. The last always holds.
 
     All but the last are for traced inputs, which could not be checked beforehand.
     """
     sde, dates = problem.sde, problem.observable.dates
     numbers = jax.tree.leaves(eqx.filter(sde.args, eqx.is_inexact_array))
+    events = {}
+    if sde.has_events and fault is not None:
+        events = {message: fault == int(code) for code, message in FAULT_MESSAGES.items()}
+    elif sde.has_events:
+        events = {f"{NON_FINITE} Or an event failed; expectation names it.": jnp.asarray(True)}
     return {
         "t1 must be finite and later than t0. Pass t1 > t0.": ~(
             (sde.duration > 0) & jnp.isfinite(sde.duration)
@@ -89,6 +97,7 @@ def causes_of_failure(problem: Problem) -> dict[str, Any]:
         "A path is not finite, and sde.args holds a NaN.": jnp.array(
             [jnp.isnan(leaf).any() for leaf in numbers], bool
         ).any(),
+        **events,
         NON_FINITE: jnp.asarray(True),
     }
 
@@ -97,8 +106,11 @@ def _end(problem: Problem, ts: Array, xs: Array, last: State) -> End:
     observable = problem.observable
     if not observable.dates.size:
         return End(last, jnp.zeros((0, observable.snapshot_size)))
-    snapshot = jax.vmap(lambda x: observable.snapshot(problem.sde, x))
-    return End(last, snapshot(xs[nodes_at(ts, observable.dates)]))
+    snapshot, rows = (
+        functools.partial(observable.snapshot, problem.sde),
+        nodes_at(ts, observable.dates),
+    )
+    return End(last, jax.vmap(snapshot)(ts[rows], xs[rows]))
 
 
 def _duals_and_indicators(
@@ -146,7 +158,8 @@ def describe(
     ws = jnp.pad(jnp.cumsum(dws, axis=0), ((1, 0), (0, 0)))
     value = problem.value(_end(problem, ts, states.x, last))
     finite, lost = jnp.isfinite(value).all(), ~jnp.isfinite(last.x).all()
-    zero = tripwire(~finite, inputs, causes_of_failure(problem) if throw else None)
+    fault = index(last.fault.sum())
+    zero = tripwire(~finite, inputs, causes_of_failure(problem, fault) if throw else None)
 
     def result(array: Array, failed: Any = False) -> Array:
         return jnp.where(lost | failed, jnp.nan, array) + zero
@@ -173,4 +186,5 @@ def describe(
         finite=finite & (zero == 0),
         mesh=problem.mesh,
         scheme=problem.scheme,
+        _fault=fault,
     )

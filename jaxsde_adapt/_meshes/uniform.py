@@ -12,7 +12,7 @@ from .._model.flat import Increment
 from .._noise.random import Stream
 from .._noise.wiener import Wiener, bridge_path
 from .._schemes.step import Step
-from .grid import subdivide
+from .grid import first_times
 from .mesh import Mesh
 
 
@@ -25,14 +25,19 @@ class UniformSteps(NamedTuple):
     noise_size: int
     anchors: Float[Array, "skeleton+1 m"] | None
     """`W` on the skeleton's grid."""
+    lifetimes: int
+    """The skeleton spans one in so many of the steps, from the first."""
 
     @classmethod
-    def over(cls, grid: Array, parts: Any, wiener: Wiener, noise_size: int) -> "UniformSteps":
-        if wiener.skeleton is None:
-            return cls(grid, parts, wiener, noise_size, None)
-        times = subdivide(grid, len(wiener.skeleton) // (len(grid) - 1))
-        anchors = bridge_path(times, wiener.scale * wiener.skeleton)
-        return cls(grid, parts, wiener, noise_size, anchors)
+    def over(
+        cls, grid: Array, parts: Any, wiener: Wiener, noise_size: int, lifetimes: int = 1
+    ) -> "UniformSteps":
+        """With `lifetimes`, each of the `parts` is cut into that many again."""
+        anchors = None
+        if (skeleton := wiener.skeleton) is not None:
+            times = first_times(grid, lifetimes * len(skeleton) // (len(grid) - 1), len(skeleton))
+            anchors = bridge_path(times, wiener.scale * skeleton)
+        return cls(grid, parts * lifetimes, wiener, noise_size, anchors, lifetimes)
 
     @property
     def size(self) -> Any:
@@ -52,13 +57,14 @@ class UniformSteps(NamedTuple):
         if self.anchors is None:
             return Step(t, dt, root(dt) * normals)
         # The increment is drawn from the bridge that leads to the next anchor.
-        anchors, count = index(len(self.anchors) - 1), index(self.size)
+        anchors, count = index(len(self.anchors) - 1), index(self.size // self.lifetimes)
         steps_between = jnp.maximum(lax.div(count, anchors), 1)
         stride = jnp.maximum(lax.div(anchors, count), 1)
         target = take(self.anchors, (lax.div(row, steps_between) + 1) * stride)
         ahead = (steps_between - lax.rem(row, steps_between)).astype(float)
+        dw = materialise((target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead)
         return Step(
-            t, dt, materialise((target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead)
+            t, dt, dw if self.lifetimes == 1 else jnp.where(row < count, dw, root(dt) * normals)
         )
 
     def mesh(self) -> Mesh:

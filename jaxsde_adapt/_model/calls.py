@@ -3,7 +3,10 @@
 import inspect
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array
 
 
 def call_user(name: str, signature: str, function: Any, *inputs: Any) -> Any:
@@ -27,3 +30,24 @@ def call_user(name: str, signature: str, function: Any, *inputs: Any) -> Any:
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(f"{name}({signature}) raised {type(error).__name__}: {error}") from error
+
+
+def call_at(name: str, function: Any, t: Any, x: Any, args: Any) -> Any:
+    """`function(x, args)`, or `function(t, x, args)` if it needs three arguments."""
+    if not _accepts(function, 2) and _accepts(function, 3):
+        return call_user(name, "t, x, args", function, t, x, args)
+    return call_user(name, "x, args", function, x, args)
+
+
+def _accepts(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def one_real_array(name: str, output: Any) -> Array:
+    if not eqx.is_array_like(output) or jnp.iscomplexobj(output):
+        raise TypeError(f"{name} must return one real number or array, not {output!r}.")
+    return jnp.asarray(output, float)

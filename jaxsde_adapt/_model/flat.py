@@ -1,6 +1,8 @@
 """The SDE as the numerics see it: a real vector, independent noise, Itô form, time from 0."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,6 +15,7 @@ from .._jax.layout import Layout
 from .._jax.roots import Extension
 from .._jax.tracing import Traced, lacks_forward_derivative
 from .._jax.unrolled import contract, each, total
+from .boundary import FlatBoundary, Walls
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
@@ -44,8 +47,38 @@ class FlatSDE(eqx.Module):
     noise: str = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
+    draws_arguments: bool = eqx.field(static=True)
     band: Band | None = eqx.field(static=True, default=None)
     """Found only for a scheme that needs it."""
+    boundary: FlatBoundary | None = None
+    moving_breakpoints: Traced | None = None
+    """Of a path's arguments. They are the first of `breakpoints`."""
+    moving: int = eqx.field(static=True, default=0)
+    """How many of those there are."""
+    fence: Callable[[Vector], Vector] | None = None
+    """Within a step, it maps a state to the one at which the coefficients are read."""
+
+    @property
+    def walls(self) -> Walls | None:
+        return None if self.boundary is None else Walls(self.boundary, self.args, self.t0)
+
+    @property
+    def faces(self) -> int:
+        return 0 if self.boundary is None else math.prod(self.boundary.shape)
+
+    @property
+    def resets(self) -> bool:
+        return self.boundary is not None and self.boundary.to is not None
+
+    @property
+    def has_events(self) -> bool:
+        """Whether anything but the drift and the diffusion moves the state."""
+        return self.boundary is not None
+
+    @property
+    def is_analytic(self) -> bool:
+        """Whether the coefficients outside a domain are only the continuation of those inside."""
+        return self._drift.is_analytic(1) and self._diffusion.is_analytic(1)
 
     @property
     def diffusion_reads_time(self) -> bool:
@@ -96,6 +129,15 @@ class FlatSDE(eqx.Module):
     def has_roots(self) -> bool:
         return self._drift.program.has_roots or self._diffusion.program.has_roots
 
+    def reads_argument(self, leaf: int) -> bool:
+        """Whether the path may depend on a leaf of `args`."""
+        if self.draws_arguments:
+            return True
+        boundary = (self.boundary.distance, self.boundary.to) if self.boundary else ()
+        functions = filter(None, (self._drift, self._diffusion, *boundary))
+        x0 = Traced(lambda *inputs: self._start(*inputs)[1], self._start.input_types[0], self.args)
+        return x0.reads(1 + leaf) or any(function.reads(2 + leaf) for function in functions)
+
     def with_roots(self, negative: Extension) -> "FlatSDE":
         """The equation whose coefficients take the root of a negative number in this way."""
         drift, diffusion = self._drift.with_roots(negative), self._diffusion.with_roots(negative)
@@ -104,16 +146,33 @@ class FlatSDE(eqx.Module):
     def realise(self, key: PRNGKeyArray) -> tuple["FlatSDE", Vector]:
         """One path's SDE, with its random arguments drawn, and its start."""
         args, x0 = self._start(key, self.args)
-        return dataclasses.replace(self, args=args), x0
+        breakpoints = self.breakpoints
+        if self.moving_breakpoints is not None:
+            own = jnp.clip(self.moving_breakpoints(args) - self.t0, 0, self.duration)
+            breakpoints = jnp.concatenate([jnp.sort(own), breakpoints[self.moving :]])
+        return dataclasses.replace(self, args=args, breakpoints=breakpoints), x0
+
+    def own_time(self, example: "FlatSDE", t: Array) -> Array:
+        """The time that lies among this path's breakpoints as `t` does among the example's."""
+        if not self.moving:
+            return t
+        zero, end = jnp.zeros(1), self.duration[None]
+        knots = [
+            jnp.concatenate([zero, sde.breakpoints[: self.moving], end]) for sde in (example, self)
+        ]
+        return jnp.interp(t, *knots)
+
+    def _point(self, t: Scalar, x: Vector) -> tuple[Scalar, Vector, list[Array]]:
+        return self.t0 + t, x if self.fence is None else self.fence(x), self.args
 
     def drift(self, t: Scalar, x: Vector) -> Vector:
         """The Itô drift."""
-        drift = self._drift(self.t0 + t, x, self.args)
+        drift = self._drift(*self._point(t, x))
         return drift + self.ito_correction(t, x) if self.stratonovich else drift
 
     def diffusion(self, t: Scalar, x: Vector) -> Array:
         """The diffusion in its compact form, which `apply` and `column` read."""
-        return self._diffusion(self.t0 + t, x, self.args)
+        return self._diffusion(*self._point(t, x))
 
     def correlate(self, dw: Increment) -> Increment:
         """The user's Wiener increments, from independent ones."""

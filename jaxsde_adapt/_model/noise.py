@@ -28,6 +28,18 @@ def like_state(name: str, output: PyTree, state: Layout) -> list[Any]:
     return leaves
 
 
+def as_flat_state(name: str, output: PyTree, state: Layout) -> Float[Array, " d"]:
+    """An output that must have the shape of the state, or be one number for all of a leaf."""
+    leaves = like_state(name, output, state)
+    shapes = [np.shape(leaf) for leaf in leaves]
+    if any(shape not in (own, ()) for shape, own in zip(shapes, state.shapes, strict=True)):
+        raise ValueError(
+            f"{name} returned shape {describe_shapes(shapes)} for a state of shape "
+            f"{describe_shapes(state.shapes)}. Return the shape of the state."
+        )
+    return state.flatten(state.structure.unflatten(leaves))
+
+
 def describe_shapes(shapes: Any) -> str:
     """Shapes as they appear in an error."""
     return ", ".join(map(str, shapes))

@@ -1,5 +1,6 @@
 """The `SDE` that users write, and its translation to flat form."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -12,10 +13,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._jax.layout import Layout
 from .._jax.tracing import Traced
-from .calls import call_user
+from .boundary import STARTS_OUTSIDE, FlatBoundary, Reflect, Reset, start_slack
+from .calls import call_at, call_user, one_real_array
 from .checks import check_choice, check_instance, check_times, is_traced
 from .flat import FlatSDE
-from .noise import check_correlation, correlation_factor, describe_shapes, like_state, read_noise
+from .noise import as_flat_state, check_correlation, correlation_factor, like_state, read_noise
 
 Coefficient = Callable[[Any, Any, Any], PyTree]
 
@@ -37,7 +39,9 @@ class SDE(eqx.Module):
             inferred for a scalar state and for the general shape.
         correlation: The m by m correlation matrix of the Wiener processes.
         calculus: `"ito"` or `"stratonovich"`.
-        breakpoints: Known times of jumps in the coefficients. They become mesh nodes.
+        breakpoints: Known times of jumps in the coefficients. They become mesh nodes. A
+            function `f(args)` gives times that differ between paths, or that have a gradient.
+        boundary: A `Reflect` or a `Reset`.
 
     Example:
         >>> sde = jsa.SDE(lambda t, x, k: -k * x, lambda t, x, k: 0.3, x0=1.0, t1=2.0, args=0.5)
@@ -56,6 +60,7 @@ class SDE(eqx.Module):
     correlation: Any
     calculus: str = eqx.field(static=True)
     breakpoints: Any
+    boundary: Reflect | Reset | None
 
     def __init__(
         self,
@@ -71,6 +76,7 @@ class SDE(eqx.Module):
         correlation: Any = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
         breakpoints: Any = (),
+        boundary: Reflect | Reset | None = None,
     ) -> None:
         check_choice("noise", noise, ("diagonal", "scalar", "general", None))
         check_choice("calculus", calculus, ("ito", "stratonovich"))
@@ -80,8 +86,12 @@ class SDE(eqx.Module):
         self.args = _floats_as_arrays(args)
         self.noise, self.calculus = noise, calculus
         self.correlation = None if correlation is None else _as_matrix(correlation)
-        self.breakpoints = check_times("breakpoints", breakpoints, self.t0, self.t1)
-        flatten(self)  # Tracing the functions finds their faults now, not at the first solve.
+        if not callable(breakpoints):
+            breakpoints = check_times("breakpoints", breakpoints, self.t0, self.t1)
+        check_instance("boundary", boundary, Reflect | Reset | None, "jsa.Reflect(distance)")
+        self.breakpoints, self.boundary = breakpoints, boundary
+        # Tracing the functions finds their faults now, not at the first solve.
+        _check_start(flatten(self)[0])
 
 
 class Inputs(NamedTuple):
@@ -90,6 +100,11 @@ class Inputs(NamedTuple):
     state: Layout
     example_args: list[Any]
     args: Callable[[list[Array]], Any]
+
+    @property
+    def point(self) -> tuple[Any, Any, list[Any]]:
+        """Stand-ins for a time, a flat state and the arguments."""
+        return example(), example(self.state.size), self.example_args
 
 
 def _interval(t0: Any, t1: Any) -> tuple[Any, Any]:
@@ -136,6 +151,53 @@ def since_start(sde: SDE, name: str, times: Any) -> Any:
     return check_times(name, times, sde.t0, sde.t1) - sde.t0
 
 
+def fixed_breakpoints(sde: SDE) -> Any:
+    return since_start(sde, "breakpoints", () if callable(sde.breakpoints) else sde.breakpoints)
+
+
+def _check_start(sde: FlatSDE) -> None:
+    """A start that is traced, or outside only by chance, makes its path fail instead."""
+    if sde.boundary is None or is_traced((sde, jnp.zeros(()))):
+        return
+    path, x0 = sde.realise(_example_key())
+    assert path.walls is not None
+    if not np.all((distances := path.walls.distance(jnp.zeros(()), x0)) >= -start_slack(x0)):
+        raise ValueError(f"{STARTS_OUTSIDE} Its distances are {distances}.")
+
+
+def _flatten_boundary(boundary: Reflect | Reset, inputs: Inputs) -> FlatBoundary:
+    state, shapes = inputs.state, []
+
+    def distance(t: Array, x: Array, args: list[Array]) -> Array:
+        output = call_at("distance", boundary.distance, t, state.unflatten(x), inputs.args(args))
+        shapes.append((distances := one_real_array("distance", output)).shape)
+        return distances
+
+    def to(t: Array, x: Array, args: list[Array]) -> Array:
+        assert isinstance(boundary, Reset)
+        point = t, state.unflatten(x), inputs.args(args)
+        return as_flat_state("to", call_user("to", "t, x, args", boundary.to, *point), state)
+
+    traced = Traced(distance, *inputs.point)
+    return FlatBoundary(
+        traced, Traced(to, *inputs.point) if isinstance(boundary, Reset) else None, shapes[0]
+    )
+
+
+def _with_moving_breakpoints(flat: FlatSDE, function: Any, inputs: Inputs) -> FlatSDE:
+    """Until a path is drawn, they are those of an example."""
+    counts = []
+
+    def times(args: list[Array]) -> Array:
+        found = jnp.asarray(call_user("breakpoints", "args", function, inputs.args(args)), float)
+        counts.append(found.size)
+        return found.reshape(-1)
+
+    traced = Traced(times, inputs.example_args)
+    flat = dataclasses.replace(flat, moving_breakpoints=traced, moving=counts[0])
+    return dataclasses.replace(flat, breakpoints=flat.realise(_example_key())[0].breakpoints)
+
+
 def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
     """Trace and check the user's functions."""
     check_instance("sde", sde, SDE, "jsa.SDE(drift, diffusion, x0, t1)")
@@ -159,27 +221,19 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
     inputs: Inputs = found["inputs"]
     state = inputs.state
 
-    def evaluate(name: str, t: Array, x: Array, args: list[Array]) -> list[Any]:
+    def evaluate(name: str, t: Array, x: Array, args: list[Array]) -> PyTree:
         function, x, args = getattr(sde, name), state.unflatten(x), inputs.args(args)
-        return like_state(name, call_user(name, "t, x, args", function, t, x, args), state)
+        return call_user(name, "t, x, args", function, t, x, args)
 
     def drift(*point: Any) -> Array:
-        output = evaluate("drift", *point)
-        shapes = [np.shape(leaf) for leaf in output]
-        if any(shape not in (own, ()) for shape, own in zip(shapes, state.shapes, strict=True)):
-            raise ValueError(
-                f"drift returned shape {describe_shapes(shapes)} for a state of shape "
-                f"{describe_shapes(state.shapes)}. Return the shape of the state."
-            )
-        return state.flatten(state.structure.unflatten(output))
+        return as_flat_state("drift", evaluate("drift", *point), state)
 
     def diffusion(*point: Any) -> Array:
-        output = evaluate("diffusion", *point)
+        output = like_state("diffusion", evaluate("diffusion", *point), state)
         kind, size = found["noise"] = read_noise(sde.noise, output, state)
         return state.flatten(state.structure.unflatten(output), (size,) * (kind == "general"))
 
-    point = (example(), example(state.size), inputs.example_args)
-    traced_drift, traced_diffusion = Traced(drift, *point), Traced(diffusion, *point)
+    traced_drift, traced_diffusion = Traced(drift, *inputs.point), Traced(diffusion, *inputs.point)
     noise, noise_size = found["noise"]
     factor = None
     if sde.correlation is not None:
@@ -188,7 +242,7 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
         args=leaves,
         t0=jnp.asarray(t0, float),
         duration=jnp.asarray(t1 - t0, float),
-        breakpoints=jnp.asarray(since_start(sde, "breakpoints", sde.breakpoints), float),
+        breakpoints=jnp.asarray(fixed_breakpoints(sde), float),
         factor=factor,
         _start=traced_start,
         _drift=traced_drift,
@@ -197,7 +251,11 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
         noise=noise,
         noise_size=noise_size,
         stratonovich=sde.calculus == "stratonovich",
+        draws_arguments=sde.sample_args is not None,
+        boundary=sde.boundary and _flatten_boundary(sde.boundary, inputs),
     )
+    if callable(sde.breakpoints):
+        flat = _with_moving_breakpoints(flat, sde.breakpoints, inputs)
     return flat, inputs
 
 

@@ -1,59 +1,82 @@
 """Payoffs that end when the path first leaves a domain."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._jax.layout import Layout
-from .._jax.unrolled import contract, total
+from .._jax.unrolled import UNROLL, dot, total
+from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
-from .base import AbstractObservable, Context, Function, Part, Segment, as_observable, bridge
+from .base import AbstractObservable, Context, Function, as_observable
+from .bridges import Gauge, Part, Segment, bridge, touching_point
 
 
 class _Memory(NamedTuple):
     alive: Scalar
+    was_alive: Scalar
+    """At the start of the step."""
     paid: Array
     inner: PyTree
 
 
-class _Stopped(AbstractObservable):
+class AbstractStopped(AbstractObservable):
     """Tracks the chance that the path is still inside, given the nodes so far."""
 
     distance: Function
 
-    def _distances(self, context: Context) -> Callable[[Vector], Array]:
-        far = float(jnp.finfo(context.t0.dtype).max) ** 0.5 / 4  # A face may be at infinity.
-        return lambda x: jnp.minimum(context.real("distance", self.distance)(x).reshape(-1), far)
+    def _distances(self, context: Context) -> Gauge:
+        return lambda t, x: as_faces(context.real("distance", self.distance)(t, x))
 
-    def _inside(self, context: Context, x: Vector) -> Scalar:
-        return jnp.where(jnp.any(self._distances(context)(x) <= 0), 0.0, 1.0).astype(x.dtype)
+    def functions(self) -> list[Function | None]:
+        return [self.distance]
 
-    def _staying(self, context: Context, segment: Segment, part: Part) -> Array:
-        """For each face, the chance that a Brownian bridge does not touch it."""
-        left, right, variance = bridge(self._distances(context), segment, part)
-        product = 2 * jnp.maximum(left, 0) * jnp.maximum(right, 0)
-        clear = product >= 80 * variance  # The chance is 1 to rounding, or the path is smooth.
-        chance = -jnp.expm1(-product / jnp.where(clear, 1, variance))
-        return jnp.where(clear, (product > 0).astype(chance.dtype), chance)
+    def is_outside(self, context: Context, t: Scalar, x: Vector) -> Bool[Array, ""]:
+        return jnp.any(self._distances(context)(t, x) <= 0)
 
-    def _exit_variance(self, context: Context, alive: Scalar, segment: Segment) -> Scalar:
-        whole = Part(jnp.zeros(()), 0 * segment.dw, segment.dt, segment.dw, jnp.zeros(0))
-        staying = _product(self._staying(context, segment, whole))
-        return alive**2 * staying * (1 - staying)
+    def _inside_at_start(self, context: Context, x: Vector) -> Scalar:
+        return 1 - self.is_outside(context, jnp.zeros(()), x).astype(x.dtype)
+
+    def watchers(self, context: Context, x: Vector) -> int:
+        return self._distances(context)(context.duration, x).size
+
+    def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
+        return bridge(self._distances(context), segment).clearance
+
+    def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
+        staying = bridge(self._distances(context), segment, part).staying
+        staying = _product(jnp.where(part.watched[: len(staying)], staying, 1))
+        return memory._replace(alive=memory.alive * jnp.where(memory.alive == 0, 0, staying))
+
+    def _exits(self, context: Context, memory: PyTree, segment: Segment) -> tuple[Array, Array]:
+        """For each face, the chance of an exit there in this step, and the step's share before it.
+
+        Only the total depends on how the step was watched, so the levels telescope.
+        """
+        faces = bridge(self._distances(context), segment)
+        odds = jnp.exp(-faces.clearance) if len(faces.left) > 1 else jnp.ones(1)
+        shares = jnp.full_like(odds, 0.5) if context.midway_exits else faces.share_before_touch
+        ended = memory.was_alive == 0
+        leaving = (memory.was_alive - memory.alive) * jnp.where(ended, 0, odds / odds.sum())
+        return leaving, jnp.where(ended, 0, shares)
+
+    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        staying = _product(bridge(self._distances(context), segment).staying)
+        unsure = memory.alive**2 * staying * (1 - staying)
+        return jax.tree.map(jnp.zeros_like, memory)._replace(alive=unsure)
 
 
 def _product(chances: Array) -> Scalar:
-    result = chances[0]
-    for index in range(1, len(chances)):
-        result *= chances[index]
-    return result
+    return functools.reduce(operator.mul, chances) if len(chances) <= UNROLL**2 else chances.prod()
 
 
-class Barrier(_Stopped):
+class Barrier(AbstractStopped):
     """A payoff that is lost, or replaced by a rebate, once the path leaves a domain.
 
     The path is watched in continuous time: each step counts the chance that the Brownian bridge
@@ -61,8 +84,8 @@ class Barrier(_Stopped):
     and has a pathwise gradient.
 
     Args:
-        distance: `f(x, args)`, positive inside the domain and zero on its boundary. Return a
-            vector, with an entry a face, for a corridor or a box.
+        distance: `f(x, args)` or `f(t, x, args)`, positive inside the domain and zero on its
+            boundary. Return a vector, with an entry a face, for a corridor or a box.
         payoff: What a path earns if it never leaves: `g(x, args)` or a `PathFunctional`.
         rebate: `h(t, x, args)`, earned at the time and place of the first exit. By default 0.
 
@@ -88,14 +111,23 @@ class Barrier(_Stopped):
     def dated(self) -> list[Any]:
         return self.payoff.dated()
 
+    def functions(self) -> list[Function | None]:
+        return [self.distance, *self.payoff.functions()]
+
     def extremes(self) -> int:
         return self.payoff.extremes()
 
-    def couples(self, context: Context, x: Vector) -> bool:
-        # The crossing chance is exact for one face, but not jointly with anything else watched.
-        inner_watches = isinstance(self.payoff, _Stopped) or self.payoff.couples(context, x)
-        alone = self.rebate is None and not self.extremes() and not inner_watches
-        return alone and self._distances(context)(x).size == 1
+    def watchers(self, context: Context, x: Vector) -> int:
+        return super().watchers(context, x) + self.payoff.watchers(context, x)
+
+    def _survived(self, context: Context, segment: Segment) -> Segment:
+        """The payoff is lost beyond the boundary, and need not be defined there."""
+        outside = self.is_outside(context, segment.ends, segment.right)
+        return segment._replace(right=jnp.where(outside, segment.left, segment.right))
+
+    def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
+        inner = self.payoff.clearances(context, memory.inner, self._survived(context, segment))
+        return jnp.concatenate([super().clearances(context, memory, segment), inner])
 
     def _earned(self, context: Context, layout: Layout, t: Scalar, x: Vector) -> Array:
         state = context.layout.unflatten(x)
@@ -103,47 +135,38 @@ class Barrier(_Stopped):
         return layout.flatten(value)
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        alive, inner = self._inside(context, x), self.payoff.start(context, x)
+        alive, inner = self._inside_at_start(context, x), self.payoff.start(context, x)
         if self.rebate is None:
-            return _Memory(alive, jnp.zeros(0), inner)
+            return _Memory(alive, alive, jnp.zeros(0), inner)
         layout = Layout.of(self.payoff.finish(context, inner, x))
-        return _Memory(alive, (1 - alive) * self._earned(context, layout, jnp.zeros(()), x), inner)
-
-    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        return memory._replace(inner=self.payoff.record(context, memory.inner, segment))
+        paid = jnp.where(alive == 0, self._earned(context, layout, jnp.zeros(()), x), 0)
+        return _Memory(alive, alive, paid, inner)
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
-        staying = self._staying(context, segment, part)
-        alive, paid = memory.alive * _product(staying), memory.paid
+        _, rest = part.split(0, super().watchers(context, segment.left))
+        inner = self.payoff.watch(context, memory.inner, self._survived(context, segment), rest)
+        return super().watch(context, memory, segment, part)._replace(inner=inner)
+
+    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        paid, distances = memory.paid, self._distances(context)
         if self.rebate is not None:
             layout = Layout.of(self.payoff.finish(context, memory.inner, segment.right))
-            # Each face takes its share of the exits, at its own nearest point.
-            shares = (1 - staying) / jnp.where(jnp.all(staying == 1), 1, jnp.sum(1 - staying))
-            leaving = (memory.alive - alive) * shares
+            leaving, shares = self._exits(context, memory, segment)
 
             def earned(face: Any) -> Array:
-                x = self._exit_point(context, segment, face)
-                value = self._earned(context, layout, segment.t + segment.dt / 2, x)
-                return leaving[face] * jnp.where(leaving[face] == 0, 0, value)
+                x, _ = touching_point(lambda t, x: distances(t, x)[face], segment, shares[face])
+                value = self._earned(context, layout, segment.t + shares[face] * segment.dt, x)
+                return leaving[face] * jnp.where(jnp.abs(leaving[face]) < 1e-30, 0, value)
 
-            paid += total(earned, len(staying))
-        return _Memory(alive, paid, self.payoff.watch(context, memory.inner, segment, part))
-
-    def _exit_point(self, context: Context, segment: Segment, face: Any) -> Vector:
-        """The step's midpoint, moved onto a face the way that the noise would take it."""
-        middle = (segment.left + segment.right) / 2
-        distance, normal = jax.value_and_grad(lambda x: self._distances(context)(x)[face])(middle)
-        chord = segment.right - segment.left
-        way = segment.dt * contract(segment.columns.T, contract(segment.columns, normal))
-        way = jnp.where(contract(way, normal) > 0, way, chord)
-        speed = contract(way, normal)
-        return middle - way * jnp.where(speed == 0, 0, distance / jnp.where(speed == 0, 1, speed))
+            paid += total(earned, len(leaving))
+        inner = self.payoff.record(context, memory.inner, self._survived(context, segment))
+        return _Memory(memory.alive, memory.alive, paid, inner)
 
     def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         inner = self.payoff.conditional_variance(context, memory.inner, segment)
-        if self.couples(context, segment.left):
-            return _Memory(0 * memory.alive, 0 * memory.paid, inner)
-        return _Memory(self._exit_variance(context, memory.alive, segment), 0 * memory.paid, inner)
+        if self.rebate is None and self.watchers(context, segment.left) == 1:  # It is exact.
+            return jax.tree.map(jnp.zeros_like, memory)._replace(inner=inner)
+        return super().conditional_variance(context, memory, segment)._replace(inner=inner)
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         value = self.payoff.finish(context, memory.inner, x)
@@ -152,7 +175,7 @@ class Barrier(_Stopped):
         return layout.unflatten(kept if self.rebate is None else kept + memory.paid)
 
 
-class ExitTime(_Stopped):
+class ExitTime(AbstractStopped):
     """The first time that the path leaves a domain, or `t1` if it never does.
 
     A path's value is the mean of that time given its nodes. For a nonlinear function of the exit
@@ -169,14 +192,12 @@ class ExitTime(_Stopped):
     """
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        return _Memory(self._inside(context, x), jnp.zeros(()), ())
+        alive = self._inside_at_start(context, x)
+        return _Memory(alive, alive, jnp.zeros(()), ())
 
-    def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
-        alive = memory.alive * _product(self._staying(context, segment, part))
-        return _Memory(alive, memory.paid + part.dt * (memory.alive + alive) / 2, ())
-
-    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        return _Memory(self._exit_variance(context, memory.alive, segment), jnp.zeros(()), ())
+    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        lived = memory.alive + dot(*self._exits(context, memory, segment))
+        return _Memory(memory.alive, memory.alive, memory.paid + segment.dt * lived, ())
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         return context.t0 + memory.paid

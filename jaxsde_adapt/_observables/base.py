@@ -7,36 +7,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .._jax.layout import Layout
-from .._jax.unrolled import contract, each, total
-from .._model.calls import call_user
-from .._model.flat import Increment, Scalar, Vector
+from .._jax.tracing import Traced
+from .._model.boundary import Walls
+from .._model.calls import call_at, one_real_array
+from .._model.flat import Scalar, Vector
+from .._model.sde import example
+from .bridges import Gauge, Part, Segment
 
-Function = Callable[[Any, Any], PyTree]
-
-
-class Segment(NamedTuple):
-    """One step of a solved path. `t` is measured from `t0`."""
-
-    t: Scalar
-    dt: Scalar
-    dw: Increment
-    left: Vector
-    right: Vector
-    drift: Vector
-    columns: Float[Array, "m d"]
-
-
-class Part(NamedTuple):
-    """A stretch of a segment with known Wiener values: the whole, or a finer mesh's step."""
-
-    elapsed: Scalar
-    w: Increment
-    dt: Scalar
-    dw: Increment
-    uniforms: Float[Array, " extremes"]
+Function = Callable[..., PyTree]
+"""Of `(x, args)`, or of `(t, x, args)`."""
 
 
 class Context(NamedTuple):
@@ -48,58 +30,26 @@ class Context(NamedTuple):
     duration: Scalar
     dated: dict[int, PyTree]
     """The value of each `At`, by its `id`. It is known only when the path is finished."""
+    walls: Walls | None
+    midway_exits: bool
+    """Whether an exit is dated to the middle of its step, as the samples of some files are."""
+    traced: dict[int, Traced]
 
-    def call(self, name: str, function: Function | None, x: Vector) -> PyTree:
-        """`function(x, args)`, or the state itself for `None`."""
+    def call(self, name: str, function: Function | None, t: Scalar, x: Vector) -> PyTree:
+        """The function's value, or the state itself for `None`."""
         state = self.layout.unflatten(x)
-        return state if function is None else call_user(name, "x, args", function, state, self.args)
+        return state if function is None else call_at(name, function, self.t0 + t, state, self.args)
 
-    def real(self, name: str, function: Function | None) -> Callable[[Vector], Array]:
+    def real(self, name: str, function: Function | None) -> Gauge:
         """`function` on flat states, required to return one real array."""
+        if id(function) not in self.traced:
 
-        def flat(x: Vector) -> Array:
-            output = self.call(name, function, x)
-            if not eqx.is_array_like(output) or jnp.iscomplexobj(output):
-                raise TypeError(f"{name} must return one real number or array, not {output!r}.")
-            return jnp.asarray(output, float)
+            def flat(t: Scalar, x: Vector) -> Array:
+                return one_real_array(name, self.call(name, function, t, x))
 
-        return flat
-
-
-class Bridge(NamedTuple):
-    """A function of the state over a part, taken as a Brownian bridge between its two ends."""
-
-    left: Array
-    right: Array
-    variance: Array
-
-
-def loadings(function: Callable[[Vector], Array], segment: Segment) -> Float[Array, "m ..."]:
-    """How strongly each Wiener process moves `function` at the segment's left end."""
-    return each(
-        lambda i: jax.jvp(function, (segment.left,), (segment.columns[i],))[1], len(segment.dw)
-    )
-
-
-def squared_norm(loads: Float[Array, "m ..."]) -> Array:
-    return total(lambda i: loads[i] ** 2, len(loads))
-
-
-def bridge(function: Callable[[Vector], Array], segment: Segment, part: Part) -> Bridge:
-    """Interpolate `function` along a segment, with its volatility frozen (Giles, 2008)."""
-    left, right, loads = (
-        function(segment.left),
-        function(segment.right),
-        loadings(function, segment),
-    )
-
-    def at(elapsed: Scalar, w: Increment) -> Array:
-        share = elapsed / jnp.where(segment.dt > 0, segment.dt, 1)
-        wander = contract(jnp.moveaxis(loads, 0, -1), w - share * segment.dw)
-        return left + share * (right - left) + wander
-
-    ends = at(part.elapsed, part.w), at(part.elapsed + part.dt, part.w + part.dw)
-    return Bridge(*ends, squared_norm(loads) * part.dt)
+            # Traced before it is differentiated, a norm gets a finite derivative at 0.
+            self.traced[id(function)] = Traced(flat, example(), example(self.layout.size))
+        return self.traced[id(function)]
 
 
 class AbstractObservable(eqx.Module):
@@ -109,24 +59,31 @@ class AbstractObservable(eqx.Module):
         """The `At` statistics within it. Their dates must be mesh nodes."""
         return []
 
+    def functions(self) -> list[Function | None]:
+        """The user's functions that it reads all along the path."""
+        return []
+
     def extremes(self) -> int:
         """How many uniform numbers a part needs."""
         return 0
 
-    def couples(self, context: Context, x: Vector) -> bool:
-        """Whether watching a segment part by part leaves the mean exactly as it is.
+    def watchers(self, context: Context, x: Vector) -> int:
+        """How many things it looks for between the nodes: faces, extremes and digitals.
 
-        If so, a coarse path is watched on the fine mesh, which lowers the level's variance. If
-        not, that would break the telescoping sum, and each path is watched on its own mesh.
+        Watching a segment part by part must leave the mean of each, alone, exactly as it is.
         """
-        return False
+        return 0
+
+    def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
+        """For each watcher, how unlikely it is to see anything in the segment."""
+        return jnp.zeros(0)
 
     def start(self, context: Context, x: Vector) -> PyTree:
         """The memory at `t0`."""
         return ()
 
     def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        """Update what depends on the segment's ends."""
+        """Update what depends on the segment's ends, once it has been watched."""
         return memory
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
@@ -149,7 +106,7 @@ class Terminal(AbstractObservable):
     name: str = eqx.field(static=True)
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
-        return context.call(self.name, self.function, x)
+        return context.call(self.name, self.function, context.duration, x)
 
 
 def as_observable(observable: Any, name: str = "observable") -> AbstractObservable:

@@ -1,16 +1,18 @@
 """A discontinuous payoff, smoothed by conditional expectation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._jax.unrolled import contract
 from .._model.calls import call_user
 from .._model.flat import Vector
-from .base import AbstractObservable, Context, Function, Part, Segment, loadings, squared_norm
+from .base import AbstractObservable, Context, Function
+from .bridges import Part, Segment, loadings, squared_norm
 
 
 class Digital(AbstractObservable):
@@ -34,22 +36,27 @@ class Digital(AbstractObservable):
     distance: Function
     payout: Callable[[Any], Any] | Any = 1.0
 
-    def couples(self, context: Context, x: Vector) -> bool:
-        return True
+    def watchers(self, context: Context, x: Vector) -> int:
+        return 1
+
+    def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
+        is_last = segment.t + 1.5 * segment.dt > context.duration
+        return jnp.where(is_last, 1.0, jnp.inf)[None].astype(segment.t.dtype)
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        return jnp.zeros_like(context.real("distance", self.distance)(x))
+        return jnp.zeros_like(context.real("distance", self.distance)(context.duration, x))
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
-        distance = context.real("distance", self.distance)
-        loads = loadings(distance, segment)
+        distance = functools.partial(context.real("distance", self.distance), context.duration)
+        loads = loadings(lambda _, x: distance(x), segment)
         centre = distance(segment.left + segment.drift * (part.elapsed + part.dt))
         centre += contract(jnp.moveaxis(loads, 0, -1), part.w)
         variance = squared_norm(loads) * part.dt
         sure = centre**2 >= 200 * variance
         score = centre / jnp.sqrt(2 * jnp.where(sure, 1, variance))
         chance = jnp.where(sure, (centre > 0).astype(score.dtype), jax.lax.erfc(-score) / 2)
-        return jnp.where(part.dt > 0, chance, memory)  # A traced date at t1 leaves an empty step.
+        # A traced date at t1 leaves an empty step.
+        return jnp.where(part.watched[0] & (part.dt > 0), chance, memory)
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         if callable(self.payout):

@@ -8,14 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._jax.layout import Layout
 from .._jax.tracing import Traced
+from .._model.boundary import Walls
 from .._model.checks import is_traced
-from .._model.flat import FlatSDE, Vector
+from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.sde import SDE, Inputs, example, since_start
-from .base import Context, Part, Segment, as_observable
+from .barrier import AbstractStopped
+from .base import Context, as_observable
+from .bridges import Part, Segment
 from .snapshots import Dated, Snapshot, Snapshots
 
 Memory = Float[Array, " memory"]
@@ -29,13 +32,18 @@ class FlatObservable(eqx.Module):
     methods: dict[str, Traced]
     layout: Layout = eqx.field(static=True)
     extremes: int = eqx.field(static=True)
-    couples: bool = eqx.field(static=True)
+    watchers: int = eqx.field(static=True)
     memory_size: int = eqx.field(static=True)
     snapshot_size: int = eqx.field(static=True)
 
     @property
     def has_memory(self) -> bool:
         return self.memory_size > 0
+
+    @property
+    def stops(self) -> bool:
+        """Whether nothing matters once the path has left a domain."""
+        return "alive" in self.methods
 
     def _run(self, method: str, sde: FlatSDE, *inputs: Any) -> Array:
         return self.methods[method](inputs, sde.args, sde.t0, sde.duration)
@@ -52,8 +60,17 @@ class FlatObservable(eqx.Module):
     def conditional_variance(self, sde: FlatSDE, memory: Memory, segment: Segment) -> Memory:
         return self._run("conditional_variance", sde, memory, segment)
 
-    def snapshot(self, sde: FlatSDE, x: Vector) -> Snapshot:
-        return self._run("snapshot", sde, x)
+    def clearances(self, sde: FlatSDE, memory: Memory, segment: Segment) -> Array:
+        return self._run("clearances", sde, memory, segment) if self.watchers else jnp.zeros(0)
+
+    def alive(self, sde: FlatSDE, memory: Memory) -> Scalar:
+        return self._run("alive", sde, memory)
+
+    def is_outside(self, sde: FlatSDE, t: Scalar, x: Vector) -> Bool[Array, ""]:
+        return self._run("is_outside", sde, t, x)
+
+    def snapshot(self, sde: FlatSDE, t: Scalar, x: Vector) -> Snapshot:
+        return self._run("snapshot", sde, t, x)
 
     def finish(self, sde: FlatSDE, memory: Memory, x: Vector, dated: Dated) -> Value:
         return self._run("finish", sde, memory, x, dated)
@@ -66,7 +83,12 @@ class FlatObservable(eqx.Module):
     @property
     def reads_columns(self) -> bool:
         """Whether watching a step takes the diffusion as a full matrix."""
-        return self.has_memory and self.methods["watch"].reads(len(Segment._fields))
+        return self.has_memory and self.methods["watch"].reads(_place("columns"))
+
+    @property
+    def may_jump_in_time(self) -> bool:
+        """Whether a distance or a statistic reads the time, and can be discontinuous in it."""
+        return "timed" in self.methods and self.methods["timed"].may_jump((0,))
 
     def warn_if_piecewise_constant(self) -> None:
         """Warn if the value reads the final state, but its derivative in it is always zero."""
@@ -90,16 +112,27 @@ class FlatObservable(eqx.Module):
             )
 
 
-def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs) -> FlatObservable:
+def _place(field: str) -> int:
+    """Of a segment's field, among the inputs of a method that takes a memory and a segment."""
+    return 1 + Segment._fields.index(field)
+
+
+def flatten_observable(
+    observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs, midway_exits: bool = False
+) -> FlatObservable:
     """Trace and check an observable: a function, an observable object, or `None` for the state."""
     observable = as_observable(observable)
     snapshots = Snapshots(observable.dated())
     dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
     found: dict[str, Any] = {}
 
-    def trace(method: Callable[..., Array], *examples: Any) -> Traced:
+    def trace(method: Callable[..., Any], *examples: Any) -> Traced:
         def run(values: tuple[Any, ...], args: list[Array], t0: Array, duration: Array) -> Array:
-            return method(Context(inputs.state, inputs.args(args), t0, duration, {}), *values)
+            walls = flat.boundary and Walls(flat.boundary, args, t0)
+            context = Context(
+                inputs.state, inputs.args(args), t0, duration, {}, walls, midway_exits, {}
+            )
+            return method(context, *values)
 
         return Traced(run, examples, inputs.example_args, example(), example())
 
@@ -113,7 +146,7 @@ def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs)
 
     def start(context: Context, x: Vector) -> Memory:
         memory = observable.start(knowing(context), x)
-        found.update(memory=Layout.of(memory), couples=observable.couples(context, x))
+        found.update(memory=Layout.of(memory), watchers=observable.watchers(context, x))
         return found["memory"].flatten(memory)
 
     def updater(method: Callable[..., Any]) -> Callable[..., Memory]:
@@ -129,10 +162,12 @@ def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs)
         return found["value"].flatten(value)
 
     time, x, dw = example(), example(inputs.state.size), example(flat.noise_size)
-    segment = Segment(time, time, dw, x, x, x, example(flat.noise_size, inputs.state.size))
-    part = Part(time, dw, time, dw, example(observable.extremes()))
-    methods = {"snapshot": trace(snapshots.take, x)} if observable.dated() else {}
+    columns = example(flat.noise_size, inputs.state.size)
+    segment = Segment(time, time, dw, x, x, x, columns, time, time, example(flat.faces))
+    methods = {"snapshot": trace(snapshots.take, time, x)} if observable.dated() else {}
     methods["start"] = trace(start, x)
+    watched = jax.ShapeDtypeStruct((found["watchers"],), bool)
+    part = Part(time, dw, time, dw, example(observable.extremes()), watched)
     layout: Layout = found["memory"]
     memory = example(layout.size)
     methods["finish"] = trace(finish, memory, x, example(dates.size, snapshots.layout.size))
@@ -142,12 +177,27 @@ def flatten_observable(observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs)
         methods["conditional_variance"] = trace(
             updater(observable.conditional_variance), memory, segment
         )
+    if found["watchers"] and found["watchers"] + flat.faces > 1:
+        methods["clearances"] = trace(
+            lambda context, m, step: observable.clearances(context, layout.unflatten(m), step),
+            memory,
+            segment,
+        )
+    if observable.functions():
+        methods["timed"] = trace(
+            lambda context, *point: [context.call("", f, *point) for f in observable.functions()],
+            time,
+            x,
+        )
+    if isinstance(observable, AbstractStopped):
+        methods["alive"] = trace(lambda _, m: layout.unflatten(m).alive, memory)
+        methods["is_outside"] = trace(observable.is_outside, time, x)
     return FlatObservable(
         dates=dates,
         methods=methods,
         layout=found["value"],
         extremes=observable.extremes(),
-        couples=found["couples"],
+        watchers=found["watchers"],
         memory_size=layout.size,
         snapshot_size=snapshots.layout.size,
     )

@@ -9,20 +9,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._jax.layout import Layout
-from .._jax.roots import root
 from .._model.calls import call_user
 from .._model.checks import check_instance, is_traced
-from .._model.flat import Vector
-from .base import (
-    AbstractObservable,
-    Context,
-    Function,
-    Part,
-    Segment,
-    bridge,
-    loadings,
-    squared_norm,
-)
+from .._model.flat import Scalar, Vector
+from .base import AbstractObservable, Context, Function
+from .bridges import Gauge, Part, Segment, bridge, loadings, squared_norm, touching_point
 
 
 class _Statistic(AbstractObservable):
@@ -43,7 +34,7 @@ class At(_Statistic):
     Args:
         times: The dates. Their shape leads the shape of every leaf of the value. A date outside
             `[t0, t1]` is an error, or gives NaN if it or the interval is traced.
-        function: `f(x, args)`; by default the state itself.
+        function: `f(x, args)` or `f(t, x, args)`; by default the state itself.
     """
 
     times: Any
@@ -64,27 +55,46 @@ class Integral(_Statistic):
     """The time integral of `function(X_t, args)` over `[t0, t1]`, by the trapezoidal rule.
 
     Attributes:
-        function: `f(x, args)`; by default the state itself.
+        function: `f(x, args)` or `f(t, x, args)`; by default the state itself.
     """
 
     function: Function | None = None
 
-    def _integrand(self, context: Context, x: Vector) -> PyTree:
-        return _inexact(context.call("Integral's function", self.function, x))
+    def functions(self) -> list[Function | None]:
+        return [self.function]
+
+    def _integrand(self, context: Context, t: Scalar, x: Vector) -> PyTree:
+        return _inexact(context.call("Integral's function", self.function, t, x))
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        return jax.tree.map(jnp.zeros_like, self._integrand(context, x))
+        return jax.tree.map(jnp.zeros_like, self._integrand(context, context.duration, x))
 
     def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         layout = Layout.of(memory)
-        left, right = (self._integrand(context, x) for x in (segment.left, segment.right))
+        left = self._integrand(context, segment.begins, segment.left)
+        right = self._integrand(context, segment.ends, segment.right)
         area = (layout.flatten(left) + layout.flatten(right)) * segment.dt / 2
         return layout.unflatten(layout.flatten(memory) + area)
 
     def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         layout = Layout.of(memory)
-        loads = loadings(lambda x: layout.flatten(self._integrand(context, x)), segment)
+        loads = loadings(lambda t, x: layout.flatten(self._integrand(context, t, x)), segment)
         return layout.unflatten(squared_norm(loads) * segment.dt**3 / 12)
+
+
+class LocalTime(_Statistic):
+    """How far a reflecting wall has pushed the path by `t1`, with an entry for each face.
+
+    This is `L` in `dX = a dt + b dW + n(X) dL`: the idle time of a queue, or a dam's overflow.
+    """
+
+    def start(self, context: Context, x: Vector) -> PyTree:
+        if context.walls is None or context.walls.boundary.to is not None:
+            raise ValueError("LocalTime needs a wall. Give the SDE boundary=jsa.Reflect(distance).")
+        return jnp.zeros(context.walls.boundary.shape)
+
+    def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        return memory + segment.pushes.reshape(memory.shape)
 
 
 class _Extreme(_Statistic):
@@ -93,17 +103,24 @@ class _Extreme(_Statistic):
     function: Function | None = None
     sign: ClassVar[int]
 
-    def _level(self, context: Context) -> Callable[[Vector], Array]:
+    def functions(self) -> list[Function | None]:
+        return [self.function]
+
+    def _gauge(self, context: Context) -> Gauge:
         return context.real(f"{type(self).__name__}'s function", self.function)
 
     def extremes(self) -> int:
         return 1
 
-    def couples(self, context: Context, x: Vector) -> bool:
-        return True
+    def watchers(self, context: Context, x: Vector) -> int:
+        return 1
+
+    def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
+        gauge = self._gauge(context)
+        return bridge(lambda t, x: self.sign * (memory - gauge(t, x)), segment).clearance.reshape(1)
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        value = self._level(context)(x)
+        value = self._gauge(context)(jnp.zeros(()), x)
         if value.size != 1:
             raise ValueError(
                 f"{type(self).__name__} follows one number, but got shape {value.shape}. "
@@ -112,17 +129,23 @@ class _Extreme(_Statistic):
         return value
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
-        left, right, variance = bridge(self._level(context), segment, part)
-        spread = root((right - left) ** 2 - 2 * variance * jnp.log(part.uniforms[0]))
-        extreme = (left + right + self.sign * spread) / 2
-        return jnp.where((self.sign * (memory - extreme) >= 0) | jnp.isnan(memory), memory, extreme)
+        gauge = self._gauge(context)
+        inward = bridge(lambda t, x: -self.sign * gauge(t, x), segment, part)
+        extreme = -self.sign * inward.lowest(part.uniforms[0])
+        if context.walls is not None:  # The bridge does not know of the wall, and may pass it.
+            middle, half = segment.t + segment.dt / 2, jnp.full_like(segment.t, 0.5)
+            point, _ = touching_point(lambda t, x: (gauge(t, x) - extreme).sum(), segment, half)
+            inside, pushes = context.walls.project(middle, point)
+            extreme = jnp.where(pushes.any(), gauge(middle, inside), extreme)
+        kept = (self.sign * (memory - extreme) >= 0) | jnp.isnan(memory) | ~part.watched[0]
+        return jnp.where(kept, memory, extreme)
 
 
 class Minimum(_Extreme):
     """The least value of `function(X_t, args)` over `[t0, t1]`, in continuous time.
 
     Attributes:
-        function: `f(x, args)`, returning one number; by default the state itself.
+        function: `f(x, args)` or `f(t, x, args)`, returning one number; by default the state.
     """
 
     sign: ClassVar[int] = -1
@@ -132,7 +155,7 @@ class Maximum(_Extreme):
     """The greatest value of `function(X_t, args)` over `[t0, t1]`, in continuous time.
 
     Attributes:
-        function: `f(x, args)`, returning one number; by default the state itself.
+        function: `f(x, args)` or `f(t, x, args)`, returning one number; by default the state.
     """
 
     sign: ClassVar[int] = 1
@@ -143,7 +166,7 @@ class PathFunctional(AbstractObservable):
 
     Args:
         payoff: `g(x, path, args)`, where `path` is a dict with the value of each statistic.
-        **statistics: `At`, `Integral`, `Minimum` or `Maximum` objects.
+        **statistics: `At`, `Integral`, `Minimum`, `Maximum` or `LocalTime` objects.
 
     Example:
         >>> asian = jsa.PathFunctional(
@@ -168,12 +191,20 @@ class PathFunctional(AbstractObservable):
     def dated(self) -> list[Any]:
         return [at for statistic in self.statistics.values() for at in statistic.dated()]
 
+    def functions(self) -> list[Function | None]:
+        return [f for statistic in self.statistics.values() for f in statistic.functions()]
+
     def extremes(self) -> int:
         return sum(statistic.extremes() for statistic in self.statistics.values())
 
-    def couples(self, context: Context, x: Vector) -> bool:
-        # Each extreme has its exact law within a step, but two of them lack their joint law.
-        return self.extremes() == 1
+    def watchers(self, context: Context, x: Vector) -> int:
+        return self.extremes()
+
+    def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
+        found = [
+            each.clearances(context, memory[n], segment) for n, each in self.statistics.items()
+        ]
+        return jnp.concatenate([jnp.zeros(0), *found])
 
     def start(self, context: Context, x: Vector) -> PyTree:
         return {name: each.start(context, x) for name, each in self.statistics.items()}
@@ -184,8 +215,8 @@ class PathFunctional(AbstractObservable):
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
         watched = {}
         for name, statistic in self.statistics.items():
-            watched[name] = statistic.watch(context, memory[name], segment, part)
-            part = part._replace(uniforms=part.uniforms[statistic.extremes() :])
+            own, part = part.split(statistic.extremes(), statistic.extremes())
+            watched[name] = statistic.watch(context, memory[name], segment, own)
         return watched
 
     def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:

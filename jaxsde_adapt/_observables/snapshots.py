@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._jax.layout import Layout
 from .._model.checks import lies_outside
-from .._model.flat import Vector
+from .._model.flat import Scalar, Vector
 from .base import Context
 
 Snapshot = Float[Array, " snapshot"]
@@ -23,8 +23,8 @@ class Snapshots:
         self.functions = {id(at.function): at.function for at in statistics}
         self.layout = Layout.of([])
 
-    def take(self, context: Context, x: Vector) -> Snapshot:
-        values = [context.call("At's function", each, x) for each in self.functions.values()]
+    def take(self, context: Context, t: Scalar, x: Vector) -> Snapshot:
+        values = [context.call("At's function", each, t, x) for each in self.functions.values()]
         self.layout = Layout.of(values)
         return self.layout.flatten(values)
 

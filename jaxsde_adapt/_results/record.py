@@ -32,6 +32,8 @@ class Record:
     """Why the mesh and the scheme were chosen."""
     abandoned: list[Any] = dataclasses.field(default_factory=list)
     """The meshes and schemes that the run has left, as pairs."""
+    timed_exits: bool = False
+    """Whether exits are dated within their steps. If a file lacks this, they are at the middle."""
 
     def copy(self) -> "Record":
         """One that stays as it is while the run goes on."""

@@ -54,6 +54,8 @@ _OPTIONAL = {
     "reasons": [],
     "abandoned": [],
     "log_size": None,
+    "lifetimes": 1,
+    "timed_exits": False,
 }
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}

@@ -18,11 +18,11 @@ this size, so that 32-bit words can number 2^57 samples."""
 def first_steps(problem: Problem) -> int:
     """The steps of the grid that the hierarchy refines: one more for each required node."""
     mesh = problem.mesh
-    return mesh.initial_steps // (2 if isinstance(mesh, Adaptive) else 1) + problem.nodes.size
+    return mesh.initial_steps // (2 if isinstance(mesh, Adaptive) else 1) + problem.node_count
 
 
 def level_steps(problem: Problem, level: int) -> int:
-    """The nominal number of steps of a level's fine mesh."""
+    """The nominal number of steps of a level's fine mesh: within one of the mesh's `lifetimes`."""
     mesh = problem.mesh
     return first_steps(problem) * (2 << level if isinstance(mesh, Adaptive) else mesh.factor**level)
 

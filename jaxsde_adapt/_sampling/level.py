@@ -16,15 +16,17 @@ from .._meshes.floor import FloorError
 from .._meshes.footprint import should_recompute
 from .._meshes.mesh import Mesh, final_state, final_state_watched_finely
 from .._meshes.options import Adaptive, Uniform
-from .._meshes.problem import End, Problem, State
+from .._meshes.problem import End, Problem
 from .._meshes.refine import Work, refine
 from .._meshes.uniform import UniformSteps
-from .._model.flat import Scalar
+from .._model.flat import Increment, Scalar
 from .._noise.wiener import Wiener
-from .._observables.base import Part
 from .._observables.flat import Value
 from .._schemes.step import Step
+from .._steps.state import State
 from .hierarchy import first_steps, is_antithetic, level_steps
+
+_BETWEEN_TESTS = 4  # coarse steps, after which the paths that have ended are left out
 
 
 class Coupled(NamedTuple):
@@ -93,7 +95,7 @@ def _couple_adaptive(
         # Level 0 takes no coarse steps: a NaN in a discarded path would still reach the gradient.
         return dataclasses.replace(mesh, count=mesh.count * index(level > 0))
 
-    if fine.problem.observable.couples:
+    if fine.problem.watchers:
         pair = meshes.coarse, above_level_0(meshes.fine)
         end = final_state_watched_finely(coarse.dates, coarse.start, *pair, wiener.key, mode)
     else:
@@ -112,12 +114,23 @@ def _uniform_steps(problem: Problem, wiener: Wiener, level: Any) -> UniformSteps
     assert isinstance(problem.mesh, Uniform)
     parts = 1 << level * (problem.mesh.factor.bit_length() - 1)
     grid = problem.grid(first_steps(problem))
-    return UniformSteps.over(grid, parts, wiener, problem.sde.noise_size)
+    return UniformSteps.over(grid, parts, wiener, problem.sde.noise_size, problem.lifetimes)
 
 
 def _merge(steps: list[Step]) -> Step:
     first, *rest = steps
     return Step(first.t, sum((s.dt for s in rest), first.dt), sum((s.dw for s in rest), first.dw))
+
+
+class _Paths(NamedTuple):
+    """The paths of one sample on uniform meshes, part of the way along."""
+
+    twins: tuple[State, State]
+    coarse: State
+    w: Increment
+    tables: list[DateTable]
+    steps: Scalar | None
+    """Of the fine path until it ended, if it can."""
 
 
 def _couple_uniform(
@@ -127,22 +140,30 @@ def _couple_uniform(
     assert isinstance(problem.mesh, Uniform)
     source, alone = _uniform_steps(problem, wiener, level), isinstance(level, int) and level == 0
     group, antithetic = 1 if alone else problem.mesh.factor, is_antithetic(problem) and not alone
-    ragged = first_steps(problem) % group != 0  # Level 0 then ends within a group of steps.
+    ragged = (
+        first_steps(problem) * problem.lifetimes % group != 0
+    )  # Level 0 then ends within a group of steps.
 
     dates, coarse_dates = fine.dates, coarse.dates
 
-    def body(turn: Index, carry: tuple[tuple[State, State], State, Array, list[DateTable]]) -> Any:
-        twins, coarse_state, w, (table, twin_table, coarse_table) = carry
+    def body(turn: Index, carry: _Paths) -> _Paths:
+        twins, coarse_state, w, (table, twin_table, coarse_table), lived = carry
+        if lived is not None:
+            lived += jnp.where(problem.has_ended(twins[0]), 0.0, group)
         rows = [turn * group + offset for offset in range(group)]
         steps, parts, elapsed, moved = [], [], jnp.zeros(()), jnp.zeros_like(w)
         for row in rows:
             steps.append(step := source.step(row, w + moved))
-            parts.append(Part(elapsed, moved, step.dt, step.dw, problem.uniforms(wiener.key, row)))
+            parts.append(problem.part(step, problem.uniforms(wiener.key, row), elapsed, moved))
             elapsed, moved = elapsed + step.dt, moved + step.dw
         for row, step, part, mirror in zip(rows, steps, parts, reversed(parts), strict=True):
-            state, twin = problem.advance(twins[0], step, part.uniforms), twins[1]
+            state, twin = (
+                problem.advance(twins[0], step, [problem.part(step, part.uniforms)]),
+                twins[1],
+            )
             if antithetic:
-                twin = problem.advance(twin, step._replace(dw=mirror.dw), mirror.uniforms)
+                swapped = step._replace(dw=mirror.dw)
+                twin = problem.advance(twin, swapped, [problem.part(swapped, mirror.uniforms)])
             if row is not rows[-1] and mode is not Mode.REVERSE:
                 state, twin = (each._replace(x=materialise(each.x)) for each in (state, twin))
             twins = choose(row < source.size, (state, twin), twins) if ragged else (state, twin)
@@ -153,28 +174,39 @@ def _couple_uniform(
             if most_steps:  # A NaN in level 0's discarded coarse path would reach the gradient.
                 whole = choose(level > 0, whole, steps[0])
                 coarse_state = choose(level > 0, coarse_state, coarse.start)
-            if not problem.observable.couples:
-                parts = [problem.whole(whole, parts[0].uniforms)]
-            segment = coarse.problem.segment(whole, coarse_state.x)
-            memory = coarse.problem.observe(coarse_state.memory, segment, parts)
-            coarse_state = State(segment.right, memory)
-            coarse_table = coarse_dates.write(coarse_table, source.cell(rows[0]), segment.right)
-        return twins, coarse_state, w + moved, [table, twin_table, coarse_table]
+            coarse_state = coarse.problem.advance(coarse_state, whole, parts)
+            coarse_table = coarse_dates.write(coarse_table, source.cell(rows[0]), coarse_state.x)
+        return _Paths(twins, coarse_state, w + moved, [table, twin_table, coarse_table], lived)
 
+    def matters(carry: _Paths) -> Array:
+        ended = problem.has_ended(carry.twins[0])
+        if antithetic:
+            ended &= problem.has_ended(carry.twins[1]) | (level == 0)
+        return ~(ended & (problem.has_ended(carry.coarse) | (level == 0)))
+
+    stops = problem.observable.stops
     table = dates.begin(start.x)
     tables = [
         table,
         table if antithetic else None,
         None if alone else coarse_dates.begin(coarse.start.x),
     ]
-    twins, coarse_state, _, (table, twin_table, coarse_table) = optimised_loop(
+    twins, coarse_state, _, (table, twin_table, coarse_table), lived = optimised_loop(
         body,
         (source.size + group - 1) // group,
-        ((start, start), coarse.start, jnp.zeros(source.noise_size), tables),
+        _Paths(
+            (start, start),
+            coarse.start,
+            jnp.zeros(source.noise_size),
+            tables,
+            jnp.zeros(()) if stops else None,
+        ),
         mode,
         most_steps // group or None,
         scalarise=len(start.x) <= UNROLL and max(map(len, start)) > 1,
         recompute=isinstance(level, int) and should_recompute(problem, source.size),
+        chunk=_BETWEEN_TESTS if stops else 1,
+        active=matters if stops else None,
     )
     value = problem.value(End(twins[0], dates.read(table)))
     if antithetic:  # On level 0 the steps of a group may differ in length, so it has no twin.
@@ -188,7 +220,7 @@ def _couple_uniform(
     return Coupled(
         value,
         coarse_value,
-        jnp.asarray(source.size, float),
+        jnp.asarray(source.size, float) if lived is None else lived,
         FloorError(zero, zero),
         _log_size(start, twins[0]),
     )

@@ -1,5 +1,6 @@
 """One sample of one level, with both of its paths."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -51,9 +52,10 @@ def _sample(
         (problem, problem), wiener, level, 2 * level_steps(problem, level), Mode.REVERSE
     )
     realised, start = problem.realise(wiener.key)
+    shown = dataclasses.replace(realised, goes_on=True)
 
     def path(mesh: Mesh) -> Solution:
-        states = all_states(realised, start, mesh, wiener.key)
+        states = all_states(shown, start, mesh, wiener.key)
         return describe(realised, mesh, states, take(states, mesh.capacity), problem)
 
     coarse_mesh, fine_mesh = level_meshes(realised, start, wiener, level)

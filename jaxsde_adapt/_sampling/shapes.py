@@ -70,6 +70,7 @@ def _needs_own_kernel(problem: Problem, points: int, mode: Mode, platform: str) 
     if isinstance(problem.mesh, Adaptive):
         return False
     heavy = points > _MANY_POINTS or is_large(problem) or problem.observable.dates.size > 0
+    heavy |= problem.observable.stops
     return platform != "cpu" or (mode is Mode.REVERSE and heavy)
 
 
@@ -120,7 +121,7 @@ def check_fits(problem: Problem, numbers: int, machine: Machine) -> int:
         return needed
     if isinstance(problem.mesh, Adaptive):
         cure = "An adaptive mesh stores every step with its dual: pass mesh=jsa.Uniform()."
-    elif problem.observable.reads_columns:
+    elif problem.reads_columns:
         cure = (
             "A barrier, an extreme or a digital takes the diffusion as a full matrix: use fewer "
             "Wiener processes, or watch at dates with jsa.At."

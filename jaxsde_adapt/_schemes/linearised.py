@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._jax.optimised_loop import Mode, optimised_loop
-from .._jax.unrolled import UNROLL, contract
+from .._jax.unrolled import UNROLL, contract, dot
 from .._model.flat import FlatSDE, Scalar, Vector
 from .base import AbstractMidpointScheme, Move
 from .expansion import Expansion, double_integral_error, midpoint_error
@@ -43,7 +43,7 @@ class _AbstractLinearised(AbstractMidpointScheme):
         if not sde.band.constant:
             rest = respond(sde.drift(times.drift, x + move) - drift - jacobian(move))
             # Near a pole the remainder has no bound, so it is kept below the move itself.
-            sizes = _dot(rest, rest), _dot(move, move)
+            sizes = dot(rest, rest), dot(move, move)
             move += rest / jnp.sqrt(1 + sizes[0] / jnp.where(sizes[1] > 0, sizes[1], 1))
         if not sde.band.constant and sde.drift_may_have_poles:
             frozen = jax.lax.stop_gradient((sde, times.drift, x, drift, diffusion, move))
@@ -54,10 +54,6 @@ class _AbstractLinearised(AbstractMidpointScheme):
         return double_integral_error(terms) + midpoint_error(terms, steps)
 
 
-def _dot(left: Vector, right: Vector) -> Scalar:
-    return contract(left, right) if len(left) <= UNROLL else jnp.sum(left * right)
-
-
 def _passes_a_pole(
     sde: FlatSDE, t: Scalar, x: Vector, drift: Vector, diffusion: Array, move: Vector
 ) -> Bool[Array, ""]:
@@ -66,18 +62,18 @@ def _passes_a_pole(
     Along its own direction the drift is fitted by `c / s^p` at the distance `s`. By Feller's test
     such a pole is out of reach if `p > 1`, or if `p = 1` and `2 c` is at least `b^2`.
     """
-    size = jnp.sqrt(_dot(drift, drift))
+    size = jnp.sqrt(dot(drift, drift))
     normal = drift / jnp.where(size > 0, size, 1)
 
     def slope(x: Vector) -> Scalar:
-        return _dot(normal, jax.jvp(lambda x: sde.drift(t, x), (x,), (normal,))[1])
+        return dot(normal, jax.jvp(lambda x: sde.drift(t, x), (x,), (normal,))[1])
 
     first, second = jax.jvp(slope, (x,), (normal,))
     excess = size * second - first**2
     power, distance = first**2 / excess, -size * first / excess
-    loads = jax.grad(lambda dw: _dot(normal, sde.apply(diffusion, dw)))(jnp.zeros(sde.noise_size))
-    repels = (first < 0) & (power > 0.9) & (2 * size * distance > 0.9 * _dot(loads, loads))
-    return repels & (_dot(normal, move) < -distance)
+    loads = jax.grad(lambda dw: dot(normal, sde.apply(diffusion, dw)))(jnp.zeros(sde.noise_size))
+    repels = (first < 0) & (power > 0.9) & (2 * size * distance > 0.9 * dot(loads, loads))
+    return repels & (dot(normal, move) < -distance)
 
 
 class Implicit(_AbstractLinearised):

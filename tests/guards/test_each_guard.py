@@ -187,6 +187,21 @@ def the_chance_of_a_discrete_draw():
     )
 
 
+@case("moving_resets", lambda _: np.zeros(1, bool), pytest.mark.slow)
+def a_count_of_resets_that_a_tiny_parameter_moves():
+    """Without noise to speak of, the count is the distance travelled, rounded down."""
+    reset = jsa.Reset(lambda x, mu: 1 - x[0], lambda t, x, mu: x + jnp.array([-1.0, 1.0]))
+    sde = jsa.SDE(
+        lambda t, x, mu: jnp.array([3 + mu, 0.0]),
+        lambda t, x, mu: jnp.array([[0.01], [0.0]]),
+        lambda key, mu: jnp.array([0.9 * jr.uniform(key), 0.0]),
+        1.15,
+        args=1e-7,
+        boundary=reset,
+    )
+    return gradient_covered(sde, lambda x, mu: x[1], 1.15 / 0.9)
+
+
 @case("moving_discontinuities", lambda *_: np.zeros((1, 1), bool))
 def a_step_from_searchsorted_under_a_small_parameter():
     def payoff(x, mu):

@@ -77,6 +77,22 @@ def test_version_1_files_still_open(tmp_path):
         assert abs(tighter.value - np.e) <= tighter.error
 
 
+@pytest.mark.parametrize("name", ["exit", "rebate"])
+@pytest.mark.slow
+def test_version_1_checkpoints_of_exits_go_on_with_their_own_rule(name, tmp_path):
+    def corridor(x, args):
+        return jnp.array([0.6 - x, x + 1])
+
+    sde = jsa.SDE(lambda t, x, args: -jnp.abs(x), one, 0.0, 1.0)
+    rebate = jsa.Barrier(corridor, identity, lambda t, x, args: x + t)
+    call = {"sde": sde, "observable": jsa.ExitTime(corridor) if name == "exit" else rebate}
+    call |= {"tol": 0.004, "confidence": 0.999}
+    path = shutil.copy(FIXTURES / f"checkpoint_v1_{name}.json", tmp_path)
+    old, new = run(checkpoint=path, **call), run(**call)
+    assert abs(old.value - new.value) < old.error + new.error
+    assert run(checkpoint=path, **call).value == old.value
+
+
 def newer(text):
     return json.dumps({**json.loads(text), "version": 2})
 

@@ -1,0 +1,104 @@
+"""Loops that each path leaves in its own time, at a cost that follows the paths still in them."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .loops import Carry, Index, batch_axes, batch_first, batch_max, index, recomputed, repeat
+
+_LANES = 128  # paths that are solved side by side, once others have left
+
+Turn = Callable[[Any, Index, Carry], Carry]
+"""Of the values that it captures, the turn's number, and the carry."""
+Test = Callable[[Any, Carry], Bool[Array, ""]]
+
+
+def repeat_while(
+    turn: Turn[Carry], active: Test[Carry], count: Any, captured: Any, carry: Carry, chunk: int
+) -> Carry:
+    """Take up to `count` turns, while `active`. It has no derivative in reverse.
+
+    The test is made once in `chunk` turns, so further turns must do no harm. Under `vmap`, the
+    paths that are still active are then gathered into groups, and the rest cost nothing.
+    """
+
+    def stretch(turn: Turn[Carry], count: Index, first: Index, captured: Any, carry: Carry) -> Any:
+        last = jnp.minimum(first + chunk, count)
+        if chunk == 1:
+            return turn(captured, first, carry)
+        return lax.fori_loop(first, last, functools.partial(turn, captured), carry)
+
+    def run(stage: Any, active: Any, count: Index, carry: Carry) -> Carry:
+        def body(loop: tuple[Index, Array, Carry]) -> tuple[Index, Array, Carry]:
+            carry = stage(*loop)
+            return loop[0] + chunk, active(carry), carry
+
+        start = index(0), active(carry), carry
+        return lax.while_loop(lambda loop: (loop[0] < count) & loop[1].any(), body, start)[2]
+
+    @jax.custom_batching.custom_vmap
+    def loop(count: Index, captured: Any, carry: Carry) -> Carry:
+        def stage(first: Index, _: Array, carry: Carry) -> Carry:
+            return stretch(turn, count, first, captured, carry)
+
+        return run(stage, functools.partial(active, captured), count, carry)
+
+    @loop.def_vmap
+    def _(size: int, batched: list[Any], count: Index, captured: Any, carry: Carry) -> Any:
+        axes = batch_axes(batched[1])
+        turns = functools.partial(stretch, jax.vmap(turn, (axes, None, 0)), count)
+
+        def stage(first: Index, live: Array, carry: Carry) -> Carry:
+            if size < 2 * _LANES:
+                return turns(first, captured, carry)
+            return _in_groups(functools.partial(turns, first), live, captured, batched[1], carry)
+
+        lives = functools.partial(jax.vmap(active, (axes, 0)), captured)
+        carry = run(stage, lives, count, batch_first(carry, batched[2], size))
+        return carry, jax.tree.map(lambda _: True, carry)
+
+    return loop(index(count), captured, carry)
+
+
+def _in_groups(
+    work: Callable[[Any, Carry], Carry], live: Array, captured: Any, batched: Any, carry: Carry
+) -> Carry:
+    """Apply `work` to the rows that are `live`, a group at a time."""
+    size, ranks = len(live), jnp.cumsum(live, dtype="i4")
+    rows = jnp.full(-(-size // _LANES) * _LANES, size, "i4")
+    rows = rows.at[jnp.where(live, ranks - 1, len(rows))].set(
+        jnp.arange(size, dtype="i4"), mode="drop"
+    )
+
+    def group(number: Index, carry: Carry) -> Carry:
+        chosen = lax.dynamic_slice_in_dim(rows, number * _LANES, _LANES)
+
+        def pick(array: Array, has_rows: bool = True) -> Array:
+            return array.at[chosen].get(mode="clip") if has_rows else array
+
+        done = work(jax.tree.map(pick, captured, batched), jax.tree.map(pick, carry))
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, done)
+
+    return repeat(group, lax.div(ranks[-1] + _LANES - 1, index(_LANES)), carry)
+
+
+def repeat_while_reversibly(
+    body: Callable[[Index, Carry], Carry], active: Callable[[Carry], Any], count: int, carry: Carry
+) -> Carry:
+    """The same for reverse mode. A chunk of turns is skipped only if no path is active."""
+    chunk = math.gcd(count, 1 << max(count.bit_length() // 2 - 2, 1))
+
+    def turns(number: Index, carry: Carry) -> Carry:
+        return repeat(lambda i, carry: body(number * chunk + i, carry), chunk, carry)
+
+    @recomputed
+    def stage(number: Index, carry: Carry) -> Carry:
+        return lax.cond(batch_max(index(active(carry))) > 0, turns, lambda _, c: c, number, carry)
+
+    return repeat(stage, count // chunk, carry)

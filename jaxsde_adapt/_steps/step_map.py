@@ -1,0 +1,178 @@
+"""An SDE, an observable and a scheme together: one map of the state and the memory."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._jax.loops import choose
+from .._model.boundary import Faces, start_slack
+from .._model.flat import FlatSDE, Scalar, Vector
+from .._noise.random import Key, Stream
+from .._observables.bridges import Part, Segment, bridge
+from .._observables.flat import FlatObservable, Memory
+from .._schemes.base import AbstractScheme
+from .._schemes.step import Step, Times
+from .state import Fault, State
+from .walls import first_hit, reflected
+
+Uniforms = Float[Array, " extremes+faces"]
+
+
+class Sighting(NamedTuple):
+    """What has been seen of a step between its ends."""
+
+    memory: Memory
+    depths: Faces
+    """How far the free path has gone beyond each face of the boundary."""
+
+
+class StepMap(eqx.Module):
+    sde: FlatSDE
+    observable: FlatObservable
+    scheme: AbstractScheme
+    goes_on: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether a path is still solved, where it can be, after it has left the domain."""
+
+    @property
+    def watchers(self) -> int:
+        """The observable's, and then the faces of the boundary."""
+        return self.observable.watchers + self.sde.faces
+
+    @property
+    def reads_columns(self) -> bool:
+        """Whether the path within a step is taken as a bridge, with the diffusion as a matrix."""
+        return self.observable.reads_columns or self.sde.faces > 0
+
+    def first_state(self, x0: Vector) -> State:
+        sde = self.sde
+        state = State(x0, self.observable.start(sde, x0), jnp.zeros(int(sde.has_events)))
+        if sde.walls is None:
+            return state
+        outside = jnp.any(sde.walls.distance(jnp.zeros(()), x0) < -start_slack(x0))
+        return state.failing(outside, Fault.START)
+
+    def has_ended(self, state: State) -> Bool[Array, ""]:
+        """Whether no later step can change the value."""
+        if not self.observable.stops:
+            return jnp.asarray(False)
+        return ~(self.observable.alive(self.sde, state.memory) > 0)
+
+    def uniforms(self, key: Key | None, counter: Any) -> Uniforms:
+        """The numbers that sample a step's extremes. Without a key, they pick the medians."""
+        count = self.observable.extremes + self.sde.faces
+        if key is None or not count:
+            return jnp.full(count, 0.5)
+        return key.uniforms(Stream.EXTREME, counter, count)
+
+    def part(self, step: Step, uniforms: Uniforms, elapsed: Any = 0.0, w: Any = 0.0) -> Part:
+        """`step` as a part of one that began `elapsed` earlier, with the noise `w` since."""
+        elapsed, w = jnp.full_like(step.dt, elapsed), jnp.full_like(step.dw, w)
+        return Part(elapsed, w, step.dt, step.dw, uniforms, jnp.ones(self.watchers, bool))
+
+    def _is_barred(self, t: Scalar, x: Vector) -> Bool[Array, ""]:
+        """Whether the observable's domain keeps the coefficients from being read at `x`."""
+        sde, x = jax.lax.stop_gradient((self.sde, x))
+        if not self.observable.stops:
+            return jnp.asarray(False)
+        outside = self.observable.is_outside(sde, t, x)
+        if not self.goes_on:
+            return outside
+        return outside & ~jnp.isfinite(sde.drift(t, x).sum() + sde.diffusion(t, x).sum())
+
+    def _fenced(self, t: Scalar, left: Vector, x: Vector) -> Vector:
+        barred, walls = self._is_barred(t, x), self.sde.walls
+        if walls is not None:
+            barred |= jnp.any(walls.distance(t, x) < 0)
+        return jnp.where(barred, left, x)
+
+    def segment(self, step: Step, x: Vector, times: Times | None = None) -> Segment:
+        """Solve over one step, as if there were no events.
+
+        A stage of the scheme that falls outside the domain reads the coefficients at `x` instead.
+        """
+        sde, ends = self.sde, step.ends(self.sde)
+        if times is None:
+            times = self.scheme.times(sde, step, x)
+        if (self.observable.stops or sde.faces) and not sde.is_analytic:
+            fence = jax.tree_util.Partial(StepMap._fenced, self, ends[0], x)
+            sde = dataclasses.replace(sde, fence=fence)
+        move = self.scheme.advance(sde, step, times, x)
+        columns = sde.columns(move.diffusion)
+        return Segment(*step, x, move.x, move.drift, columns, *ends, jnp.zeros(sde.faces))
+
+    def watch(self, seen: Sighting, segment: Segment, part: Part) -> Sighting:
+        (memory, depths), walls = seen, self.sde.walls
+        own, rest = part.split(self.observable.extremes, self.observable.watchers)
+        if self.observable.watchers:
+            memory = self.observable.watch(self.sde, memory, segment, own)
+        if walls is not None:
+            depth = -bridge(walls.distance, segment, part).lowest(rest.uniforms)
+            depths = jnp.where(rest.watched & ~(depth <= depths), depth, depths)
+        return Sighting(memory, depths)
+
+    def unseen(self, state: State) -> Sighting:
+        return Sighting(state.memory, jnp.zeros(self.sde.faces))
+
+    def focus(self, state: State, segment: Segment, uniforms: Uniforms) -> tuple[Sighting, Array]:
+        """Pick the watcher that is to follow the segment part by part, and let the rest see it.
+
+        Each has its exact law within a step, but two of them lack their joint law, and watching
+        both in parts would change the mean. So only the likeliest to see anything does.
+        """
+        if self.watchers < 2:
+            return self.unseen(state), jnp.ones(self.watchers, bool)
+        clearances = self.observable.clearances(self.sde, state.memory, segment)
+        if (walls := self.sde.walls) is not None:
+            clearances = jnp.concatenate([clearances, bridge(walls.distance, segment).clearance])
+        ranks = clearances + jnp.asarray(1e-4 * np.arange(self.watchers), float)  # to break ties
+        chosen = ranks == ranks.min()
+        whole = self.part(Step(*segment[:3]), uniforms)._replace(watched=~chosen)
+        return self.watch(self.unseen(state), segment, whole), chosen
+
+    def _record(self, memory: Memory, segment: Segment) -> Memory:
+        has_memory = self.observable.has_memory
+        return self.observable.record(self.sde, memory, segment) if has_memory else memory
+
+    def close(self, state: State, seen: Sighting, segment: Segment) -> State:
+        """The state after a segment that has been watched."""
+        walls = self.sde.walls
+        if walls is not None and not self.sde.resets:
+            segment = reflected(walls, segment, seen.depths)
+        after = state._replace(x=segment.right, memory=self._record(seen.memory, segment))
+        if walls is not None and self.sde.resets:
+            hit = first_hit(walls, segment, seen.depths > 0)
+            rest = self.segment(hit.rest, hit.restart)
+            memory = self._record(self._record(seen.memory, hit.before), rest)
+            reset = state._replace(x=rest.right, memory=memory).failing(hit.is_stuck, Fault.RESET)
+            after = choose(jnp.any(seen.depths > 0), reset, after)
+        if self.observable.stops:
+            stays = self._is_barred(segment.ends, after.x)
+            after = after._replace(x=jnp.where(stays, state.x, after.x))
+        return after
+
+    def advance(
+        self, state: State, step: Step, parts: Sequence[Part], times: Times | None = None
+    ) -> State:
+        """Carry the state and the memory from a step's left end to its right.
+
+        A coarse step that is given the fine steps as its `parts` stays close to the fine path.
+        """
+        segment, seen = self.segment(step, state.x, times), self.unseen(state)
+        if len(parts) > 1:
+            seen, chosen = self.focus(state, segment, parts[0].uniforms)
+            parts = [part._replace(watched=chosen) for part in parts]
+        for part in parts:
+            seen = self.watch(seen, segment, part)
+        return self.close(state, seen, segment)
+
+    def take_step(
+        self, state: State, step: Step, key: Key | None, counter: Any, times: Times | None = None
+    ) -> State:
+        """`advance`, with the step as its own only part."""
+        return self.advance(state, step, [self.part(step, self.uniforms(key, counter))], times)
