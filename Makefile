@@ -39,7 +39,7 @@ gpu-check:
 
 examples: $(VENV)/.has-plot
 	mkdir -p build/examples
-	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time chemical_langevin; do \
+	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time first_passage chemical_langevin; do \
 		$(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
 	cp build/examples/*.png docs/figures/
 	cd examples && $(abspath $(BIN))/python tutorial.py

@@ -7,6 +7,7 @@ nav:
       - Models: guides/models.md
       - Error bounds: guides/error-bounds.md
       - Path payoffs: guides/path-payoffs.md
+      - Boundaries: guides/boundaries.md
       - Gradients and calibration: guides/gradients.md
       - Single paths and diagnostics: guides/paths.md
       - Inside a JAX program: guides/jax.md

@@ -1,7 +1,7 @@
 import jax
 from pages import run_parts
 
-from . import against_c, against_diffrax, hard, kernels, scaling
+from . import against_c, against_diffrax, events, hard, kernels, scaling
 
 jax.config.update("jax_enable_x64", True)
 
@@ -10,6 +10,7 @@ run_parts(
     {
         "baseline": against_c.compare,
         "hard": hard.problems,
+        "boundaries": events.boundaries,
         "diffrax": against_diffrax.compare,
         "steps": kernels.steps_a_second,
         "defaults": kernels.defaults,

@@ -1,6 +1,7 @@
 """Time to a tolerance, beside the hand-written C baseline."""
 
 import contextlib
+import functools
 import json
 import os
 import pathlib
@@ -35,10 +36,10 @@ def _first_call() -> float:
 
 
 @contextlib.contextmanager
-def baseline() -> Iterator[str]:
-    """The compiled C program."""
+def baseline(name: str = "paper_mlmc") -> Iterator[str]:
+    """A compiled C program."""
     with tempfile.TemporaryDirectory() as folder:
-        program, source = f"{folder}/paper_mlmc", pathlib.Path(__file__).with_name("paper_mlmc.c")
+        program, source = f"{folder}/{name}", pathlib.Path(__file__).with_name(f"{name}.c")
         flags = ["-O3", "-march=native", "-fopenmp"]
         subprocess.run(
             [os.environ.get("CC", "cc"), *flags, source, "-o", program, "-lm"], check=True
@@ -46,6 +47,7 @@ def baseline() -> Iterator[str]:
         yield program
 
 
+@functools.cache
 def yardstick() -> float:
     """The baseline's time at p = 3/4 and the tolerance 0.01: the median over three seeds."""
     with baseline() as program:

@@ -1,5 +1,6 @@
 import sys
 
+import catalogue
 import jax
 from pages import run_parts
 
@@ -17,6 +18,7 @@ run_parts(
         "observables": multilevel.observables,
         "look-ahead": look_ahead.study,
         "coverage": coverage.values,
+        "boundary-coverage": lambda: coverage.values(catalogue.BOUNDARIES, 300, 30),
         "hard-coverage": coverage.hard,
         "gradient-coverage": coverage.gradients,
     },

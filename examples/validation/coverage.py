@@ -61,13 +61,13 @@ def hard() -> str:
     )
 
 
-def values() -> str:
+def values(catalogue: dict = problems.CATALOGUE, first: int = 0, count: int = KEYS) -> str:
     rows, failures = [], []
-    for number, (name, (make, loose)) in enumerate(problems.CATALOGUE.items()):
+    for number, (name, (make, loose)) in enumerate(catalogue.items(), first):
         sde, observable, exact = make()
         rows.append([name])
         for column, tol in enumerate((2 * loose, loose)):
-            keys = jr.split(jr.key(2 * number + column), KEYS)
+            keys = jr.split(jr.key(2 * number + column), count)
             results = [
                 jsa.expectation(sde, observable, key, tol=tol, confidence=CONFIDENCE)
                 for key in keys
@@ -76,8 +76,8 @@ def values() -> str:
             failures.append(int(np.sum(missed > [result.error for result in results])))
             rows[-1] += [tol, failures[-1], np.sum(missed > tol)]
         print(rows[-1], flush=True)
-    _judge("value", failures)
-    total = f"In all, {sum(failures)} of {KEYS * len(failures):,} bounds failed."
+    _judge("value", failures, count)
+    total = f"In all, {sum(failures)} of {count * len(failures):,} bounds failed."
     return table(["problem", *["tol", "beyond `error`", "beyond `tol`"] * 2], rows) + f"\n\n{total}"
 
 

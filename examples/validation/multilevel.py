@@ -1,5 +1,6 @@
 """The paper's multilevel examples, and the rates of the path observables."""
 
+import catalogue
 import jax.random as jr
 import matplotlib.pyplot as plt
 import numpy as np
@@ -139,18 +140,27 @@ def cost() -> str:
     return table(["problem", "mesh", *(f"tol = {tol}" for tol in tolerances)], rows)
 
 
+def _variance_rate(test: jsa.ConvergenceTest) -> str:
+    exact = test.variance[-1] < 1e-20 * test.fine_variance[-1]
+    return "exact" if exact else f"{test.variance_rate:.2f}"
+
+
 def observables() -> str:
-    names = list(problems.CATALOGUE)
+    cases = problems.CATALOGUE | catalogue.BOUNDARIES
+    names = list(cases)
     rows = []
     for name in names[names.index("European call") :]:
-        make, loose = problems.CATALOGUE[name]
+        make, loose = cases[name]
         sde, observable, exact = make()
         result = jsa.expectation(sde, observable, jr.key(0), tol=loose / 2)
+        uniform = jsa.Uniform(lifetimes=result.mesh.lifetimes)
         tests = [
             jsa.convergence_test(
                 sde, observable, jr.key(1), mesh=mesh, max_level=5, samples=samples
             )
-            for mesh, samples in ((jsa.Uniform(), 100_000), (jsa.Adaptive(), 5_000))
+            for mesh, samples in ((uniform, 100_000), (jsa.Adaptive(), 5_000))
+            # An adaptive mesh spans the whole horizon.
+            if mesh is uniform or uniform.lifetimes == 1
         ]
         found = f"{result.value:.6g} ± {result.error:.2g}"
         checked = max(test.check.max() for test in tests)
@@ -159,7 +169,7 @@ def observables() -> str:
                 name,
                 f"{exact:.6g}",
                 found,
-                *(f"{test.variance_rate:.2f}" for test in tests),
+                *[*map(_variance_rate, tests), ""][:2],
                 f"{checked:.2f}",
             ]
         )
