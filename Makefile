@@ -2,11 +2,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# JAX keeps compiled code here, so that a second run of an example starts sooner.
+CACHED = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/build/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 
 .PHONY: demo test test-slow gpu-check lint docs package bench validate examples
 
 demo: $(VENV)/.has-core
-	$(BIN)/python examples/blow_up.py
+	$(CACHED) $(BIN)/python examples/blow_up.py
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow and not study"
@@ -26,7 +28,7 @@ package: $(VENV)/.has-dev
 	bash .ci/package $(BIN)/python
 
 # ONLY= picks parts by name, as in `make validate ONLY=coverage`.
-bench: $(VENV)/.has-test
+bench: $(VENV)/.has-test $(VENV)/.has-bench
 	cd examples && $(abspath $(BIN))/python -m benchmarks $(ONLY)
 
 validate: $(VENV)/.has-test
@@ -40,9 +42,9 @@ gpu-check:
 examples: $(VENV)/.has-plot
 	mkdir -p build/examples
 	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time first_passage chemical_langevin; do \
-		$(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
+		$(CACHED) $(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
 	cp build/examples/*.png docs/figures/
-	cd examples && $(abspath $(BIN))/python tutorial.py
+	cd examples && $(CACHED) $(abspath $(BIN))/python tutorial.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from scipy import integrate, stats
+import numpy as np
+from scipy import integrate, linalg, stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
@@ -18,7 +19,7 @@ from jaxsde_adapt import models
 class Problem(NamedTuple):
     sde: jsa.SDE
     observable: Any
-    exact: float
+    exact: Any
 
 
 def identity(x: Any, args: Any) -> Any:
@@ -107,6 +108,46 @@ def asian() -> Problem:
         lambda x, path, args: discount(args) * jnp.maximum(path["area"] - 2, 0), area=jsa.Integral()
     )
     return Problem(models.geometric_brownian_motion(x0=2.0, mu=0.05, sigma=0.5), payoff, 0.24641569)
+
+
+def monthly_asian() -> Problem:
+    """The mean of 12 dates. The price is from QMCPy 2's exact sampler, to 2e-5."""
+    payoff = jsa.PathFunctional(
+        lambda x, path, args: discount(args) * jnp.maximum(path["monthly"].mean() - 100, 0),
+        monthly=jsa.At(np.arange(1, 13) / 12),
+    )
+    return Problem(black_scholes(), payoff, 6.15604)
+
+
+def basket(size: int = 50) -> Problem:
+    """A call on the geometric mean of correlated assets, which is lognormal."""
+    sde = jsa.SDE(
+        lambda t, x, args: 0.0,
+        lambda t, x, args: 0.3 * x,
+        jnp.full(size, 100.0),
+        1.0,
+        noise="diagonal",
+        correlation=0.3 + 0.7 * np.eye(size),
+    )
+    deviation = 0.3 * math.sqrt(0.3 + 0.7 / size)
+    forward, lower = 100 * math.exp((deviation**2 - 0.09) / 2), -0.045 / deviation
+    price = forward * stats.norm.cdf(lower + deviation) - 100 * stats.norm.cdf(lower)
+    return Problem(sde, lambda x, args: jnp.maximum(jnp.exp(jnp.log(x).mean()) - 100, 0), price)
+
+
+def qubit() -> Problem:
+    """A driven qubit with dephasing. The mean of its Bloch vector solves a linear equation."""
+    sde = jsa.SDE(
+        lambda t, u, args: -0.5j * u[::-1],
+        lambda t, u, args: -0.5j * jnp.stack([u[0], -u[1]]),
+        jnp.array([0j, 1]),
+        20.0,
+        noise="scalar",
+        calculus="stratonovich",
+    )
+    dates = np.linspace(0, 20, 401)
+    exact = -linalg.expm(dates[:, None, None] * np.array([[-0.5, -1], [1, 0]]))[:, 1, 1]
+    return Problem(sde, jsa.At(dates, lambda u, args: abs(u[0]) ** 2 - abs(u[1]) ** 2), exact)
 
 
 def cube_exit() -> Problem:

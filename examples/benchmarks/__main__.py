@@ -1,7 +1,7 @@
 import jax
 from pages import run_parts
 
-from . import against_c, against_diffrax, events, hard, kernels, scaling
+from . import against_c, against_diffrax, against_qmcpy, events, hard, kernels, other_work, scaling
 
 jax.config.update("jax_enable_x64", True)
 
@@ -9,6 +9,9 @@ run_parts(
     "performance.md",
     {
         "baseline": against_c.compare,
+        "new-process": other_work.new_process,
+        "qmcpy": against_qmcpy.compare,
+        "other-work": other_work.large,
         "hard": hard.problems,
         "boundaries": events.boundaries,
         "diffrax": against_diffrax.compare,

@@ -7,7 +7,6 @@ import os
 import pathlib
 import statistics
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 
@@ -23,16 +22,6 @@ CASES = {
     "blow-up, p = 2/3, tol 0.004": (2 / 3, 0.004, "adaptive"),
     "geometric Brownian motion, tol 0.003": (0, 0.003, "uniform"),
 }
-
-
-def _first_call() -> float:
-    """The time of the README's example, in a process that has only imported the package."""
-    script = (
-        "import runpy, time, jaxsde_adapt; started = time.perf_counter(); "
-        "runpy.run_path('blow_up.py'); print(time.perf_counter() - started)"
-    )
-    folder = pathlib.Path(__file__).parents[1]
-    return float(subprocess.check_output([sys.executable, "-c", script], cwd=folder).split()[-1])
 
 
 @contextlib.contextmanager
@@ -80,7 +69,6 @@ def compare() -> str:
                 rows.append(
                     [label, *times, f"{error:.4f}", f"{ours['error']:.4f}", f"{ours['memory']:.0f}"]
                 )
-    first = sorted(_first_call() for _ in range(3))
     header = [
         "work",
         "C, s",
@@ -91,8 +79,4 @@ def compare() -> str:
         "our error",
         "peak MB",
     ]
-    readme = (
-        f"The first call of the README's example takes {first[1]:.1f} s, with compilation "
-        f"(the median of three new processes, from {first[0]:.1f} to {first[2]:.1f} s)."
-    )
-    return f"{table(header, rows)}\n\n{readme}"
+    return table(header, rows)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.random as jr
+import numpy as np
 import problems
 
 import jaxsde_adapt as jsa
@@ -50,7 +51,7 @@ def time_to_tolerance(
         )
         times.append(time.perf_counter() - started)
         squares.append((result.value - problem.exact) ** 2)
-    return Timing(times[0], statistics.median(times[1:]), statistics.mean(squares) ** 0.5)
+    return Timing(times[0], statistics.median(times[1:]), float(np.mean(squares)) ** 0.5)
 
 
 def in_a_new_process(job: str, *arguments: Any, cores: int = 0) -> dict[str, Any]:

@@ -119,7 +119,7 @@ def loops(parts: int, work: str) -> dict[str, Any]:
     for module in (level, mesh, refine):
         module.optimised_loop = some
     if parts < 2:
-        optimised_loop._repeat_batched_once = lambda turn, count, captured, carry, _: repeat(
+        optimised_loop._repeat_batched_once = lambda turn, count, captured, carry, *_: repeat(
             functools.partial(turn, captured), count, carry
         )
     problem, samples = (

@@ -1,5 +1,7 @@
 """The paper's multilevel examples, and the rates of the path observables."""
 
+import math
+
 import catalogue
 import jax.random as jr
 import matplotlib.pyplot as plt
@@ -10,6 +12,7 @@ from pages import save_figure, table
 import jaxsde_adapt as jsa
 
 EXPONENTS = {"GBM": 0.0, "p = 1/2": 1 / 2, "p = 2/3": 2 / 3, "p = 3/4": 3 / 4}
+TOLERANCES, COST_KEYS = (0.064, 0.032, 0.016, 0.008, 0.004), 10
 # Levels 0 to 8 at p = 3/4, as examples/benchmarks/paper_mlmc.c prints them.
 BASELINE_MEANS = [1.741, 0.495, 0.638, 0.484, 0.265, 0.112, 0.041, 0.014, 0.0046]
 BASELINE_VARIANCES = [0.663, 0.113, 0.171, 0.108, 0.037, 0.0098, 0.0029, 0.0012, 0.00055]
@@ -99,45 +102,56 @@ def _plot_meshes() -> None:
     save_figure(figure, "meshes")
 
 
+def _costs(p: float, adaptive: bool) -> tuple[dict[float, float], dict]:
+    """The mean fine steps at each tolerance until one is refused, and the last table of levels."""
+    sde, observable, _ = _problem(p)
+    options = {"max_level": 17, "throw": False, "max_seconds": math.inf, **_settings(p, adaptive)}
+    work, levels, results = {}, {}, [None] * COST_KEYS
+    for tol in TOLERANCES[: 3 if adaptive and not p else None]:
+        for number, earlier in enumerate(results):
+            key = jr.key(number)
+            results[number] = result = jsa.expectation(
+                sde, observable, key, tol=tol, resume=earlier, **options
+            )
+            if not result.converged:
+                return work, levels
+        tables = [result.levels.to_dict() for result in results]
+        work[tol], levels = np.mean([each["steps"] @ each["samples"] for each in tables]), tables[0]
+        print(p, adaptive, tol, work[tol], flush=True)
+    return work, levels
+
+
 def cost() -> str:
-    tolerances = (0.16, 0.08, 0.04)
     figure, (samples, costs) = plt.subplots(2, 4, figsize=(13, 5.5), layout="constrained")
     rows = []
     for column, (name, p) in enumerate(EXPONENTS.items()):
-        sde, observable, _ = _problem(p)
         for label in ("adaptive", "uniform"):
-            options = {"max_level": 12, "throw": False, **_settings(p, label == "adaptive")}
-            results = {
-                tol: jsa.expectation(sde, observable, jr.key(column), tol=tol, **options)
-                for tol in tolerances
-            }
-            levels = {
-                tol: result.levels.to_dict() for tol, result in results.items() if result.converged
-            }
-            work = {tol: level["steps"] @ level["samples"] for tol, level in levels.items()}
+            work, levels = _costs(p, label == "adaptive")
             costs[column].loglog(list(work), list(work.values()), "o-", label=label)
-            if levels:
-                tightest = levels[min(levels)]
-                samples[column].semilogy(
-                    tightest["level"],
-                    tightest["samples"],
-                    "o-",
-                    label=f"{label}, tol = {min(levels)}",
-                )
+            if work:
+                legend = f"{label}, tol = {min(work)}"
+                samples[column].semilogy(levels["level"], levels["samples"], "o-", label=legend)
+            logs = np.log([list(work), list(work.values())])
+            fitted = f"{-np.polyfit(*logs, 1)[0]:.2f}" if len(work) > 1 else ""
+            cells = [f"{work[tol]:.1e}" if tol in work else "" for tol in TOLERANCES]
             rows.append(
                 [
                     name,
                     label,
-                    *(f"{work[tol]:.1e}" if tol in work else "refused" for tol in tolerances),
+                    *cells,
+                    fitted,
+                    2 if label == "adaptive" else round(max(2, 1 / (1 - p))),
                 ]
             )
         samples[column].set(title=name, xlabel="level", ylabel="samples")
         samples[column].legend()
         costs[column].set(xlabel="tolerance", ylabel="fine steps")
-        costs[column].set_xticks(tolerances, list(map(str, tolerances)))
+        costs[column].set_xticks(TOLERANCES, list(map(str, TOLERANCES)))
         costs[column].set_xticks([], minor=True)
     save_figure(figure, "cost")
-    return table(["problem", "mesh", *(f"tol = {tol}" for tol in tolerances)], rows)
+    return table(
+        ["problem", "mesh", *(f"tol = {tol}" for tol in TOLERANCES), "exponent", "paper"], rows
+    )
 
 
 def _variance_rate(test: jsa.ConvergenceTest) -> str:

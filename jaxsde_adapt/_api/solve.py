@@ -53,7 +53,7 @@ def solve(
         mesh: By default `Adaptive()` if a coefficient depends on time, unless the components times
             the Wiener processes are over 2^20; and else `Uniform()`.
         scheme: By default `Platen()`, or `GuardedEuler()` if the diffusion depends on the state
-            and has more than 4 Wiener processes.
+            and has more than 4 Wiener processes, unless `Platen(componentwise=True)` suits it.
         save_at: Times that become mesh nodes, and at which `Solution.saved` holds the state.
         throw: Whether a path that is not finite raises an error, in every field and derivative.
             That takes a host callback. Otherwise they are NaN.

@@ -11,7 +11,6 @@ from .._guards.faults import clock_resolution, non_finite_paths
 from .._guards.probes import can_vary, rounding_sensitivity
 from .._meshes.problem import Problem, with_method
 from .._results.record import Record
-from .._sampling.hierarchy import level_cost
 from .._sampling.sampler import Sampler, Span
 from .._sampling.shapes import default_width
 from .._statistics.bound import Bound
@@ -70,7 +69,8 @@ class Run:
         record = self.record
         if not record.tallies:
             return self.stopping.first_request()
-        self.model = self.settings.model(self.problem, record)
+        if self.problem.observable.stops:
+            self.model = self.settings.model(self.problem, record)
         self._check_finite()
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return request
@@ -107,7 +107,7 @@ class Run:
             if tally.bad is not None and not self.settings.scheme_is_ours:
                 self._check_finite()
             self.settings.budget.check_time(self.sampler)
-            report(tally.moments.samples * level_cost(self.problem, span.level))
+            report(tally.moments.samples * self.model.costs[span.level])
 
     def _check_finite(self) -> None:
         settings, tallies = self.settings, self.record.tallies

@@ -43,13 +43,9 @@ class Settings:
     def model(self, problem: Problem, record: Record) -> LevelModel:
         """The settings as the statistics need them, for this mesh and scheme."""
         top = min(self.max_level, GRADED_LEVELS) if record.most_rate < 1 else self.max_level
-        levels = [
-            level
-            for level in range(top + 1)
-            if level <= WINDOW
-            or level_steps(problem, level) <= min(MOST_STEPS, 2**30 // problem.lifetimes)
-        ]
-        steps, tuning = np.array([level_steps(problem, level) for level in levels]), self.tuning
+        steps, tuning = level_steps(problem, np.arange(top + 1, dtype=object)), self.tuning
+        count = max(np.sum(steps <= min(MOST_STEPS, 2**30 // problem.lifetimes)), WINDOW + 1)
+        steps = steps[:count].astype(int)
         if tuning.pilot is not None:
             pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
         else:
@@ -62,7 +58,7 @@ class Settings:
             lives = max(record.tallies[-1].mean_steps / steps[len(record.tallies) - 1], 1)
         return LevelModel(
             steps=steps,
-            costs=np.array([level_cost(problem, level) for level in levels]),
+            costs=level_cost(problem, np.arange(len(steps))),
             pilots=pilots,
             quasi=tuning.sampling == "sobol",
             eps=working_precision(problem, Machine.of(self.devices).platform),

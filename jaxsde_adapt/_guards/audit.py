@@ -47,7 +47,9 @@ def audit(
     if not chosen:
         return None
     known, moved, variance = bound(), 0.0, 0.0
-    for level, tally in sampler.tallies(chosen).items():
+    for level, tally in sorted(
+        sampler.tallies(chosen[::-1]).items()
+    ):  # The longest job goes first.
         differences, k = tally.of(DIFFERENCE), tally.values
         moved += differences.mean
         variance += differences.variance / differences.samples

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._jax.tracing import programs
@@ -57,7 +56,7 @@ def rounding_sensitivity(
     """
     dtype, span = sampler.problem.sde.duration.dtype, Span(level, 0, 2)
     own_eps = float(np.finfo(dtype).eps)
-    perturbation = jnp.asarray(np.asarray(epsilons * own_eps, dtype))
+    perturbation = np.asarray(epsilons * own_eps, dtype)
     plain = sampler.tally(span)
     perturbed = sampler.tally(
         span, problem=dataclasses.replace(sampler.problem, perturbation=perturbation)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from .graph import Graph, Node
-from .primitives import own_root
+from .primitives import opened, own_root
 from .unrolled import UNROLL
 
 Parts = np.ndarray
@@ -62,6 +62,42 @@ _MOVES: dict[str, Callable[..., Parts]] = {
     "stack": lambda *parts, axis: np.stack(parts, axis),
     "transpose": lambda parts, permutation: parts.transpose(permutation),
 }
+
+
+def acts_on_each_alone(jaxpr: Any, position: int) -> bool:
+    """Whether each entry of the output reads only the same entry of the input at `position`."""
+    variable = jaxpr.invars[position]
+    own = np.arange(math.prod(variable.aval.shape)).reshape(variable.aval.shape)
+    (found,) = _sources(jaxpr, [own if v is variable else None for v in jaxpr.invars]) or (
+        -own - 2,
+    )
+    return found is None or (
+        found.shape == own.shape and bool(np.all((found == own) | (found == -1)))
+    )
+
+
+def _sources(jaxpr: Any, inputs: Sequence[np.ndarray | None]) -> list[Any] | None:
+    """For each entry of each output, the one that it reads, or -1; `None` if some read several."""
+    known = {id(v): source for v, source in zip(jaxpr.invars, inputs, strict=True)}
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, [known.get(id(v)) for v in equation.invars]
+        if all(source is None for source in given):
+            continue
+        pairs = zip(given, equation.invars, strict=True)
+        filled = [np.full(v.aval.shape, -1) if source is None else source for source, v in pairs]
+        if name in _MOVES:
+            outputs = [_MOVES[name](*filled, **equation.params)]
+        elif name in _ELEMENTWISE:
+            stacked = np.stack(np.broadcast_arrays(*filled))
+            agree = np.all((stacked == stacked.max(0)) | (stacked == -1))
+            outputs = [stacked.max(0)] if agree else None
+        else:
+            inner = equation.params.get("jaxpr" if name == "jit" else "call_jaxpr")
+            outputs = inner and _sources(opened(inner), given)
+        if outputs is None:
+            return None
+        known.update(zip(map(id, equation.outvars), outputs, strict=True))
+    return [known.get(id(v)) for v in jaxpr.outvars]
 
 
 def is_short(value: Any) -> bool:

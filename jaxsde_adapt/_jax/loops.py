@@ -102,23 +102,23 @@ def take(arrays: Tree, slot: Any) -> Tree:
     )
 
 
-def _set_row(array: Array, slot: Index, row: Array, axis: int = 0) -> Array:
+def set_row(array: Array, slot: Index, row: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, slot, axis, allow_negative_indices=False)
 
 
 @jax.custom_batching.custom_vmap
 def put(array: Array, slot: Index, row: Array) -> Array:
     """Set row `slot`. This has no derivative."""
-    return _set_row(array, slot, row)
+    return set_row(array, slot, row)
 
 
 @put.def_vmap
 def _put_rule(size: int, batched: list[bool], array: Array, slot: Index, row: Array) -> Any:
     if batched[1]:
-        return jax.vmap(_set_row, batch_axes(batched))(array, slot, row), True
+        return jax.vmap(set_row, batch_axes(batched))(array, slot, row), True
     # JAX would scatter even if all paths write the same slot, which takes XLA four kernels.
     array, row = batch_first([array, row], [batched[0], batched[2]], size)
-    return _set_row(array, slot, row, 1), True
+    return set_row(array, slot, row, 1), True
 
 
 @jax.custom_jvp
@@ -129,7 +129,7 @@ def differentiable_put(array: Array, slot: Index, row: Array) -> Array:
 
 @differentiable_put.defjvp
 def _put_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return differentiable_put(*primals), _set_row(tangents[0], primals[1], tangents[2])
+    return differentiable_put(*primals), set_row(tangents[0], primals[1], tangents[2])
 
 
 def materialise(value: Array) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from .componentwise import ComponentwiseGraph, as_parts, is_short
@@ -31,13 +32,15 @@ def optimised_loop(
     scalarise: bool = False,
     chunk: int = 1,
     recompute: bool = False,
+    batch_last: bool = False,
     active: Callable[[Carry], Any] | None = None,
 ) -> Carry:
     """`repeat`, through a `Graph`.
 
     With `scalarise`, short arrays are carried as scalars. With `recompute` and a static count,
     reverse mode stores few turns. With `active`, the loop ends early, as in `repeat_while`; reverse
-    mode then needs a static count.
+    mode then needs a static count. `batch_last` suits a body that reads the same row of what it
+    captures on every path.
     """
     frozen, bound = mode is Mode.FROZEN, bound if mode is Mode.REVERSE else None
     closed = jax.make_jaxpr(body)(index(0), carry)
@@ -83,7 +86,7 @@ def optimised_loop(
             chunk,
         )
     elif frozen:
-        pieces = _repeat_batched_once(turn, count, list(closed.consts), pieces, chunk)
+        pieces = _repeat_batched_once(turn, count, list(closed.consts), pieces, chunk, batch_last)
     elif recompute and isinstance(count, int):
         pieces = repeat_recomputing(functools.partial(turn, closed.consts), count, pieces)
     else:
@@ -92,7 +95,12 @@ def optimised_loop(
 
 
 def _repeat_batched_once(
-    turn: Callable[[Any, Index, Carry], Carry], count: Any, captured: Any, carry: Carry, chunk: int
+    turn: Callable[[Any, Index, Carry], Carry],
+    count: Any,
+    captured: Any,
+    carry: Carry,
+    chunk: int,
+    batch_last: bool,
 ) -> Carry:
     """Under `vmap`, give every path its own carry.
 
@@ -107,7 +115,14 @@ def _repeat_batched_once(
 
     @loop.def_vmap
     def _(size: int, batched: list[Any], count: Index, captured: Any, carry: Carry) -> Any:
-        turns = jax.vmap(turn, (batch_axes(batched[1]), None, 0))
+        axes = batch_axes(batched[1])
+        if batch_last:
+            captured = [
+                x if a is None else jnp.moveaxis(x, 0, -1)
+                for x, a in zip(captured, axes, strict=True)
+            ]
+            axes = [a if a is None else -1 for a in axes]
+        turns = jax.vmap(turn, (axes, None, 0))
         carry = run(turns, count, captured, batch_first(carry, batched[2], size))
         return carry, jax.tree.map(lambda _: True, carry)
 

@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 from jax.extend import core
 
+from .componentwise import acts_on_each_alone
 from .content import content
 from .primitives import has_bare_roots, has_short_products, intermediates, may_jump, uses
 from .rewriting import rewritten
@@ -109,6 +110,9 @@ class Traced(eqx.Module):
     def reads(self, position: int) -> bool:
         """Whether the result may depend on the input leaf at `position`."""
         return position in self.program.needed
+
+    def acts_on_each_alone(self, position: int) -> bool:
+        return acts_on_each_alone(self.program.source, position)
 
     def is_analytic(self, position: int) -> bool:
         """Whether it is one smooth formula for every value of the input leaf at `position`."""

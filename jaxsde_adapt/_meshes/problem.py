@@ -15,8 +15,9 @@ from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.sde import SDE, fixed_breakpoints, flatten, since_start
 from .._model.structure import find_band
 from .._noise.random import Key
-from .._observables.flat import Value, flatten_observable
+from .._observables.flat import Value
 from .._observables.snapshots import Dated
+from .._observables.tracing import flatten_observable
 from .._schemes.base import AbstractScheme
 from .._schemes.platen import default_scheme
 from .._steps.state import State
@@ -39,7 +40,7 @@ class Problem(StepMap):
     nodes: Float[Array, " nodes"]
     """Those that all paths share."""
     mesh: MeshKind
-    perturbation: Scalar | None = None
+    perturbation: Scalar | np.ndarray | None = None
     """A relative error put on the first and the last state, to measure what rounding does."""
     chunk: int = eqx.field(static=True, default=1)
     """The turns that a loop with a traced count takes at a time, for which see `repeat`."""

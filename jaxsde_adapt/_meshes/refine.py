@@ -297,7 +297,7 @@ class _Refiner(NamedTuple):
             normals = jax.vmap(lambda row: wiener.normals(Stream.INCREMENT, row, size))(rows)
             dw = normals * jnp.sqrt(jnp.diff(grid))[:, None]
         else:
-            dw = jnp.diff(bridge_path(grid, wiener.scale * wiener.skeleton[:count]), axis=0)
+            dw = jnp.diff(bridge_path(grid, wiener.skeleton[:count], wiener.scale), axis=0)
         return work._replace(
             steps=work.steps.set_rows(offset, Step(grid[:-1], jnp.diff(grid), dw)),
             places=work.places.set_rows(offset, Place(count + rows, rows)),

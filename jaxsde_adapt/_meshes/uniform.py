@@ -1,5 +1,6 @@
 """Steps of a uniform mesh, made one at a time so that a path needs no memory."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ class UniformSteps(NamedTuple):
         anchors = None
         if (skeleton := wiener.skeleton) is not None:
             times = first_times(grid, lifetimes * len(skeleton) // (len(grid) - 1), len(skeleton))
-            anchors = bridge_path(times, wiener.scale * skeleton)
+            anchors = bridge_path(times, skeleton, wiener.scale)
         return cls(grid, parts * lifetimes, wiener, noise_size, anchors, lifetimes)
 
     @property
@@ -53,15 +54,17 @@ class UniformSteps(NamedTuple):
         left = take(self.grid, cell)
         dt = (take(self.grid, cell + 1) - left) / jnp.asarray(self.parts, float)
         t = left + part.astype(float) * dt
-        normals = self.wiener.normals(Stream.INCREMENT, row, self.noise_size)
+        draw = functools.partial(self.wiener.normals, Stream.INCREMENT, row, self.noise_size)
         if self.anchors is None:
-            return Step(t, dt, root(dt) * normals)
+            return Step(t, dt, root(dt) * draw())
         # The increment is drawn from the bridge that leads to the next anchor.
         anchors, count = index(len(self.anchors) - 1), index(self.size // self.lifetimes)
         steps_between = jnp.maximum(lax.div(count, anchors), 1)
         stride = jnp.maximum(lax.div(anchors, count), 1)
         target = take(self.anchors, (lax.div(row, steps_between) + 1) * stride)
         ahead = (steps_between - lax.rem(row, steps_between)).astype(float)
+        needed = (steps_between > 1) | (row >= count)
+        normals = lax.cond(needed, draw, lambda: jnp.zeros_like(w))
         dw = materialise((target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead)
         return Step(
             t, dt, dw if self.lifetimes == 1 else jnp.where(row < count, dw, root(dt) * normals)

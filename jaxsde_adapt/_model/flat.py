@@ -98,6 +98,12 @@ class FlatSDE(eqx.Module):
         return not self._diffusion.reads(1)
 
     @property
+    def is_componentwise(self) -> bool:
+        """Whether each component has its own Wiener process, with a size that reads no other."""
+        real_diagonal = self.noise == "diagonal" and not any(self.layout.complex)
+        return real_diagonal and self._diffusion.acts_on_each_alone(1)
+
+    @property
     def may_jump(self) -> bool:
         """Whether a coefficient can be discontinuous in time or in the state."""
         return self._drift.may_jump((0, 1)) or self._diffusion.may_jump((0, 1))
@@ -196,6 +202,19 @@ class FlatSDE(eqx.Module):
 
     def columns(self, diffusion: Array) -> Float[Array, "m d"]:
         return each(lambda index: self.column(diffusion, index), self.noise_size)
+
+    @property
+    def has_turns(self) -> bool:
+        """Whether the columns change with the state, and are few enough to follow in that."""
+        return not self.additive and self.noise_size <= 2
+
+    def turns(self, t: Scalar, x: Vector, columns: Array, dt: Scalar) -> Float[Array, "m m d"]:
+        """The secants of the columns along each one, over a small part of a step's noise."""
+        reach = jnp.sqrt(jnp.where(dt > 0, dt, self.duration)) / 16
+        return each(
+            lambda i: (self.columns(self.diffusion(t, x + reach * columns[i])) - columns) / reach,
+            self.noise_size,
+        )
 
     def ito_correction(self, t: Scalar, x: Vector) -> Vector:
         """`1/2 sum_l (d b_l) b_l`: the Itô drift less the Stratonovich one."""

@@ -5,6 +5,7 @@ inverts the normal law in float64. Written out as below, a draw costs a third as
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -89,12 +90,18 @@ class Key(NamedTuple):
         """The 20-round hash of a two-word counter."""
         return Key(*_threefry(self.first, self.second, word(first), word(second)))
 
-    def bits(self, stream: Stream, counter: Any, size: int) -> UInt32[Array, " size"]:
-        """`size` random words at one address."""
-        return self.child(counter, 8 * np.arange(size, dtype=np.uint32) + int(stream)).first
+    def bits(self, stream: Stream, counter: Any, size: int) -> UInt32[Array, "size ..."]:
+        """`size` random words at one address, for each of an array of keys."""
+        addresses = 8 * np.arange(size, dtype=np.uint32) + int(stream)
+        if not self.first.ndim:
+            return self.child(counter, addresses).first
+        return jax.vmap(lambda address: self.child(counter, address).first)(addresses)
+
+    def normal(self, stream: Stream, counter: Any, entry: Any) -> Float[Array, "..."]:
+        return to_normal(self.child(counter, 8 * entry + int(stream)).first)
 
     def normals(self, stream: Stream, counter: Any, size: int) -> Float[Array, " size"]:
-        return each(lambda i: to_normal(self.child(counter, 8 * i + int(stream)).first), size)
+        return each(functools.partial(self.normal, stream, counter), size)
 
     def uniforms(self, stream: Stream, counter: Any, size: int) -> Float[Array, " size"]:
         """Uniform numbers strictly between 0 and 1."""

@@ -1,11 +1,15 @@
 """Scrambled Sobol points, computed from their index so that any batch can start anywhere."""
 
 import functools
+import pathlib
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.loops import Index, repeat, set_row, take
 from .random import Key, Stream, Word, to_normal
 
 BITS = 20
@@ -13,17 +17,10 @@ BITS = 20
 
 
 @functools.cache
-def _directions(size: int) -> np.ndarray:
-    """SciPy's direction numbers, with their bits in reverse order."""
-    from scipy.stats import qmc  # Importing scipy.stats takes half a second.
-
-    engine = qmc.Sobol(size, scramble=False, bits=32)
-    rows = []
-    for bit in range(BITS):
-        # SciPy walks in Gray-code order, where this point is the direction number alone.
-        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
-        rows.append([int(f"{int(u * 2**32):032b}"[::-1], 2) for u in engine.random(1)[0]])
-    return np.array(rows, np.uint32)
+def directions() -> np.ndarray:
+    """With a row for each bit. Importing scipy.stats for them would take half a second."""
+    lines = pathlib.Path(__file__).with_name("sobol_directions.txt").read_text().splitlines()[1:]
+    return np.array([[int(word, 16) for word in line.split()] for line in lines], np.uint32).T
 
 
 def _reverse(x: Word) -> Word:
@@ -32,23 +29,28 @@ def _reverse(x: Word) -> Word:
     return x >> 16 | x << 16
 
 
-def sobol_normals(key: Key, index: Word, size: int) -> Float[Array, " size"]:
-    """The normal quantiles of point `index`, under a nested scramble drawn from `key`.
+def sobol_normals(key: Key, index: Word, size: int, needed: Any = None) -> Float[Array, "size ..."]:
+    """The normal quantiles of the points `index`, under nested scrambles drawn from `key`.
 
+    The two are broadcast together. Coordinates from `needed`, which may be traced, are left at 0.
     With the bits reversed, adding and multiplying change a digit only by the digits before it,
     as Owen's scramble does (Laine and Karras's construction). The random sum comes first, and
     the rest is a bijection, so every point is exactly uniform.
     """
-    digits = (index >> np.arange(BITS, dtype=np.uint32)) & 1
-    point = lax.reduce(digits[:, None] * _directions(size), np.uint32(0), lax.bitwise_xor, (0,))
+    digits = (index.reshape(1, 1, -1) >> np.arange(BITS, dtype=np.uint32)[:, None, None]) & 1
+    point = lax.reduce(digits * directions()[:, :size, None], np.uint32(0), lax.bitwise_xor, (0,))
 
-    def coordinate(inputs: tuple[Word, Word]) -> Float[Array, ""]:
-        x, (shift, first, second, third) = inputs
+    def fill(dimension: Index, normals: Array) -> Array:
+        x, (shift, first, second, third) = take(
+            (point.reshape(size, *index.shape), scrambles), dimension
+        )
         x += shift
         x ^= x * (first << 1)
         x *= second | 1
         x ^= x * (third << 1)
-        return to_normal(_reverse(x))
+        return set_row(normals, dimension, to_normal(_reverse(x)))
 
     # A loop over dimensions leaves the batch as the inner axis, which XLA vectorises.
-    return lax.map(coordinate, (point, key.bits(Stream.SCRAMBLE, 0, 4 * size).reshape(size, 4)))
+    scrambles = key.bits(Stream.SCRAMBLE, 0, 4 * size).reshape(size, 4, *key.first.shape)
+    blank = jnp.zeros((size, *jnp.broadcast_shapes(key.first.shape, index.shape)))
+    return repeat(fill, size if needed is None else needed, blank)

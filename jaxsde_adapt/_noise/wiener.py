@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.roots import root
-from .._model.flat import Increment, Scalar
+from .._model.flat import Increment
 from .._schemes.step import Step
 from .random import Key, Stream
 
@@ -25,7 +25,7 @@ class Wiener(NamedTuple):
 
     key: Key
     skeleton: Float[Array, "steps m"] | None
-    scale: Scalar | float = 1.0
+    scale: Any = 1.0
     """Amplifies the noise, to find out whether an observable can vary at all."""
 
     def normals(self, stream: Stream, counter: Any, size: int) -> Increment:
@@ -46,7 +46,9 @@ def halve(step: Step, normals: Increment) -> tuple[Step, Step]:
     return Step(step.t, dt, first), Step(step.t + dt, dt, step.dw - first)
 
 
-def bridge_path(times: Float[Array, " n+1"], normals: Float[Array, "n m"]) -> Float[Array, "n+1 m"]:
+def bridge_path(
+    times: Float[Array, " n+1"], normals: Float[Array, "n m"], scale: Any = 1.0
+) -> Float[Array, "n+1 m"]:
     """`W` at `times`: first at the last one, and then at the middle of each gap in turn."""
     gaps = [(0, len(times) - 1)]
     for left, right in gaps:
@@ -62,4 +64,4 @@ def bridge_path(times: Float[Array, " n+1"], normals: Float[Array, "n m"]) -> Fl
     hats = jnp.minimum(ratio(t - left, middle - left), ratio(right - t, right - middle))
     hats = jnp.maximum(hats, 0) * root(ratio((middle - left) * (right - middle), right - left))
     weights = jnp.concatenate([t / jnp.sqrt(times[-1]), hats], axis=1)
-    return jnp.matmul(weights, normals, precision="highest")
+    return jnp.matmul(scale * weights, normals, precision="highest")

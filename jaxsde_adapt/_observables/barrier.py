@@ -15,7 +15,7 @@ from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
 from .base import AbstractObservable, Context, Function, as_observable
-from .bridges import Gauge, Part, Segment, bridge, touching_point
+from .bridges import Bridge, Gauge, Part, Segment, bridge, touching_point
 
 
 class _Memory(NamedTuple):
@@ -37,6 +37,9 @@ class AbstractStopped(AbstractObservable):
     def functions(self) -> list[Function | None]:
         return [self.distance]
 
+    def _faces(self, context: Context, segment: Segment, part: Part | None = None) -> Bridge:
+        return bridge(self._distances(context), segment, part, straighten=not context.midway_exits)
+
     def is_outside(self, context: Context, t: Scalar, x: Vector) -> Bool[Array, ""]:
         return jnp.any(self._distances(context)(t, x) <= 0)
 
@@ -47,10 +50,10 @@ class AbstractStopped(AbstractObservable):
         return self._distances(context)(context.duration, x).size
 
     def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
-        return bridge(self._distances(context), segment).clearance
+        return self._faces(context, segment).clearance
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
-        staying = bridge(self._distances(context), segment, part).staying
+        staying = self._faces(context, segment, part).staying
         staying = _product(jnp.where(part.watched[: len(staying)], staying, 1))
         return memory._replace(alive=memory.alive * jnp.where(memory.alive == 0, 0, staying))
 
@@ -59,7 +62,7 @@ class AbstractStopped(AbstractObservable):
 
         Only the total depends on how the step was watched, so the levels telescope.
         """
-        faces = bridge(self._distances(context), segment)
+        faces = self._faces(context, segment)
         odds = jnp.exp(-faces.clearance) if len(faces.left) > 1 else jnp.ones(1)
         shares = jnp.full_like(odds, 0.5) if context.midway_exits else faces.share_before_touch
         ended = memory.was_alive == 0
@@ -67,7 +70,7 @@ class AbstractStopped(AbstractObservable):
         return leaving, jnp.where(ended, 0, shares)
 
     def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        staying = _product(bridge(self._distances(context), segment).staying)
+        staying = _product(self._faces(context, segment).staying)
         unsure = memory.alive**2 * staying * (1 - staying)
         return jax.tree.map(jnp.zeros_like, memory)._replace(alive=unsure)
 

@@ -1,5 +1,6 @@
 """The path between two nodes, taken as a Brownian bridge with its volatility frozen."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,8 @@ class Segment(NamedTuple):
     right: Vector
     drift: Vector
     columns: Float[Array, "m d"]
+    turns: Float[Array, "m m d"] | None
+    """`[l, j]` is the derivative of column `j` along column `l`, if that is known."""
     begins: Scalar
     """With `ends`, the times of the two ends, each on the step's own side of any breakpoint."""
     ends: Scalar
@@ -103,9 +106,41 @@ def squared_norm(loads: Float[Array, "m ..."]) -> Array:
     return total(lambda i: loads[i] ** 2, len(loads))
 
 
-def bridge(gauge: Gauge, segment: Segment, part: Part | None = None) -> Bridge:
+def _straightened(gauge: Gauge, segment: Segment, *values: Array) -> list[Array]:
+    """Lamperti's transform, in which the volatility of the gauge is constant to first order.
+
+    It keeps the zero and the slope at the left end, and is exact for a volatility that is linear in
+    the gauge. A rational function stands in for its logarithm.
+    """
+    turns, loads = segment.turns, loadings(gauge, segment)
+    assert turns is not None
+
+    def load(x: Vector, column: Vector) -> Array:
+        return jax.jvp(functools.partial(gauge, segment.begins), (x,), (column,))[1]
+
+    def term(along: Any, index: Any) -> Array:
+        point, way = (
+            (segment.left, segment.columns[index]),
+            (segment.columns[along], turns[along, index]),
+        )
+        return loads[along] * loads[index] * jax.jvp(load, point, way)[1]
+
+    count, square = len(loads), squared_norm(loads)
+    growth = total(lambda along: total(functools.partial(term, along), count), count)
+    left = jnp.where(values[0] > 0, values[0], 1)
+    # The share by which the volatility is lower at the zero than here.
+    fall = jnp.clip(left * growth / jnp.where(square**2 > 0, square**2, 1), -1, 0.5)
+    bends = [jnp.maximum(fall * value / (left * (1 - fall)), -0.5) for value in values]
+    return [v * (6 + z) / ((6 + 4 * z) * (1 - fall)) for v, z in zip(values, bends, strict=True)]
+
+
+def bridge(
+    gauge: Gauge, segment: Segment, part: Part | None = None, straighten: bool = False
+) -> Bridge:
     """`gauge` over a segment, or interpolated over a part of it (Giles, 2008)."""
     left, right = gauge(segment.begins, segment.left), gauge(segment.ends, segment.right)
+    if straighten and segment.turns is not None:
+        left, right = _straightened(gauge, segment, left, right)
     loads = loadings(gauge, segment)
     if part is None:
         return Bridge(left, right, squared_norm(loads) * segment.dt)

@@ -1,7 +1,6 @@
 """An observable on flat states, with a flat memory and a flat value."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,14 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.layout import Layout
 from .._jax.tracing import Traced
-from .._model.boundary import Walls
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
-from .._model.sde import SDE, Inputs, example, since_start
-from .barrier import AbstractStopped
-from .base import Context, as_observable
 from .bridges import Part, Segment
-from .snapshots import Dated, Snapshot, Snapshots
+from .snapshots import Dated, Snapshot
 
 Memory = Float[Array, " memory"]
 Value = Float[Array, " k"]
@@ -88,7 +83,7 @@ class FlatObservable(eqx.Module):
     @property
     def may_jump_in_time(self) -> bool:
         """Whether a distance or a statistic reads the time, and can be discontinuous in it."""
-        return "timed" in self.methods and self.methods["timed"].may_jump((0,))
+        return "along" in self.methods and self.methods["along"].may_jump((0,))
 
     def warn_if_piecewise_constant(self) -> None:
         """Warn if the value reads the final state, but its derivative in it is always zero."""
@@ -115,92 +110,6 @@ class FlatObservable(eqx.Module):
 def _place(field: str) -> int:
     """Of a segment's field, among the inputs of a method that takes a memory and a segment."""
     return 1 + Segment._fields.index(field)
-
-
-def flatten_observable(
-    observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs, midway_exits: bool = False
-) -> FlatObservable:
-    """Trace and check an observable: a function, an observable object, or `None` for the state."""
-    observable = as_observable(observable)
-    snapshots = Snapshots(observable.dated())
-    dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
-    found: dict[str, Any] = {}
-
-    def trace(method: Callable[..., Any], *examples: Any) -> Traced:
-        def run(values: tuple[Any, ...], args: list[Array], t0: Array, duration: Array) -> Array:
-            walls = flat.boundary and Walls(flat.boundary, args, t0)
-            context = Context(
-                inputs.state, inputs.args(args), t0, duration, {}, walls, midway_exits, {}
-            )
-            return method(context, *values)
-
-        return Traced(run, examples, inputs.example_args, example(), example())
-
-    def knowing(context: Context, dated: Dated | None = None) -> Context:
-        """Before the end, zeros stand in for the snapshots, to give the payoff's shape."""
-        if dated is None and observable.dated():
-            dated = jnp.zeros((dates.size, snapshots.layout.size))
-        return (
-            context if dated is None else context._replace(dated=snapshots.values(context, dated))
-        )
-
-    def start(context: Context, x: Vector) -> Memory:
-        memory = observable.start(knowing(context), x)
-        found.update(memory=Layout.of(memory), watchers=observable.watchers(context, x))
-        return found["memory"].flatten(memory)
-
-    def updater(method: Callable[..., Any]) -> Callable[..., Memory]:
-        return lambda context, memory, *rest: layout.flatten(
-            method(knowing(context), layout.unflatten(memory), *rest)
-        )
-
-    def finish(context: Context, memory: Memory, x: Vector, dated: Dated) -> Value:
-        value = observable.finish(knowing(context, dated), layout.unflatten(memory), x)
-        if not all(map(eqx.is_array_like, jax.tree.leaves(value))) or not Layout.of(value).size:
-            raise TypeError(f"observable must return numbers or arrays, but returned {value!r}.")
-        found["value"] = Layout.of(value)
-        return found["value"].flatten(value)
-
-    time, x, dw = example(), example(inputs.state.size), example(flat.noise_size)
-    columns = example(flat.noise_size, inputs.state.size)
-    segment = Segment(time, time, dw, x, x, x, columns, time, time, example(flat.faces))
-    methods = {"snapshot": trace(snapshots.take, time, x)} if observable.dated() else {}
-    methods["start"] = trace(start, x)
-    watched = jax.ShapeDtypeStruct((found["watchers"],), bool)
-    part = Part(time, dw, time, dw, example(observable.extremes()), watched)
-    layout: Layout = found["memory"]
-    memory = example(layout.size)
-    methods["finish"] = trace(finish, memory, x, example(dates.size, snapshots.layout.size))
-    if layout.size:
-        methods["record"] = trace(updater(observable.record), memory, segment)
-        methods["watch"] = trace(updater(observable.watch), memory, segment, part)
-        methods["conditional_variance"] = trace(
-            updater(observable.conditional_variance), memory, segment
-        )
-    if found["watchers"] and found["watchers"] + flat.faces > 1:
-        methods["clearances"] = trace(
-            lambda context, m, step: observable.clearances(context, layout.unflatten(m), step),
-            memory,
-            segment,
-        )
-    if observable.functions():
-        methods["timed"] = trace(
-            lambda context, *point: [context.call("", f, *point) for f in observable.functions()],
-            time,
-            x,
-        )
-    if isinstance(observable, AbstractStopped):
-        methods["alive"] = trace(lambda _, m: layout.unflatten(m).alive, memory)
-        methods["is_outside"] = trace(observable.is_outside, time, x)
-    return FlatObservable(
-        dates=dates,
-        methods=methods,
-        layout=found["value"],
-        extremes=observable.extremes(),
-        watchers=found["watchers"],
-        memory_size=layout.size,
-        snapshot_size=snapshots.layout.size,
-    )
 
 
 def join_times(times: list[Any]) -> Any:

@@ -55,6 +55,7 @@ _OPTIONAL = {
     "abandoned": [],
     "log_size": None,
     "lifetimes": 1,
+    "componentwise": False,
     "timed_exits": False,
 }
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}

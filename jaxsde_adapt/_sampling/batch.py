@@ -1,6 +1,7 @@
 """A batch of level samples: the same few points of every replicate."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -29,12 +30,14 @@ def noise(
     points: UInt32[Array, " width"],
 ) -> Wiener:
     """The noise of a batch, with axes for the replicate and the point."""
-
-    def one(replicate: Array, point: Array) -> Wiener:
-        return draw(problem, key, shape.quasi, level, replicate, block, point)
-
     replicates = first_replicate + jnp.arange(shape.replicates, dtype="i4")
-    return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(replicates, points)
+    drawn = functools.partial(draw, problem, key, shape.quasi, level)
+    if shape.width >= shape.replicates:  # The longer axis goes last, where XLA vectorises.
+        wieners = drawn(replicates[:, None], block, points[None])
+    else:
+        wieners = drawn(replicates[None], block, points[:, None])._replace(scale=None)
+        wieners = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), wieners)
+    return wieners._replace(scale=jnp.ones(wieners.key.first.shape))
 
 
 def shared_work(problem: Problem, key: Key, shape: Shape) -> Work | None:

@@ -8,13 +8,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._meshes.problem import Problem
 from .._meshes.refine import Work
 from .._noise.random import Key
 from .batch import shared_work
 from .devices import Devices, on_each
-from .kernel import Job, Summary, summarise
+from .kernel import Job, summarise
 from .machine import cores
 from .shapes import Shape
 
@@ -22,8 +23,7 @@ _KEPT_KERNELS = 64
 # Each thread has a batch of its own, and splitting its small operations further only costs time.
 CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
-Inputs = tuple[Problem, Key, jax.Array]
-"""With the scale of the noise."""
+Inputs = tuple[Problem, Key]
 
 _kernels: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
 
@@ -38,25 +38,36 @@ if hasattr(os, "register_at_fork"):  # A child has the pools, but not their thre
 
 
 def lower(inputs: Inputs, shape: Shape, devices: Devices) -> Any:
-    """A kernel that maps the inputs, a job a device and work arrays to summaries and those arrays.
+    """A kernel that maps its inputs to summaries and work arrays.
+
+    Those are the leaves of `inputs`, the scale of the noise, a job a device, and the work arrays.
 
     A single device keeps its work arrays between jobs, since new ones cost more than a short job.
     """
+    leaves, structure = jax.tree.flatten(inputs)
 
-    def blank(inputs: Inputs) -> Work | None:
-        return shared_work(*inputs[:2], shape)
+    def blank(leaves: list[Any]) -> Work | None:
+        problem, key = structure.unflatten(leaves)
+        return shared_work(problem, key, shape)
 
-    def alone(inputs: Inputs, jobs: jax.Array, work: Work | None) -> tuple[Summary, Work | None]:
-        summary, work = summarise(*inputs, Job(*jobs[0]), shape, work)
+    def run(leaves: list[Any], scale: Array, job: Array, work: Work | None) -> Any:
+        problem, key = structure.unflatten(leaves)
+        return summarise(problem, key, scale, Job(*job), shape, work)
+
+    def alone(leaves: list[Any], scale: Array, jobs: Array, work: Work | None) -> Any:
+        summary, work = run(leaves, scale, jobs[0], work)
         return jax.tree.map(lambda leaf: leaf[None], summary), work
 
-    def on_one_of_many(rank: Any, inputs: Inputs, jobs: jax.Array, _: None) -> tuple[Summary, None]:
-        return summarise(*inputs, Job(*jobs[rank]), shape, blank(inputs))[0], None
+    def on_one_of_many(rank: Any, leaves: list[Any], scale: Array, jobs: Array, _: None) -> Any:
+        return run(leaves, scale, jobs[rank], blank(leaves))[0], None
 
+    scale = np.ones((), inputs[0].sde.duration.dtype)
     jobs = np.zeros((len(devices), len(Job._fields)), np.int32)
     if len(devices) > 1:
-        return jax.jit(on_each(on_one_of_many, devices)).lower(inputs, jobs, None)
-    return jax.jit(alone, donate_argnums=2).lower(inputs, jobs, jax.eval_shape(blank, inputs))
+        return jax.jit(on_each(on_one_of_many, devices)).lower(leaves, scale, jobs, None)
+    return jax.jit(alone, donate_argnums=3).lower(
+        leaves, scale, jobs, jax.eval_shape(blank, leaves)
+    )
 
 
 def kernel(inputs: Inputs, shape: Shape, devices: Devices) -> Future[Any]:

@@ -1,5 +1,6 @@
 """The compiled work of `expectation`: many batches of a level, reduced to moments on the device."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from .hierarchy import BLOCK
 from .shapes import Shape
 
 MOST_BATCHES = 64
+_MANY_COLUMNS = 32
 _ALL_FINITE = BLOCK * REPLICATES
 
 
@@ -48,18 +50,23 @@ class Summary(NamedTuple):
     """Their sum."""
 
 
-def _moments(columns: Float[Array, "columns replicates width"], counted: Array) -> Array:
-    counted = counted[None, None, :]
-    count = columns.shape[1] * counted.sum().astype(float)
-    shifted = jnp.where(counted, columns - columns[:, :1, :1], 0)
-    shift = shifted.sum((1, 2), keepdims=True) / count
+def _moments(column: Float[Array, "replicates width"], counted: Array) -> Float[Array, " 6"]:
+    count = len(column) * counted.sum().astype(float)
+    shifted = jnp.where(counted, column - column[0, 0], 0)
+    shift = shifted.sum() / count
     deviations = jnp.where(counted, shifted - shift, 0)
-    scale = jnp.abs(deviations).max((1, 2))
-    deviations /= jnp.where(scale > 0, scale, 1)[:, None, None]
-    powers = [(deviations**power).sum((1, 2)) for power in (2, 3, 4)]
-    return jnp.stack(
-        [jnp.full_like(scale, count), columns[:, 0, 0] + shift[:, 0, 0], scale, *powers]
-    )
+    scale = jnp.abs(deviations).sum()  # A maximum takes XLA several times as long.
+    deviations /= jnp.where(scale > 0, scale, 1)
+    powers = [(deviations**power).sum() for power in (2, 3, 4)]
+    return jnp.stack([count, column[0, 0] + shift, scale, *powers])
+
+
+def _all_moments(groups: list[Float[Array, "replicates width k"]], counted: Array) -> Array:
+    """XLA vectorises the last axis, which should be the paths unless there are many columns."""
+    one = functools.partial(_moments, counted=counted[None])
+    if groups[0].shape[-1] > _MANY_COLUMNS:
+        return jnp.concatenate([jax.vmap(one, 2, 1)(group) for group in groups], axis=1)
+    return jax.vmap(one, 0, 1)(jnp.concatenate([jnp.moveaxis(group, 2, 0) for group in groups]))
 
 
 def summarise(
@@ -87,17 +94,15 @@ def summarise(
         samples, derivatives = with_derivatives(
             problem, wieners, counted, level, shape, scale, work
         )
-        values = jnp.stack([samples.fine - samples.coarse, samples.fine, samples.coarse])
-        values = jnp.moveaxis(values, -1, 1)  # kind, component, replicate, point
-        sums = jnp.where(counted[None, None, None, :], values[:2], 0).sum(-1).transpose(2, 0, 1)
-        extras = jnp.stack([samples.steps, *samples.floor])
-        columns = jnp.concatenate([values.reshape(-1, shape.replicates, shape.width), extras])
+        kinds = [samples.fine - samples.coarse, samples.fine, samples.coarse]
+        sums = jnp.stack([jnp.where(counted[None, :, None], v, 0).sum(1) for v in kinds[:2]], 1)
+        extras = jnp.stack([samples.steps, *samples.floor], -1)
         indices = points[None, :] * REPLICATES + replicates[:, None]
-        bad = jnp.where(jnp.isfinite(values[0]).all(0), _ALL_FINITE, indices).min()
+        bad = jnp.where(jnp.isnan((0 * kinds[0]).sum(-1)), indices, _ALL_FINITE).min()
         summary = Summary(
-            put(summary.batches, number, _moments(columns, counted)),
+            put(summary.batches, number, _all_moments([*kinds, extras], counted)),
             summary.sums + jnp.concatenate([sums, derivatives], axis=-1),
-            jnp.maximum(summary.peaks, jnp.stack([samples.fine, -samples.fine], 2).max(1)),
+            jnp.maximum(summary.peaks, jnp.stack([samples.fine.max(1), -samples.fine.min(1)], 1)),
             jnp.minimum(summary.bad, bad),
             summary.log_sizes + jnp.where(counted[None], samples.log_size, 0).sum(),
         )
@@ -118,7 +123,7 @@ def summarise(
 
 def to_tally(parts: list[Summary], block: int) -> Tally:
     """Merge in float64 the summaries of all replicates. Their first axis runs over devices."""
-    summaries = jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+    summaries = Summary(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
     batches = np.asarray(summaries.batches, float).reshape(-1, *summaries.batches.shape[2:])
     batches = batches[batches[:, 0, 0] > 0]
     with np.errstate(all="ignore"):

@@ -206,6 +206,7 @@ def _couple_uniform(
         scalarise=len(start.x) <= UNROLL and max(map(len, start)) > 1,
         recompute=isinstance(level, int) and should_recompute(problem, source.size),
         chunk=_BETWEEN_TESTS if stops else 1,
+        batch_last=True,
         active=matters if stops else None,
     )
     value = problem.value(End(twins[0], dates.read(table)))

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 import time
@@ -11,7 +12,6 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._jax.optimised_loop import Mode
@@ -57,7 +57,7 @@ class Sampler:
         self.machine = Machine.of(devices)
         self.problem = dataclasses.replace(
             problem,
-            perturbation=jnp.asarray(np.zeros(()), float),
+            perturbation=np.zeros((), problem.sde.duration.dtype),
             chunk=chunk_for(self.machine.platform),
         )
         self.key, self.quasi, self.batch_size, self.devices = key, quasi, batch_size, devices
@@ -70,25 +70,36 @@ class Sampler:
         )
         self.seconds, self.cost = 0.0, 0.0
         self._idle: dict[Any, list[Work | None]] = {}
+        self._dtype, self._step_cost = problem.sde.duration.dtype, relative_step_cost(problem)
+        self._inputs: Inputs = replicate((self.problem, key), devices)
+        self._leaves = jax.tree.leaves(self._inputs)
+        self._kernels: dict[Shape, Future[Any]] = {}
+        self._level_cost = functools.cache(functools.partial(level_cost, problem))
+        self._preferred = functools.cache(functools.partial(streaming_shape, self.problem))
+        self._fitted = functools.cache(
+            functools.partial(
+                fitted,
+                problem=self.problem,
+                machine=self.machine,
+                directions=directions(problem, self.mode),
+                batch_size=batch_size,
+            )
+        )
 
     def shares_kernel(self, span: Span, other: Span) -> bool:
         """Whether one compilation serves both spans on a CPU. No platform changes the answer."""
         return self._preferred_shape(span, "cpu") == self._preferred_shape(other, "cpu")
 
     def _preferred_shape(self, span: Span, platform: str) -> Shape:
-        return streaming_shape(self.problem, span.level, span.stop, self.quasi, self.mode, platform)
+        return self._preferred(span.level, span.stop, self.quasi, self.mode, platform)
 
     def shape(self, span: Span) -> Shape:
-        shape, copies = (
-            self._preferred_shape(span, self.machine.platform),
-            directions(self.problem, self.mode),
-        )
-        return fitted(shape, self.problem, span.level, self.machine, copies, self.batch_size)
+        return self._fitted(self._preferred_shape(span, self.machine.platform), level=span.level)
 
     def _pieces(self, span: Span, shape: Shape) -> Iterator[tuple[Span, list[np.ndarray]]]:
         """Cut a span into pieces. A piece has a job a device, for each group of replicates."""
         count, on_cpu = len(self.devices), self.machine.platform == "cpu"
-        cost = shape.paths * level_cost(self.problem, span.level) * relative_step_cost(self.problem)
+        cost = shape.paths * self._level_cost(span.level) * self._step_cost
         shared = -(-(span.stop - span.start) // (shape.width * count * self.machine.threads))
         affordable = int(_JOB_COST * (1 if on_cpu else 64) / cost)
         size, start = shape.width * max(min(affordable, shared, MOST_BATCHES), 1), span.start
@@ -110,9 +121,11 @@ class Sampler:
         self, spans: Sequence[Span], scale: float = 1.0, problem: Problem | None = None
     ) -> Iterator[tuple[Span, Tally]]:
         """Tally the spans piece by piece, in order. `problem` may have other values."""
-        inputs = problem or self.problem, self.key, jnp.asarray(scale, float)
-        inputs, shapes = replicate(inputs, self.devices), list(map(self.shape, spans))
-        kernels = {shape: self._kernel(inputs, shape) for shape in dict.fromkeys(shapes)}
+        leaves = self._leaves
+        if problem is not None:
+            leaves = replicate(jax.tree.leaves((problem, self.key)), self.devices)
+        inputs, shapes = (leaves, np.asarray(scale, self._dtype)), list(map(self.shape, spans))
+        kernels = {shape: self._kernel(shape) for shape in dict.fromkeys(shapes)}
         workers = thread_pool("worker", self.machine.threads)
         running: collections.deque[tuple[Span, list[Future[Any]]]] = collections.deque()
         try:
@@ -135,20 +148,22 @@ class Sampler:
         if time.monotonic() > self.deadline:
             raise TimeoutError
 
-    def _kernel(self, inputs: Inputs, shape: Shape) -> Future[Any]:
+    def _kernel(self, shape: Shape) -> Future[Any]:
         self.check_time()
-        return kernel(inputs, shape, self.devices)
+        if shape not in self._kernels:
+            self._kernels[shape] = kernel(self._inputs, shape, self.devices)
+        return self._kernels[shape]
 
     def _wait(self, future: Future[Any]) -> Any:
         left = self.deadline - time.monotonic()
         return future.result(left if left < 1e6 else None)
 
-    def _run(self, compiled: Any, inputs: Inputs, jobs: np.ndarray) -> tuple[Summary, float]:
+    def _run(self, compiled: Any, inputs: Any, jobs: np.ndarray) -> tuple[Summary, float]:
         # This thread has not the caller's settings. A path that is not finite is counted.
-        with jax.enable_x64(self.problem.sde.duration.dtype == np.float64), without_nan_checks():
+        with jax.enable_x64(self._dtype == np.float64), without_nan_checks():
             started = time.perf_counter()
-            summary, work = compiled(inputs, jobs, self._take_work(compiled))
-            summary = jax.device_get(summary)
+            summary, work = compiled(*inputs, jobs, self._take_work(compiled))
+            summary = Summary(*map(np.asarray, summary))
         self._idle[compiled].append(work)
         return summary, time.perf_counter() - started
 
@@ -156,14 +171,14 @@ class Sampler:
         """Work arrays that no other thread is using."""
         with contextlib.suppress(IndexError):
             return self._idle.setdefault(compiled, []).pop()
-        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), compiled.args_info[0][2])
+        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), compiled.args_info[0][3])
         return jax.device_put(zeros, self.devices[0], may_alias=False)
 
     def _finish(self, span: Span, jobs: list[Future[Any]]) -> tuple[Span, Tally]:
         summaries, seconds = zip(*map(self._wait, jobs), strict=True)
         tally = to_tally(list(summaries), span.start // BLOCK)
         self.seconds += sum(seconds) / self.machine.threads
-        self.cost += tally.moments.samples * level_cost(self.problem, span.level)
+        self.cost += tally.moments.samples * self._level_cost(span.level)
         return span, tally
 
     def tallies(

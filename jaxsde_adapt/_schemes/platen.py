@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 
 from .._jax.unrolled import UNROLL, total
@@ -22,13 +23,20 @@ class Platen(AbstractMidpointScheme):
 
     Strong order 1 and weak order 2 for smooth commutative noise. Otherwise the orders are 1/2
     and 1, with the antithetic coupling on uniform meshes as for `Milstein`.
+
+    Attributes:
+        componentwise: For diagonal noise in which no component's diffusion reads another: take all
+            the secants at once, at the cost of one. For other diagonal noise the orders are 1/2
+            and 1.
     """
 
+    componentwise: bool = eqx.field(static=True, default=False, kw_only=True)
+
     def is_antithetic(self, sde: FlatSDE) -> bool:
-        return sde.may_have_areas
+        return sde.may_have_areas and not self.componentwise
 
     def cost(self, sde: FlatSDE) -> float:
-        return 1.5 if sde.additive else max(1.5, 0.75 * sde.noise_size)
+        return 1.5 if sde.additive or self.componentwise else max(1.5, 0.75 * sde.noise_size)
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
@@ -36,9 +44,18 @@ class Platen(AbstractMidpointScheme):
         change += (sde.drift(times.drift, x + change) - drift) * step.dt / 2
         if sde.additive:
             return Move(x + change, drift, diffusion)
-        centre = x + drift * (step.dt / sde.noise_size)
         deviation = jnp.sqrt(jnp.where(step.dt > 0, step.dt, 1))
         scale = jnp.where(step.dt > 0, deviation, 0)
+        if self.componentwise:
+            if sde.noise != "diagonal" or any(sde.layout.complex):
+                raise ValueError('componentwise=True needs noise="diagonal" and a real state.')
+            centre, dw = x + drift * step.dt, sde.correlate(step.dw)
+            up, down = (
+                sde.diffusion(times.diffusion, centre + s * diffusion) for s in (scale, -scale)
+            )
+            further = (up + down - 2 * diffusion) * dw + (up - down) * (dw**2 / deviation - scale)
+            return Move(x + (change + further / 4), drift, diffusion)
+        centre = x + drift * (step.dt / sde.noise_size)
 
         def correction(index: Any) -> Vector:
             reach = sde.column(diffusion, index) * scale
@@ -55,4 +72,6 @@ class Platen(AbstractMidpointScheme):
 
 def default_scheme(sde: FlatSDE) -> AbstractScheme:
     """`Platen`, unless its two evaluations of the diffusion a Wiener process cost too much."""
-    return Platen() if sde.additive or sde.noise_size <= UNROLL else GuardedEuler()
+    if sde.additive or sde.noise_size <= UNROLL:
+        return Platen()
+    return Platen(componentwise=True) if sde.is_componentwise else GuardedEuler()

@@ -1,5 +1,7 @@
 """Guards of the bias, against levels that do not follow the power law which it extrapolates."""
 
+import itertools
+
 import numpy as np
 
 from .guard import guard
@@ -25,13 +27,22 @@ def first_stable(tallies: list[Tally], tolerance: np.ndarray) -> int:
     on_failure="The level and all coarser ones are left out whole.",
 )
 def unstable_levels(
-    tallies: list[Tally], tolerance: np.ndarray, *, ratio: float = 100
+    tallies: list[Tally], tolerance: np.ndarray, *, ratio: float = 100, paths: int = 20
 ) -> np.ndarray:
-    """Find the levels whose values are `ratio` times those of the next, and the tolerance."""
+    """Find the levels whose values are `ratio` times those of the next, and the tolerance.
+
+    A level also counts if a value is the same on all its paths, while on the next so many `paths`
+    make up its variance. Unstable steps may carry every path away from what is measured.
+    """
     sizes = [np.hypot(t.of(FINE).mean, np.sqrt(t.of(FINE).variance)) for t in tallies]
     neighbours = [*sizes[1:], sizes[-2]] if len(sizes) > 1 else sizes
     pairs = zip(sizes, neighbours, strict=True)
-    return np.array([np.any((a > ratio * np.maximum(b, tolerance)) & (b > 0)) for a, b in pairs])
+    huge = np.array([np.any((a > ratio * np.maximum(b, tolerance)) & (b > 0)) for a, b in pairs])
+    stuck = [
+        np.any((own.of(FINE).m2 == 0) & (finer.of(FINE).kurtosis * paths < finer.moments.samples))
+        for own, finer in itertools.pairwise(tallies)
+    ]
+    return huge | np.array([*stuck, False])
 
 
 @guard(

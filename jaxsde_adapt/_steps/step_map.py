@@ -103,8 +103,10 @@ class StepMap(eqx.Module):
             fence = jax.tree_util.Partial(StepMap._fenced, self, ends[0], x)
             sde = dataclasses.replace(sde, fence=fence)
         move = self.scheme.advance(sde, step, times, x)
-        columns = sde.columns(move.diffusion)
-        return Segment(*step, x, move.x, move.drift, columns, *ends, jnp.zeros(sde.faces))
+        columns, turns = sde.columns(move.diffusion), None
+        if self.observable.stops and sde.has_turns:
+            turns = sde.turns(times.diffusion, x, columns, step.dt)
+        return Segment(*step, x, move.x, move.drift, columns, turns, *ends, jnp.zeros(sde.faces))
 
     def watch(self, seen: Sighting, segment: Segment, part: Part) -> Sighting:
         (memory, depths), walls = seen, self.sde.walls

@@ -111,7 +111,7 @@ def test_the_batch_size_changes_nothing(sde):
 
 @pytest.mark.slow
 def test_a_long_run_changes_to_the_scheme_whose_pilot_is_cheaper():
-    sde = models.geometric_brownian_motion(x0=np.ones(5), sigma=0.5)
+    sde = jsa.SDE(lambda t, x, _: x, lambda t, x, _: 0.5 * jnp.diag(x), np.ones(5), 1.0)
     short = assert_solves(sde, lambda x, args: x[0], math.e, 0.05)
     long = assert_solves(sde, lambda x, args: x[0], math.e, 2e-3)
     assert (short.scheme, long.scheme) == (jsa.GuardedEuler(), jsa.Platen())

@@ -5,8 +5,8 @@ from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
 from jaxsde_adapt._noise.random import Key, to_normal, word
-from jaxsde_adapt._noise.sobol import sobol_normals
-from jaxsde_adapt._noise.wiener import bridge_path, halve
+from jaxsde_adapt._noise.sobol import directions, sobol_normals
+from jaxsde_adapt._noise.wiener import MOST_SOBOL_DIMENSIONS, bridge_path, halve
 from jaxsde_adapt._schemes.step import Step
 from tests.support import KEY, assert_mean
 
@@ -55,3 +55,11 @@ def test_scrambled_points_stay_a_net_and_each_is_uniform():
     draws = np.asarray(jax.vmap(fifth)(jnp.arange(20_000)))
     assert_mean(draws[:, :, None] * draws[:, None, :], np.eye(8))
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-4
+
+
+def test_the_direction_numbers_are_scipys():
+    engine = stats.qmc.Sobol(MOST_SOBOL_DIMENSIONS, scramble=False, bits=32)
+    for bit, row in enumerate(directions()):
+        # SciPy walks in Gray-code order, where this point is the direction number alone.
+        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
+        assert [int(f"{int(u * 2**32):032b}"[::-1], 2) for u in engine.random(1)[0]] == row.tolist()

@@ -197,3 +197,24 @@ def test_bad_statistics_are_named():
         jsa.solve(models.levy_area(), KEY, steps=4, observable=low)
     with pytest.raises(ValueError, match="times of At must lie"):
         jsa.solve(BROWNIAN, KEY, steps=4, observable=jsa.At([2.0]))
+
+
+@pytest.mark.parametrize(
+    "distance",
+    [lambda x, args: x - 85, pytest.param(lambda x, args: jnp.log(x / 85), marks=pytest.mark.slow)],
+)
+def test_a_volatility_that_varies_towards_a_barrier_leaves_little_bias(distance):
+    """With the volatility frozen, the first form is 0.09 too low on these four steps."""
+    sde, payoff, exact = problems.down_and_out()
+    plan = jsa.Plan(samples=[2**17], sampling="sobol")
+    assert abs(jsa.estimate(sde, jsa.Barrier(distance, payoff.payoff), KEY, plan) - exact) < 0.01
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_captured_number_that_changes_is_seen_within_the_steps():
+    sde, level = jsa.SDE(one, zero, 0.0, 1.0), [0.3]
+    hit = jsa.Barrier(lambda x, _: 0.6 - x, lambda x, _: 0.0, lambda t, x, _: level[0] + t)
+    for level[0] in (0.3, 2.0):
+        assert float(jsa.solve(sde, KEY, steps=4, observable=hit).value) == pytest.approx(
+            level[0] + 0.6
+        )

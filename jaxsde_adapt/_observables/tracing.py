@@ -1,0 +1,163 @@
+"""From a user's observable to its traced methods."""
+
+import collections
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._jax.layout import Layout
+from .._jax.tracing import Traced, programs
+from .._model.boundary import Walls
+from .._model.checks import is_traced
+from .._model.flat import FlatSDE, Scalar, Vector
+from .._model.sde import SDE, Inputs, example, since_start
+from .barrier import AbstractStopped
+from .base import AbstractObservable, Context, as_observable
+from .bridges import Part, Segment
+from .flat import FlatObservable, Memory, Value, join_times
+from .snapshots import Dated, Snapshots
+
+_KEPT = 64
+_known_steps: collections.OrderedDict[Hashable, dict[str, Traced]] = collections.OrderedDict()
+
+
+class _Tracer:
+    def __init__(
+        self,
+        observable: AbstractObservable,
+        sde: FlatSDE,
+        inputs: Inputs,
+        dates: int,
+        midway_exits: bool,
+    ) -> None:
+        self.observable, self.sde, self.inputs = observable, sde, inputs
+        self.dates, self.midway_exits = dates, midway_exits
+        self.snapshots = Snapshots(observable.dated())
+        time, x, dw = example(), example(inputs.state.size), example(sde.noise_size)
+        columns = example(sde.noise_size, inputs.state.size)
+        bends = isinstance(observable, AbstractStopped) and sde.has_turns
+        turns = example(sde.noise_size, *columns.shape) if bends else None
+        self.segment = Segment(
+            time, time, dw, x, x, x, columns, turns, time, time, example(sde.faces)
+        )
+
+    def trace(self, method: Callable[..., Any], *examples: Any) -> Traced:
+        inputs, boundary = self.inputs, self.sde.boundary
+
+        def run(values: tuple[Any, ...], args: list[Array], t0: Array, duration: Array) -> Array:
+            walls = boundary and Walls(boundary, args, t0)
+            context = Context(
+                inputs.state, inputs.args(args), t0, duration, {}, walls, self.midway_exits, {}
+            )
+            return method(context, *values)
+
+        return Traced(run, examples, inputs.example_args, example(), example())
+
+    def knowing(self, context: Context, dated: Dated | None = None) -> Context:
+        """Before the end, zeros stand in for the snapshots, to give the payoff's shape."""
+        if not self.observable.dated():
+            return context
+        dated = jnp.zeros((self.dates, self.snapshots.layout.size)) if dated is None else dated
+        return context._replace(dated=self.snapshots.values(context, dated))
+
+    def start(self, context: Context, x: Vector) -> Memory:
+        memory = self.observable.start(self.knowing(context), x)
+        self.memory, self.watchers = Layout.of(memory), self.observable.watchers(context, x)
+        return self.memory.flatten(memory)
+
+    def finish(self, context: Context, memory: Memory, x: Vector, dated: Dated) -> Value:
+        value = self.observable.finish(
+            self.knowing(context, dated), self.memory.unflatten(memory), x
+        )
+        if not all(map(eqx.is_array_like, jax.tree.leaves(value))) or not Layout.of(value).size:
+            raise TypeError(f"observable must return numbers or arrays, but returned {value!r}.")
+        self.value = Layout.of(value)
+        return self.value.flatten(value)
+
+    def clearances(self, context: Context, memory: Memory, segment: Segment) -> Array:
+        return self.observable.clearances(context, self.memory.unflatten(memory), segment)
+
+    def along(self, context: Context, t: Scalar, x: Vector) -> list[Any]:
+        return [context.call("function", each, t, x) for each in self.observable.functions()]
+
+    def ends(self) -> dict[str, Traced]:
+        """Methods that together call every function of the user's."""
+        time, x = self.segment.t, self.segment.left
+        methods = (
+            {"snapshot": self.trace(self.snapshots.take, time, x)}
+            if self.observable.dated()
+            else {}
+        )
+        methods["start"] = self.trace(self.start, x)
+        memory, dated = example(self.memory.size), example(self.dates, self.snapshots.layout.size)
+        methods["finish"] = self.trace(self.finish, memory, x, dated)
+        if self.observable.functions():
+            methods["along"] = self.trace(self.along, time, x)
+        if self.watchers and self.watchers + self.sde.faces > 1:
+            methods["clearances"] = self.trace(self.clearances, memory, self.segment)
+        return methods
+
+    def steps(self) -> dict[str, Traced]:
+        """The methods that run in every step, which take the longest to trace."""
+        observable, layout, segment = self.observable, self.memory, self.segment
+        watched = jax.ShapeDtypeStruct((self.watchers,), bool)
+        part = Part(
+            segment.t, segment.dw, segment.t, segment.dw, example(observable.extremes()), watched
+        )
+
+        def updater(method: Callable[..., Any], *examples: Any) -> Traced:
+            def update(context: Context, memory: Memory, *rest: Any) -> Memory:
+                return layout.flatten(
+                    method(self.knowing(context), layout.unflatten(memory), *rest)
+                )
+
+            return self.trace(update, example(layout.size), *examples)
+
+        methods = {
+            "record": updater(observable.record, segment),
+            "watch": updater(observable.watch, segment, part),
+            "conditional_variance": updater(observable.conditional_variance, segment),
+        }
+        if isinstance(observable, AbstractStopped):
+            methods["alive"] = self.trace(
+                lambda _, m: layout.unflatten(m).alive, example(layout.size)
+            )
+            methods["is_outside"] = self.trace(observable.is_outside, segment.t, segment.left)
+        return methods
+
+    def known_steps(self, ends: dict[str, Traced]) -> dict[str, Traced]:
+        """`steps`, which are those of an earlier observable if all that they are made of is."""
+        sources = ends, self.sde.boundary
+        if jax.tree.leaves(sources):  # The steps would capture these arrays too.
+            return self.steps()
+        shapes = jax.tree.structure(self.observable), str(self.segment), self.midway_exits
+        key = *programs(sources), *shapes, jax.sharding.get_abstract_mesh()
+        methods = _known_steps.pop(key, None) or self.steps()
+        if not is_traced(methods):
+            _known_steps[key] = methods
+        if len(_known_steps) > _KEPT:
+            _known_steps.popitem(last=False)
+        return methods
+
+
+def flatten_observable(
+    observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs, midway_exits: bool = False
+) -> FlatObservable:
+    """Trace and check an observable: a function, an observable object, or `None` for the state."""
+    observable = as_observable(observable)
+    dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
+    tracer = _Tracer(observable, flat, inputs, dates.size, midway_exits)
+    ends = tracer.ends()
+    return FlatObservable(
+        dates=dates,
+        methods=ends | tracer.known_steps(ends) if tracer.memory.size else ends,
+        layout=tracer.value,
+        extremes=observable.extremes(),
+        watchers=tracer.watchers,
+        memory_size=tracer.memory.size,
+        snapshot_size=tracer.snapshots.layout.size,
+    )
