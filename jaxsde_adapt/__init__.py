@@ -12,6 +12,7 @@ from ._jax.roots import safe_sqrt
 from ._meshes.options import Adaptive, Uniform
 from ._meshes.solution import Solution
 from ._model.boundary import Reflect, Reset
+from ._model.jumps import Jumps
 from ._model.sde import SDE
 from ._observables.barrier import Barrier, ExitTime
 from ._observables.digital import Digital
@@ -44,6 +45,7 @@ __all__ = [
     "GuardedEuler",
     "Implicit",
     "Integral",
+    "Jumps",
     "Level",
     "LevelSample",
     "LevelTable",

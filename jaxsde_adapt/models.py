@@ -7,16 +7,20 @@ import jax.random as jr
 from jaxtyping import ArrayLike
 
 from ._jax.roots import safe_sqrt
+from ._model.jumps import Jumps
 from ._model.sde import SDE
 
 __all__ = [
+    "bates",
     "cox_ingersoll_ross",
     "cubic_martingale",
     "drift_blow_up",
     "geometric_brownian_motion",
     "heston",
     "ito_integral",
+    "kou",
     "levy_area",
+    "merton",
     "ornstein_uhlenbeck",
 ]
 
@@ -115,6 +119,98 @@ def heston(
         t1=t1,
         args=_floats(s0=s0, v0=v0, mu=mu, kappa=kappa, theta=theta, xi=xi, rho=rho),
     )
+
+
+def _lognormal_jump(key: Any, args: dict[str, Any]) -> Any:
+    """The relative change of a price."""
+    return jnp.expm1(args["jump_mean"] + args["jump_std"] * jr.normal(key))
+
+
+def _lognormal_drift(args: dict[str, Any]) -> Any:
+    """What those jumps add to the mean growth."""
+    return args["rate"] * jnp.expm1(args["jump_mean"] + args["jump_std"] ** 2 / 2)
+
+
+def merton(
+    *,
+    x0: ArrayLike = 100.0,
+    mu: ArrayLike = 0.0,
+    sigma: ArrayLike = 0.2,
+    rate: ArrayLike = 1.0,
+    jump_mean: ArrayLike = -0.1,
+    jump_std: ArrayLike = 0.1,
+    t1: ArrayLike = 1.0,
+) -> SDE:
+    """Geometric Brownian motion whose logarithm has normal jumps.
+
+    As in `kou` and `bates`, the drift is compensated, so that the mean grows at the rate `mu`.
+    """
+    return SDE(
+        drift=lambda t, x, args: (args["mu"] - _lognormal_drift(args)) * x,
+        diffusion=lambda t, x, args: args["sigma"] * x,
+        x0=_start,
+        t1=t1,
+        args=_floats(x0=x0, mu=mu, sigma=sigma, rate=rate, jump_mean=jump_mean, jump_std=jump_std),
+        jumps=Jumps(
+            lambda t, x, args: args["rate"], lambda key, t, x, args: x * _lognormal_jump(key, args)
+        ),
+    )
+
+
+def kou(
+    *,
+    x0: ArrayLike = 100.0,
+    mu: ArrayLike = 0.0,
+    sigma: ArrayLike = 0.2,
+    rate: ArrayLike = 1.0,
+    p_up: ArrayLike = 0.4,
+    mean_up: ArrayLike = 0.1,
+    mean_down: ArrayLike = 0.2,
+    t1: ArrayLike = 1.0,
+) -> SDE:
+    """Geometric Brownian motion whose logarithm jumps up or down by an exponential amount.
+
+    A jump is upward with the chance `p_up`. `mean_up` must be below 1, and below 1/2 for a finite
+    variance. The two directions are two kinds of jump, so `p_up` has a gradient.
+    """
+
+    def drift(t: Any, x: Any, args: dict[str, Any]) -> Any:
+        factor = args["p_up"] / (1 - args["mean_up"]) + (1 - args["p_up"]) / (1 + args["mean_down"])
+        return (args["mu"] - args["rate"] * (factor - 1)) * x
+
+    up = Jumps(
+        lambda t, x, args: args["rate"] * args["p_up"],
+        lambda key, t, x, args: x * jnp.expm1(args["mean_up"] * jr.exponential(key)),
+    )
+    down = Jumps(
+        lambda t, x, args: args["rate"] * (1 - args["p_up"]),
+        lambda key, t, x, args: x * jnp.expm1(-args["mean_down"] * jr.exponential(key)),
+    )
+    args = _floats(
+        x0=x0, mu=mu, sigma=sigma, rate=rate, p_up=p_up, mean_up=mean_up, mean_down=mean_down
+    )
+    return SDE(drift, lambda t, x, args: args["sigma"] * x, _start, t1, args=args, jumps=(up, down))
+
+
+def bates(
+    *,
+    rate: ArrayLike = 1.0,
+    jump_mean: ArrayLike = -0.1,
+    jump_std: ArrayLike = 0.1,
+    **parameters: ArrayLike,
+) -> SDE:
+    """`heston`, with its `parameters`, and the jumps of `merton` in the price."""
+    plain = heston(**parameters)
+
+    def drift(t: Any, x: dict[str, Any], args: dict[str, Any]) -> dict[str, Any]:
+        return plain.drift(t, x, {**args, "mu": args["mu"] - _lognormal_drift(args)})
+
+    def size(key: Any, t: Any, x: dict[str, Any], args: dict[str, Any]) -> dict[str, Any]:
+        return {"price": x["price"] * _lognormal_jump(key, args), "variance": 0.0}
+
+    args = plain.args | _floats(rate=rate, jump_mean=jump_mean, jump_std=jump_std)
+    jumps = Jumps(lambda t, x, args: args["rate"], size)
+    return SDE(drift, plain.diffusion, plain.x0, plain.t1, args=args, jumps=jumps)
 
 
 def drift_blow_up(*, p: ArrayLike = 0.75, r: ArrayLike = 0.2, sigma: ArrayLike = 0.5) -> SDE:

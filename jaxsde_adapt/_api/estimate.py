@@ -33,9 +33,10 @@ from .._sampling.hierarchy import BLOCK, level_steps
 from .._sampling.machine import Machine
 from .._sampling.shapes import Shape, default_width, fitted
 from .._statistics.tally import REPLICATES
-from .solve import warn_if_differentiated
+from .gradient_warnings import warn_if_differentiated
 
 _SHARED_LEVELS = 4  # adaptive levels that share one compiled batch
+_CENTRE_SAMPLES = 64
 
 
 class _Term(NamedTuple):
@@ -93,18 +94,34 @@ def _estimate(
     devices: Devices | None,
     throw: bool,
 ) -> PyTree:
+    if problem.sde.jumps is not None:
+        problem = _centred(problem, Key.of(key), plan)
     if problem.observable.layout.size == 1:
         value = _one_value(problem, Key.of(key), plan=plan, devices=devices)
     else:
-        value = _total(problem, lambda batch: batch, key=Key.of(key), plan=plan, devices=devices)
+        value = _total(problem, None, Mode.REVERSE, key=Key.of(key), plan=plan, devices=devices)
     causes = causes_of_failure(problem) if throw else None
     value += tripwire(~jnp.isfinite(value).all(), problem, causes)
     return problem.observable.layout.unflatten(value)
 
 
+def _centred(problem: Problem, key: Key, plan: Plan | RandomizedPlan) -> Problem:
+    """Take the variance that the size of the values adds out of the likelihood ratio."""
+    pilot = Plan([_terms(problem, plan)[0].level], [_CENTRE_SAMPLES])
+    centre = _total(
+        lax.stop_gradient(problem),
+        None,
+        Mode.FROZEN,
+        key=key.child(2**32 - 1, 1),
+        plan=pilot,
+        devices=None,
+    )
+    return dataclasses.replace(problem, centre=jnp.where(jnp.isfinite(centre), centre, 0))
+
+
 @eqx.filter_custom_jvp
 def _one_value(problem: Problem, key: Key, *, plan: Any, devices: Devices | None) -> Value:
-    return _total(problem, None, key=key, plan=plan, devices=devices)
+    return _total(problem, None, Mode.FROZEN, key=key, plan=plan, devices=devices)
 
 
 @_one_value.def_jvp
@@ -114,6 +131,7 @@ def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices |
     structure = jax.tree.structure(problem)
     moves = structure.flatten_up_to(moves)
     moved = [i for i, move in enumerate(moves) if move is not None]
+    mode = best_mode(problem, [moves[i] for i in moved])
 
     def with_gradient(batch: Callable[..., Value]) -> Callable[..., Any]:
         def run(problem: Problem, *rest: Any) -> tuple[Value, list[Array]]:
@@ -124,7 +142,7 @@ def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices |
                 changed = [free.get(i, leaf) for i, leaf in enumerate(leaves)]
                 return batch(structure.unflatten(changed), *rest)[0]
 
-            if best_mode(problem, point) is Mode.REVERSE:
+            if mode is Mode.REVERSE:
                 total, derivatives = jax.value_and_grad(value)(point)
                 return total[None], derivatives
             total, derivatives, _ = forward_jacobian(lambda free: (value(free), None), point)
@@ -132,7 +150,9 @@ def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices |
 
         return run
 
-    value, derivatives = _total(problem, with_gradient, key=key, plan=plan, devices=devices)
+    # A second derivative may still reverse the loops, but has no need to for jumps.
+    loops = Mode.REVERSE if problem.sde.jumps is None else mode
+    value, derivatives = _total(problem, with_gradient, loops, key=key, plan=plan, devices=devices)
     changes = (
         jnp.sum(derivatives[i] * moves[i].astype(derivatives[i].dtype)).real.astype(value.dtype)
         for i in moved
@@ -151,12 +171,15 @@ def _terms(problem: Problem, plan: Plan | RandomizedPlan) -> list[_Term]:
 
 
 def _total(
-    problem: Problem, wrap: Any, *, key: Key, plan: Plan | RandomizedPlan, devices: Devices | None
+    problem: Problem,
+    wrap: Any,
+    mode: Mode,
+    *,
+    key: Key,
+    plan: Plan | RandomizedPlan,
+    devices: Devices | None,
 ) -> Any:
-    """Sum over all batches. `wrap` transforms the function that gives one batch's share.
-
-    Without one, the batches cannot be differentiated in reverse.
-    """
+    """Sum over all batches. `wrap` transforms the function that gives one batch's share."""
     terms = _terms(problem, plan)
     size = _SHARED_LEVELS if isinstance(problem.mesh, Adaptive) else 1
     groups = [
@@ -165,7 +188,6 @@ def _total(
     ranks, quasi = len(devices or [None]), plan.sampling == "sobol"
     machine = Machine.of(devices or jax.local_devices()[:1])._replace(threads=1)
     problem = dataclasses.replace(problem, chunk=chunk_for(machine.platform))
-    mode = Mode.FROZEN if wrap is None else Mode.REVERSE
     shapes = [_shape(problem, group, quasi, mode, machine, ranks) for group in groups]
 
     def local(rank: Any, problem: Problem, key: Key) -> Any:

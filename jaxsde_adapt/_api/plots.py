@@ -48,8 +48,28 @@ def plot_convergence(test: ConvergenceTest) -> Any:
     return figure
 
 
+def _with_jumps(solution: Solution, steps: int) -> tuple[np.ndarray, list[np.ndarray], int]:
+    """The times and each leaf's values: at the nodes, and on both sides of every jump."""
+
+    def rows(tree: Any, count: int) -> list[np.ndarray]:
+        return [np.asarray(leaf).reshape(len(leaf), -1)[:count] for leaf in jax.tree.leaves(tree)]
+
+    ts, paths = np.asarray(solution.ts)[: steps + 1], rows(solution.xs, steps + 1)
+    if solution.num_jumps is None:
+        return ts, paths, 0
+    count = int(solution.num_jumps)
+    times = np.concatenate([ts, *[np.asarray(solution.jump_ts)[:count]] * 2])
+    sides = zip(paths, rows(solution.jump_xs, count), rows(solution.jump_sizes, count), strict=True)
+    order = np.argsort(times, kind="stable")
+    return (
+        times[order],
+        [np.concatenate([x, after - size, after])[order] for x, after, size in sides],
+        count,
+    )
+
+
 def plot_path(solution: Solution) -> Any:
-    """Plot a path, the length of its steps, and on an adaptive mesh their error indicators.
+    """Plot a path with its jumps, the length of its steps, and any error indicators.
 
     Args:
         solution: One path from `solve`.
@@ -65,11 +85,14 @@ def plot_path(solution: Solution) -> Any:
     if solution.indicators is not None:
         panels["error indicator"] = np.asarray(solution.indicators)[:count]
     figure, axes = _subplots(1 + len(panels), 1, figsize=(7, 1.8 + 1.6 * len(panels)), sharex=True)
-    for leaf in jax.tree.leaves(solution.xs):
-        values: Any = np.asarray(leaf)[: count + 1].reshape(count + 1, -1)
+    times, paths, jumps = _with_jumps(solution, count)
+    for values in paths:
         for part in (values.real, values.imag) if np.iscomplexobj(values) else (values,):
-            axes[0].plot(ts, part, ".-", markersize=3, linewidth=1)
-    axes[0].set(ylabel="state", title=f"{count} steps")
+            axes[0].plot(times, part, ".-", markersize=3, linewidth=1)
+    axes[0].set(
+        ylabel="state",
+        title=f"{count} steps" + f", {jumps} jumps" * (solution.num_jumps is not None),
+    )
     for panel, (name, values) in zip(axes[1:], panels.items(), strict=True):
         panel.plot((ts[:-1] + ts[1:]) / 2, np.where(values > 0, values, np.nan), ".", markersize=4)
         panel.set(ylabel=name, yscale="log" if np.any(values > 0) else "linear")

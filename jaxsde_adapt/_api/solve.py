@@ -4,12 +4,10 @@ import dataclasses
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._guards.discontinuities import RESET_GRADIENT
 from .._jax.loops import Index, take
 from .._jax.tracing import entry_point
 from .._meshes.footprint import solve_numbers
@@ -17,9 +15,9 @@ from .._meshes.mesh import Mesh, all_states, append, scan_steps
 from .._meshes.options import Adaptive, MeshKind
 from .._meshes.problem import Problem, pose
 from .._meshes.refine import refine
-from .._meshes.solution import Solution, describe
+from .._meshes.solution import MAX_JUMPS, Solution, describe
 from .._meshes.uniform import UniformSteps
-from .._model.checks import check_count, check_key, is_traced
+from .._model.checks import check_count, check_key
 from .._model.sde import SDE, since_start
 from .._noise.random import Key
 from .._noise.wiener import Wiener
@@ -27,7 +25,8 @@ from .._sampling.machine import Machine
 from .._sampling.shapes import check_fits
 from .._schemes.base import AbstractScheme
 from .._schemes.milstein import Milstein, commutes
-from .._steps.state import State
+from .._steps.state import Fault, State
+from .gradient_warnings import warn_if_differentiated
 
 
 def solve(
@@ -40,6 +39,7 @@ def solve(
     scheme: AbstractScheme | None = None,
     save_at: Any = None,
     throw: bool = True,
+    max_jumps: int = MAX_JUMPS,
 ) -> Solution:
     """Solve for one path. This is pure: it works under `jit`, `vmap` and `grad`.
 
@@ -57,6 +57,7 @@ def solve(
         save_at: Times that become mesh nodes, and at which `Solution.saved` holds the state.
         throw: Whether a path that is not finite raises an error, in every field and derivative.
             That takes a host callback. Otherwise they are NaN.
+        max_jumps: The room for jumps in the `Solution`. A path with more has failed.
 
     Raises:
         MemoryError: If one path cannot fit on the device. The message names the cure.
@@ -81,34 +82,21 @@ def solve(
     steps = max(steps, problem.node_count + 1)
     check_fits(problem, solve_numbers(problem, steps), Machine.of(jax.local_devices()))
     warn_if_differentiated(problem)
-    return _solve(problem, key, steps, save_at, throw)
-
-
-def warn_if_differentiated(problem: Problem) -> None:
-    """Arrange a warning for when a gradient is taken that must come out wrong."""
-
-    @jax.custom_jvp
-    def watch(leaves: list[Any]) -> Any:
-        return jnp.zeros(())
-
-    @watch.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        observable.warn_if_piecewise_constant()
-        if resets:
-            warnings.warn(RESET_GRADIENT, RuntimeWarning, stacklevel=2)
-        return jnp.zeros(()), jnp.zeros(())
-
-    if is_traced(problem):
-        observable, resets = jax.tree.map(jax.typeof, problem.observable), problem.sde.resets
-        watch(jax.tree.leaves(eqx.filter(problem, eqx.is_inexact_array)))
+    return _solve(problem, key, steps, save_at, throw, check_count("max_jumps", max_jumps))
 
 
 @entry_point
-def _solve(problem: Problem, key: PRNGKeyArray, steps: int, save_at: Any, throw: bool) -> Solution:
+def _solve(
+    problem: Problem, key: PRNGKeyArray, steps: int, save_at: Any, throw: bool, max_jumps: int
+) -> Solution:
     wiener = Wiener(Key.of(key), None)
     path, start = dataclasses.replace(problem, goes_on=True).realise(wiener.key)
     solver = _solve_adaptive if isinstance(path.mesh, Adaptive) else _solve_uniform
-    return describe(path, *solver(path, start, wiener, steps), (problem, save_at), save_at, throw)
+    mesh, states, last = solver(path, start, wiener, steps)
+    if path.sde.jumps is not None:
+        last = last.failing(last.clock[0] > max_jumps, Fault.ROOM)
+    inputs = problem, save_at
+    return describe(path, mesh, states, last, wiener.key, inputs, save_at, throw, max_jumps)
 
 
 def _solve_adaptive(

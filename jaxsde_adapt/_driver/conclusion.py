@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from .._guards.discontinuities import RESET_GRADIENT, moving_discontinuities, moving_resets
+from .._guards.discontinuities import discrete_events, moving_discontinuities
 from .._guards.finite_differences import finite_differences
 from .._guards.nan_gradients import explain_nan_gradient
 from .._jax.layout import Layout
@@ -47,7 +47,10 @@ class Conclusion:
         wrong |= moving_discontinuities(
             run.problem, run.settings.key, int(model.steps[level]), run.sampler.check_time
         )
-        wrong |= (reset := moving_resets(run.problem))
+        events = {
+            cause: flags for cause, flags in discrete_events(run.problem).items() if flags.any()
+        }
+        wrong |= np.any([*events.values()], axis=0)
         self.error[k:][wrong.ravel()] = np.inf
         stuck = (known.decay.weak[k:] <= SLOWEST) & (self.error[k:] > np.abs(known.value[k:]).max())
         failed = (stuck | (self.error[k:] == np.inf)).reshape(k, -1).any(0)
@@ -55,7 +58,7 @@ class Conclusion:
         notes = [
             self.explain_nan(),
             failed.any() and self._distrust(self._names(failed)),
-            reset.any() and RESET_GRADIENT,
+            *events,
         ]
         return " ".join(filter(None, notes)) or None
 
@@ -150,9 +153,12 @@ class Conclusion:
         lives = f"Paths end early, so the steps are {problem.lifetimes} times shorter." * (
             problem.lifetimes > 1
         )
+        exact = "Only jumps move the state, so the simulation is exact." * problem.is_exact
         clipped = "A root of a negative number was taken as 0." * problem.scheme.clip_roots
         skipped = self._skipped() if self.known.first else ""
-        return " ".join(filter(None, [chosen, *self.record.reasons, lives, clipped, skipped]))
+        return " ".join(
+            filter(None, [chosen, *self.record.reasons, lives, exact, clipped, skipped])
+        )
 
     def estimate(self, converged: bool, message: str) -> Estimate:
         known, k, layout, levels = (

@@ -46,9 +46,7 @@ class Race:
         self.diagnosis = Diagnosis(problem, settings.key)
         if record is None:
             mesh = settings.mesh
-            mesh = (
-                mesh or first_mesh(problem.sde, self.diagnosis.survey(True), lifetimes(problem))[0]
-            )
+            mesh = mesh or first_mesh(problem, self.diagnosis.survey(True), lifetimes(problem))[0]
             record = self._first_record(Method(mesh, problem.scheme))
         self.leader = Run(problem, settings, record)
 
@@ -84,7 +82,7 @@ class Race:
         """A record with no samples. It gives the survey's reasons too, if its mesh follows them."""
         given, nodes = self.settings.mesh, set(getattr(method.mesh, "nodes", ()))
         seen = self.diagnosis.survey(given is None or bool(nodes))
-        mesh, reasons = first_mesh(self.problem.sde, seen)
+        mesh, reasons = first_mesh(self.problem, seen)
         if given or not _refines(method.mesh, mesh):
             reasons = []
             if any(seen.shared):  # The mesh may lack their nodes, so they count as rough.
@@ -106,7 +104,7 @@ class Race:
         An explicit leader whose coarse levels blew up gets no such margin: one bad path on its
         base level would still cost it all those samples.
         """
-        if not (rivals := proposals(seen)):
+        if self.problem.is_exact or not (rivals := proposals(seen)):
             return False
         run, past = self.leader, self.leader.record
         budget = min(2 * seen.committed, _PILOT_SHARE * seen.forecast)

@@ -1,8 +1,10 @@
 """The rounds of one mesh and scheme: sample what was asked for, and decide what to ask for next."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +13,24 @@ from .._guards.faults import clock_resolution, non_finite_paths
 from .._guards.probes import can_vary, rounding_sensitivity
 from .._meshes.problem import Problem, with_method
 from .._results.record import Record
+from .._sampling.hierarchy import level_cost
 from .._sampling.sampler import Sampler, Span
 from .._sampling.shapes import default_width
 from .._statistics.bound import Bound
 from .._statistics.rates import WINDOW
 from .._statistics.request import SampleRequest
 from .._statistics.stopping import StoppingRule
-from .._statistics.tally import REPLICATES
+from .._statistics.tally import FINE, REPLICATES, Tally
 from .fingerprint import fingerprint
 from .settings import Settings
 from .start import may_be_non_monotone
+
+
+def _typical(tally: Tally) -> np.ndarray:
+    """The median of the replicates' means, which a rare path does not move."""
+    return np.nan_to_num(
+        np.median(tally.sums[:, FINE, : tally.values], axis=0) / tally.points, posinf=0, neginf=0
+    )
 
 
 class Run:
@@ -29,6 +39,14 @@ class Run:
     def __init__(self, problem: Problem, settings: Settings, record: Record) -> None:
         self.settings, self.record = settings, record
         self.problem = with_method(problem, record.mesh, record.scheme)
+        self._set_up()
+
+    def _set_up(self) -> None:
+        settings, record = self.settings, self.record
+        if record.centre is not None:
+            centre = record.centre or np.zeros(self.problem.observable.layout.size)
+            centre = np.asarray(centre, self.problem.sde.duration.dtype)
+            self.problem = dataclasses.replace(self.problem, centre=centre)
         self.model = settings.model(self.problem, record)
         self.sampler = Sampler(
             self.problem,
@@ -69,9 +87,12 @@ class Run:
         record = self.record
         if not record.tallies:
             return self.stopping.first_request()
-        if self.problem.observable.stops:
+        if self.problem.observable.stops or self.problem.sde.jumps is not None:
             self.model = self.settings.model(self.problem, record)
+            self.sampler.jump_cost = self.model.costs[0] - level_cost(self.problem, 0)
         self._check_finite()
+        if record.centre == () and record.tallies[-1].bad is None:
+            return self._restart(centre=tuple(_typical(record.tallies[-1]).tolist()))
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return request
         clock_resolution(self.problem, len(record.tallies) - 1)
@@ -81,6 +102,11 @@ class Run:
         record.non_monotone = may_be_non_monotone(record.mesh, self.settings)
         self.model = self.settings.model(self.problem, record)
         return self.stopping.decide(record.tallies, record.base)
+
+    def _restart(self, **changes: Any) -> SampleRequest:
+        self.record.restart(**changes)
+        self._set_up()
+        return SampleRequest(self.record.base, self.record.wanted)
 
     def accept(self, request: SampleRequest) -> None:
         self.record.base, self.record.wanted = request.base, request.points

@@ -22,6 +22,8 @@ from .._statistics.tally import REPLICATES
 from .._statistics.tolerance import Tolerance
 from .budget import Budget
 
+_JUMP_COST = 6  # of a candidate for a jump, in Euler steps
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -45,7 +47,7 @@ class Settings:
         top = min(self.max_level, GRADED_LEVELS) if record.most_rate < 1 else self.max_level
         steps, tuning = level_steps(problem, np.arange(top + 1, dtype=object)), self.tuning
         count = max(np.sum(steps <= min(MOST_STEPS, 2**30 // problem.lifetimes)), WINDOW + 1)
-        steps = steps[:count].astype(int)
+        steps = steps[: 1 if problem.is_exact else count].astype(int)
         if tuning.pilot is not None:
             pilots = np.full(len(steps), -(-tuning.pilot // REPLICATES))
         else:
@@ -53,19 +55,22 @@ class Settings:
                 problem.mesh, Adaptive
             )
             pilots = np.where(few, 4, 8 if is_large(problem) else 32)
-        lives = 1.0  # A few paths may last far longer than the rest.
-        if problem.observable.stops and record.tallies:
-            lives = max(record.tallies[-1].mean_steps / steps[len(record.tallies) - 1], 1)
+        # A few paths may last far longer than the rest, and jumps add to the steps of every level.
+        lives, extra, top = 1.0, 0.0, len(record.tallies) - 1
+        if problem.sde.jumps is not None and record.tallies:
+            extra = _JUMP_COST * max(record.tallies[top].mean_steps - steps[top], 0)
+        elif problem.observable.stops and record.tallies:
+            lives = max(record.tallies[top].mean_steps / steps[top], 1)
         return LevelModel(
             steps=steps,
-            costs=level_cost(problem, np.arange(len(steps))),
+            costs=level_cost(problem, np.arange(len(steps))) + extra,
             pilots=pilots,
             quasi=tuning.sampling == "sobol",
             eps=working_precision(problem, Machine.of(self.devices).platform),
             confidence=self.confidence,
             weak_rate=tuning.weak_rate,
             bias_fraction=tuning.bias_fraction,
-            base_level=tuning.base_level,
+            base_level=None if problem.is_exact else tuning.base_level,
             non_monotone=record.non_monotone,
             step_cost=relative_step_cost(problem) * lives,
             fixed_pilot=tuning.pilot is not None,

@@ -9,7 +9,6 @@ from .._guards.survey import Survey
 from .._guards.time_scales import Rates, time_scales
 from .._meshes.options import Adaptive, MeshKind, Uniform
 from .._meshes.problem import Problem, can_adapt
-from .._model.flat import FlatSDE
 from .._results.record import Record
 from .._sampling.hierarchy import first_steps, level_steps
 from .._statistics.rates import WINDOW
@@ -20,10 +19,13 @@ _NON_MONOTONE_STEPS = 1024  # The last levels start here, if equal steps meet a 
 _FINGERPRINT_LEVEL = 8  # at most
 
 
-def first_mesh(sde: FlatSDE, seen: Survey, lifetimes: int = 1) -> tuple[MeshKind, list[str]]:
+def first_mesh(problem: Problem, seen: Survey, lifetimes: int = 1) -> tuple[MeshKind, list[str]]:
     """The mesh that the survey calls for, and why."""
+    sde = problem.sde
     if seen.rough and seen.steps <= _MOST_ADAPTIVE_STEPS and can_adapt(sde):
         return Adaptive(), ["A coefficient is rough in time, so each path has its own mesh."]
+    if problem.is_exact:
+        return Uniform(initial_steps=1), []
     jumps, poles = (
         sum(0 < t < float(sde.duration) for t in seen.shared.jumps),
         len(seen.shared.poles),
@@ -67,7 +69,7 @@ def first_record(
         steps *= max(cells * gaps.max() / float(problem.sde.duration) / (cells - len(gaps) + 1), 1)
     steps /= problem.lifetimes
     seeing = next((level for level in range(63) if level_steps(problem, level) >= steps), 63)
-    least = max(seeing + WINDOW - 1, WINDOW)
+    least = 0 if problem.is_exact else max(seeing + WINDOW - 1, WINDOW)
     return Record(
         call,
         fingerprint=np.zeros(0),
@@ -78,5 +80,6 @@ def first_record(
         non_monotone=non_monotone,
         most_rate=1 - seen.shared.exponent if isinstance(mesh, Uniform) else 1.0,
         reasons=reasons,
+        centre=None if problem.sde.jumps is None else (),
         timed_exits=problem.observable.stops and not problem.goes_on,
     )

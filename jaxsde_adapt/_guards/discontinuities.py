@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, UInt32
 from .._jax.layout import Layout
 from .._jax.loops import Index, index
 from .._meshes.problem import End, Problem
+from .._model.dependence import missed_by_gradients, moves_the_state
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.derivatives import parameters
@@ -75,7 +76,7 @@ def moving_discontinuities(
             # A jump that only changes its size grows on one side.
             gone: Any = np.any(np.fmax(remaining(shift), remaining(-shift)) < jumps / 2, axis=0)
             wrong |= np.outer(gone[:k] | gone[k:].any(), shift != 0)
-    return wrong
+    return wrong & ~_only_in_rates(problem)
 
 
 def _find(
@@ -157,23 +158,32 @@ def _read(
     return jax.vmap(jax.vmap(one, (None, 0)))(numbers, points)
 
 
-RESET_GRADIENT = (
-    "A reset makes the path jump at a time that the parameters move, so the pathwise gradient "
-    "misses the change in the number of resets. Use finite differences of the value."
-)
+def _per_parameter(problem: Problem, flags: list[bool]) -> np.ndarray:
+    """From a flag for each leaf of the arguments to one for each real parameter."""
+    free, _ = parameters(problem)
+    layout, own = (
+        Layout.of(free),
+        [flag for flag, leaf in zip(flags, free, strict=True) if leaf is not None],
+    )
+    return np.repeat(np.array(own, bool), layout.sizes)[layout.entries]
 
 
 @guard(
-    assumes="No parameter moves the times at which a path is reset.",
+    assumes="No parameter moves the resets of a path, or a step in the size of a jump.",
     on_failure="The derivative's bound is infinite, and a warning names the parameter.",
 )
-def moving_resets(problem: Problem) -> np.ndarray:
-    """For each parameter, whether there are resets and anything but the observable reads it."""
-    free, _ = parameters(problem)
-    moves = [
-        problem.sde.resets and problem.sde.reads_argument(i)
-        for i, leaf in enumerate(free)
-        if leaf is not None
-    ]
-    layout = Layout.of(free)
-    return np.repeat(np.array(moves, bool), layout.sizes)[layout.entries]
+def discrete_events(problem: Problem) -> dict[str, np.ndarray]:
+    """Read from the model's functions which parameters do, for each of the two causes."""
+    causes = missed_by_gradients(problem.sde)
+    return {cause: _per_parameter(problem, flags.args) for cause, flags in causes.items()}
+
+
+def _only_in_rates(problem: Problem) -> np.ndarray:
+    """Such a parameter changes which jumps a path has, and the likelihood ratio counts that."""
+    sde, count = problem.sde, len(problem.sde.args)
+    if sde.jumps is None or sde.has_random_start:
+        return _per_parameter(problem, [False] * count)
+    moves = enumerate(moves_the_state(sde).args)
+    return _per_parameter(
+        problem, [not (flag or problem.observable.reads_argument(i, count)) for i, flag in moves]
+    )

@@ -23,7 +23,11 @@ from .._statistics.stopping import ENABLE_X64
 from .._statistics.tally import Tally
 from .._steps.state import FAULT_MESSAGES, Fault
 
-_INCURABLE = (Fault.START, Fault.RESET)  # by finer steps, if every level has met them
+_INCURABLE = (
+    Fault.START,
+    Fault.RESET,
+    Fault.EXPLOSION,
+)  # by finer steps, if every level has met them
 
 
 @guard(
@@ -47,7 +51,7 @@ def non_finite_paths(
     failed = [level for level in range(base or 0, len(tallies)) if tallies[level].bad is not None]
     if not failed:
         return
-    if problem.sde.has_events and len(failed) == len(tallies) > WINDOW:
+    if problem.sde.has_events and len(failed) == len(tallies) > model.window:
         sample = replay(problem, key, 0, tallies[0].bad, model.quasi)
         if sample.fine_path._fault in _INCURABLE:
             raise Failure(FAULT_MESSAGES[Fault(int(sample.fine_path._fault))])

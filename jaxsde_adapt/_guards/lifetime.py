@@ -25,7 +25,7 @@ def lifetimes(problem: Problem) -> int:
     The steps grow in proportion to the time, so that one pass meets every scale. A path that blows
     up counts as ended: the steps have then outgrown its dynamics.
     """
-    if not problem.observable.stops:
+    if not problem.observable.stops or problem.is_exact:
         return 1
     shares = np.asarray(_shares_lived(problem))
     shares = shares[shares > 0]  # The rest start outside.

@@ -26,7 +26,7 @@ def can_vary(
     for scale in scales:
         moments = sampler.tally(Span(top, 0, 4), scale).of(FINE)
         varies |= (moments.m2 > 0) | (np.abs(moments.mean - usual) > 0)
-    if sampler.problem.sde.has_random_start:
+    if sampler.problem.sde.has_random_start or sampler.problem.sde.jumps is not None:
         varies |= sampler.tally(Span(record.base, 0, 2**11)).of(FINE).m2 > 0
     return varies
 

@@ -53,7 +53,14 @@ def profiles(
         def at(t: Array) -> Array:
             t = path_sde.own_time(sde, t)
             both = path_sde.drift(t, x), path_sde.apply(path_sde.diffusion(t, x), dw)
-            return jnp.stack([jnp.sum(mix * coefficient) for coefficient in both])
+            drift, noise = (jnp.sum(mix * coefficient) for coefficient in both)
+            rates = path_sde.rates(t, x)  # They move the mean, as a drift does.
+            return jnp.stack(
+                [
+                    drift + jnp.sum(rates * np.sqrt(np.arange(len(rates)) + 2).astype(rates.dtype)),
+                    noise,
+                ]
+            )
 
         if size * len(times) <= 8 * _AT_ONCE:
             return jax.vmap(at, out_axes=1)(times)

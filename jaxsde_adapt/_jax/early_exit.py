@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from .layout import Layout
 from .loops import Carry, Index, batch_axes, batch_first, batch_max, index, recomputed, repeat
 
 _LANES = 128  # paths that are solved side by side, once others have left
@@ -102,3 +104,37 @@ def repeat_while_reversibly(
         return lax.cond(batch_max(index(active(carry))) > 0, turns, lambda _, c: c, number, carry)
 
     return repeat(stage, count // chunk, carry)
+
+
+def by_forward_mode(function: Callable[[Any], tuple[Any, Any]], inputs: Any) -> tuple[Any, Any]:
+    """`function(inputs)`, with a reverse derivative of its first output even if it has a `while`.
+
+    The Jacobian is taken in forward mode, at one pass for each number that is differentiated. So no
+    turn is stored, and their count needs no bound. `function` must capture no array.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+
+    @jax.custom_jvp
+    def run(*leaves: Any) -> tuple[Any, Any]:
+        return function(structure.unflatten(leaves))
+
+    @functools.partial(run.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        moves = {i: move for i, move in enumerate(tangents) if not isinstance(move, SymbolicZero)}
+        layout = Layout.of(moves)
+
+        def flat(vector: Array) -> tuple[Array, Any]:
+            free = layout.unflatten(vector)
+            moved = [
+                free[i].astype(leaf.dtype) if i in free else leaf for i, leaf in enumerate(primals)
+            ]
+            outputs = function(structure.unflatten(moved))
+            return Layout.of(outputs[0]).flatten(outputs[0]), outputs
+
+        jacobian, outputs = jax.jacfwd(flat, has_aux=True)(
+            layout.flatten({i: primals[i] for i in moves})
+        )
+        change = Layout.of(outputs[0]).unflatten(jnp.sum(jacobian * layout.flatten(moves)[None], 1))
+        return outputs, (change, jax.tree.map(jnp.zeros_like, outputs[1]))
+
+    return run(*leaves)

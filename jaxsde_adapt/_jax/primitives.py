@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -27,6 +28,9 @@ _CONTINUOUS = frozenset(
         # These jump only with an index or a condition, and whatever computes that counts already.
         *("select_n", "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
     )
+)
+_KEEP_ZERO = frozenset(
+    ("broadcast_in_dim", "concatenate", "stack", "reshape", "convert_element_type", "real", "imag")
 )
 _CALLS = frozenset(("jit", "remat2", "custom_jvp_call", "custom_vjp_call"))
 
@@ -131,6 +135,55 @@ def _is_continuous(equation: Any, varied: list[int]) -> bool:
     has_cut = name in ("log", "log1p", "sqrt", "atan", "asinh")
     is_complex = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.complexfloating)
     return name in _CONTINUOUS and not (has_cut and is_complex)
+
+
+def has_steps(jaxpr: Any, varied: Iterable[int]) -> bool:
+    """Whether the inputs at the places `varied` are compared or rounded.
+
+    Unlike `may_jump`, this trusts a quotient, and whatever has a derivative rule of its own.
+    """
+    jaxpr = opened(jaxpr)
+    moving = {id(jaxpr.invars[i]) for i in varied}
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        places = [i for i, variable in enumerate(equation.invars) if id(variable) in moving]
+        if not places:
+            continue
+        moving.update(map(id, equation.outvars))
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            continue
+        inner = list(core.jaxprs_in_params(equation.params))
+        if any(
+            has_steps(each, places if name in _CALLS else range(len(opened(each).invars)))
+            for each in inner
+        ):
+            return True
+        whole = not inner and not all(
+            jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars
+        )
+        if whole or name in ("floor", "ceil", "round", "sign", "rem"):
+            return True
+    return False
+
+
+def zero_outputs(jaxpr: Any, zeros: list[bool]) -> list[bool]:
+    """Which outputs are sure to be zero, given which constants and inputs are."""
+    known = {
+        id(v) for v, zero in zip((*jaxpr.constvars, *jaxpr.invars), zeros, strict=True) if zero
+    }
+
+    def is_zero(variable: Any) -> bool:
+        return (
+            not np.any(variable.val)
+            if isinstance(variable, core.Literal)
+            else id(variable) in known
+        )
+
+    for equation in jaxpr.eqns:
+        name, given = equation.primitive.name, list(map(is_zero, equation.invars))
+        if (name == "mul" and any(given)) or (name in _KEEP_ZERO and all(given)):
+            known.update(map(id, equation.outvars))
+    return list(map(is_zero, jaxpr.outvars))
 
 
 def has_short_products(jaxpr: Any) -> bool:

@@ -13,11 +13,21 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.core import Tracer
 from jax.extend import core
 
 from .componentwise import acts_on_each_alone
 from .content import content
-from .primitives import has_bare_roots, has_short_products, intermediates, may_jump, uses
+from .primitives import (
+    has_bare_roots,
+    has_short_products,
+    has_steps,
+    intermediates,
+    may_jump,
+    uses,
+    zero_outputs,
+)
 from .rewriting import rewritten
 from .roots import Extension
 from .shards import plain_type, without_places
@@ -113,6 +123,18 @@ class Traced(eqx.Module):
 
     def acts_on_each_alone(self, position: int) -> bool:
         return acts_on_each_alone(self.program.source, position)
+
+    def is_zero(self) -> bool:
+        """Whether the result is zero for all finite inputs."""
+        zeros = [
+            not isinstance(x, Tracer) and eqx.is_inexact_array(x) and not np.any(np.asarray(x))
+            for x in self.captured
+        ]
+        return all(zero_outputs(self.program.source, zeros + [False] * len(self.input_types)))
+
+    def has_steps(self, position: int) -> bool:
+        """Whether the input leaf at `position` reaches the result through something discrete."""
+        return has_steps(self.program.source, (position,))
 
     def is_analytic(self, position: int) -> bool:
         """Whether it is one smooth formula for every value of the input leaf at `position`."""

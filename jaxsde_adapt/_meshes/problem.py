@@ -15,13 +15,15 @@ from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.sde import SDE, fixed_breakpoints, flatten, since_start
 from .._model.structure import find_band
 from .._noise.random import Key
+from .._noise.wiener import Wiener
 from .._observables.flat import Value
 from .._observables.snapshots import Dated
 from .._observables.tracing import flatten_observable
 from .._schemes.base import AbstractScheme
 from .._schemes.platen import default_scheme
+from .._steps.arrivals import arrivals_of
+from .._steps.jumping import JumpingMap
 from .._steps.state import State
-from .._steps.step_map import StepMap
 from .grid import grid_through, inner_nodes
 from .options import Adaptive, MeshKind, Uniform
 
@@ -36,12 +38,14 @@ class End(NamedTuple):
     dated: Dated
 
 
-class Problem(StepMap):
+class Problem(JumpingMap):
     nodes: Float[Array, " nodes"]
     """Those that all paths share."""
     mesh: MeshKind
     perturbation: Scalar | np.ndarray | None = None
     """A relative error put on the first and the last state, to measure what rounding does."""
+    centre: Value | np.ndarray | None = None
+    """A typical value. A path's weight multiplies only its distance from that."""
     chunk: int = eqx.field(static=True, default=1)
     """The turns that a loop with a traced count takes at a time, for which see `repeat`."""
 
@@ -51,12 +55,25 @@ class Problem(StepMap):
         # Equal shares would cancel in the difference of two components.
         return x * (1 + self.perturbation * jnp.asarray(np.cos(2.4 * np.arange(len(x))), float))
 
-    def realise(self, key: Key) -> tuple["Problem", State]:
+    def realise(self, noise: Wiener | Key) -> tuple["Problem", State]:
         """One path's problem, with its random arguments drawn, and its first state."""
-        sde, x0 = self.sde.realise(key.for_user())
-        x0 = self._perturbed(x0)
-        path = dataclasses.replace(self, sde=sde)
-        return path, path.first_state(x0)
+        wiener = noise if isinstance(noise, Wiener) else Wiener(noise, None)
+        sde, x0 = self.sde.realise(wiener.key.for_user())
+        arrivals = None if sde.jumps is None else arrivals_of(sde, wiener.key, wiener.gaps)
+        path = dataclasses.replace(self, sde=sde, arrivals=arrivals)
+        start = path.first_state(self._perturbed(x0), wiener.weight)
+        return path, start if arrivals is None else path.with_clock(start)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether only jumps move the state, and the mesh changes nothing."""
+        sde = self.sde
+        return (
+            sde.still
+            and sde.has_steady_rates
+            and sde.boundary is None
+            and not self.observable.reads_time
+        )
 
     @property
     def node_count(self) -> int:
@@ -76,6 +93,9 @@ class Problem(StepMap):
         """The observable; NaN if the state is not finite, whatever the observable makes of it."""
         state, dated = end
         value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x), dated)
+        if state.weight.size:
+            centre = 0.0 if self.centre is None else self.centre
+            value = centre + state.likelihood * (value - centre)
         return jnp.where(jnp.isfinite(state.x).all() | self.has_ended(state), value, jnp.nan)
 
 

@@ -6,6 +6,7 @@ batch, and every array is made once and updated in place. For that, a loop that 
 reads it only afterwards, for its next turn: XLA answers a read before a write with a full copy.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -319,7 +320,9 @@ def refine(
     A grid of `first_steps` steps is refined `level + 1` times.
     `level` may be traced. `capacity` must be at least `4 * first_steps * 2^level`.
     """
-    frozen, start, wiener = lax.stop_gradient((problem, start, wiener))
+    frozen, start, wiener = lax.stop_gradient(
+        (dataclasses.replace(problem, reversible=True), start, wiener)
+    )
     refiner, level = _Refiner(frozen, start, wiener, first_steps), index(level)
     work = work or Work.blank(frozen, start, capacity)
     work = optimised_loop(

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.loops import Index, choose, index, take
+from .._jax.loops import Index, choose, index, repeat, take
 from .._jax.tripwire import tripwire
 from .._model.checks import lies_outside
+from .._noise.random import Key
 from .._observables.flat import Value
 from .._schemes.base import AbstractScheme
-from .._steps.state import FAULT_MESSAGES, State
+from .._steps.jumping import JumpLog
+from .._steps.state import FAULT_MESSAGES, Fault, State
 from .dates import nodes_at
 from .footprint import MOST_DUALS
 from .indicators import final_duals, indicator, pull_back
@@ -44,6 +46,13 @@ class Solution(eqx.Module):
             `None` on a uniform mesh.
         mse_estimate: The sum of the indicators. `None` on a uniform mesh.
         finite: Whether the final state and the value are finite.
+        num_jumps: The number of jumps. This and the next five are `None` if the SDE has none.
+        jump_ts: Their times, padded with NaN. These four arrays have no derivative.
+        jump_kinds: Their places in `sde.jumps`, padded with -1.
+        jump_xs: The state just after each.
+        jump_sizes: The change of the state in each.
+        likelihood: 1, with the derivative that the rates add to a mean. `value` is multiplied by
+            it; do the same with any other function of the path that you average.
         mesh: The kind of mesh that was used.
         scheme: The scheme that was used.
     """
@@ -59,6 +68,12 @@ class Solution(eqx.Module):
     indicators: Float[Array, " nodes-1"] | None
     mse_estimate: Float[Array, ""] | None
     finite: Bool[Array, ""]
+    num_jumps: Int[Array, ""] | None
+    jump_ts: Float[Array, " max_jumps"] | None
+    jump_kinds: Int[Array, " max_jumps"] | None
+    jump_xs: PyTree
+    jump_sizes: PyTree
+    likelihood: Float[Array, ""] | None
     mesh: MeshKind
     scheme: AbstractScheme
     _fault: Int[Array, ""]
@@ -69,6 +84,7 @@ NON_FINITE = (
     "scheme=jsa.Implicit() or jsa.TamedEuler(), or take more steps; if a coefficient has a domain, "
     "clip its input, as jsa.safe_sqrt does. Pass throw=False to look at the result."
 )
+MAX_JUMPS = 1024
 _MOST_DUAL_ENTRIES = 2**31
 
 
@@ -138,14 +154,30 @@ def _duals_and_indicators(
     return duals[:, 0] if duals.shape[1] == 1 else duals, indicators
 
 
+def _jumps(problem: Problem, mesh: Mesh, states: State, key: Key, room: int) -> JumpLog:
+    """Take each step again, and note its jumps."""
+
+    def body(row: Index, log: JumpLog) -> JumpLog:
+        step = mesh.step(row)
+        parts = [problem.part(step, problem.uniforms(key, row))]
+        state = take(states, row).failing(row >= mesh.count, Fault.NONE)
+        return problem.pass_candidates(state, step, parts, log)[2] or log
+
+    column, rows = jnp.full(room + 1, jnp.nan), jnp.zeros((room + 1, problem.sde.layout.size))
+    log = repeat(body, mesh.capacity, JumpLog(column, jnp.full_like(column, -1), rows, rows))
+    return jax.tree.map(lambda rows: rows[:-1], log)
+
+
 def describe(
     problem: Problem,
     mesh: Mesh,
     states: State,
     last: State,
+    key: Key,
     inputs: Any,
     save_at: Any = None,
     throw: bool = False,
+    max_jumps: int = MAX_JUMPS,
 ) -> Solution:
     """Package a path. `last` repeats the last row of `states`, so `jit` can drop the rest.
 
@@ -172,6 +204,9 @@ def describe(
         duals, indicators = _duals_and_indicators(*lax.stop_gradient((problem, mesh, ts, states)))
         dual = None if duals is None else layout.unflatten(result(duals))
         indicators = result(indicators)
+    log = None
+    if sde.jumps is not None:
+        log = _jumps(*lax.stop_gradient((problem, mesh, states)), key, max_jumps)
     return Solution(
         x1=layout.unflatten(result(last.x)),
         value=problem.observable.layout.unflatten(value + zero),
@@ -184,6 +219,12 @@ def describe(
         indicators=indicators,
         mse_estimate=None if indicators is None else indicators.sum(),
         finite=finite & (zero == 0),
+        num_jumps=log and index(last.clock[0] + zero),
+        jump_ts=log and sde.t0 + log.ts + zero,
+        jump_kinds=log and index(log.kinds + zero),
+        jump_xs=log and layout.unflatten(log.xs + zero),
+        jump_sizes=log and layout.unflatten(log.sizes + zero),
+        likelihood=log and result(last.likelihood),
         mesh=problem.mesh,
         scheme=problem.scheme,
         _fault=fault,

@@ -10,6 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._jax.tracing import Traced
 from .._jax.unrolled import dot, each, total
+from .calls import call_at, call_user, one_real_array
+from .inputs import Inputs
+from .noise import as_flat_state
 
 Faces = Float[Array, " faces"]
 STARTS_OUTSIDE = "x0 lies outside the boundary. Start where every distance is at least 0."
@@ -110,3 +113,22 @@ class Walls(NamedTuple):
             x = x + move
             moved.append(lengths)
         return x, moved[0] + moved[1]
+
+
+def flatten_boundary(boundary: Reflect | Reset, inputs: Inputs) -> FlatBoundary:
+    state, shapes = inputs.state, []
+
+    def distance(t: Array, x: Array, args: list[Array]) -> Array:
+        output = call_at("distance", boundary.distance, t, state.unflatten(x), inputs.args(args))
+        shapes.append((distances := one_real_array("distance", output)).shape)
+        return distances
+
+    def to(t: Array, x: Array, args: list[Array]) -> Array:
+        assert isinstance(boundary, Reset)
+        point = t, state.unflatten(x), inputs.args(args)
+        return as_flat_state("to", call_user("to", "t, x, args", boundary.to, *point), state)
+
+    traced = Traced(distance, *inputs.point)
+    return FlatBoundary(
+        traced, Traced(to, *inputs.point) if isinstance(boundary, Reset) else None, shapes[0]
+    )

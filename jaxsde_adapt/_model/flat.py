@@ -16,6 +16,7 @@ from .._jax.roots import Extension
 from .._jax.tracing import Traced, lacks_forward_derivative
 from .._jax.unrolled import contract, each, total
 from .boundary import FlatBoundary, Walls
+from .jumps import FlatJumps
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
@@ -47,7 +48,9 @@ class FlatSDE(eqx.Module):
     noise: str = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
-    draws_arguments: bool = eqx.field(static=True)
+    still: bool = eqx.field(static=True)
+    """Whether there are jumps, and the drift and the diffusion are zero."""
+    jumps: FlatJumps | None
     band: Band | None = eqx.field(static=True, default=None)
     """Found only for a scheme that needs it."""
     boundary: FlatBoundary | None = None
@@ -73,7 +76,14 @@ class FlatSDE(eqx.Module):
     @property
     def has_events(self) -> bool:
         """Whether anything but the drift and the diffusion moves the state."""
-        return self.boundary is not None
+        return self.boundary is not None or self.jumps is not None
+
+    @property
+    def has_steady_rates(self) -> bool:
+        """Whether the rates stay as they are from one jump to the next."""
+        assert self.jumps is not None
+        rates, resting = self.jumps.rates, self.still and self.boundary is None
+        return not rates.reads(0) and (resting or not rates.reads(1))
 
     @property
     def is_analytic(self) -> bool:
@@ -90,7 +100,8 @@ class FlatSDE(eqx.Module):
 
     @property
     def reads_time(self) -> bool:
-        return self.drift_reads_time or self.diffusion_reads_time
+        timed_rates = self.jumps is not None and self.jumps.rates.reads(0)
+        return self.drift_reads_time or self.diffusion_reads_time or timed_rates
 
     @property
     def additive(self) -> bool:
@@ -135,15 +146,6 @@ class FlatSDE(eqx.Module):
     def has_roots(self) -> bool:
         return self._drift.program.has_roots or self._diffusion.program.has_roots
 
-    def reads_argument(self, leaf: int) -> bool:
-        """Whether the path may depend on a leaf of `args`."""
-        if self.draws_arguments:
-            return True
-        boundary = (self.boundary.distance, self.boundary.to) if self.boundary else ()
-        functions = filter(None, (self._drift, self._diffusion, *boundary))
-        x0 = Traced(lambda *inputs: self._start(*inputs)[1], self._start.input_types[0], self.args)
-        return x0.reads(1 + leaf) or any(function.reads(2 + leaf) for function in functions)
-
     def with_roots(self, negative: Extension) -> "FlatSDE":
         """The equation whose coefficients take the root of a negative number in this way."""
         drift, diffusion = self._drift.with_roots(negative), self._diffusion.with_roots(negative)
@@ -179,6 +181,13 @@ class FlatSDE(eqx.Module):
     def diffusion(self, t: Scalar, x: Vector) -> Array:
         """The diffusion in its compact form, which `apply` and `column` read."""
         return self._diffusion(*self._point(t, x))
+
+    def rates(self, t: Scalar, x: Vector) -> Float[Array, " kinds"]:
+        return jnp.zeros(0) if self.jumps is None else self.jumps.rates(*self._point(t, x))
+
+    def sizes(self, key: PRNGKeyArray, t: Scalar, x: Vector) -> Float[Array, "kinds d"]:
+        assert self.jumps is not None
+        return self.jumps.sizes(*self._point(t, x), key)
 
     def correlate(self, dw: Increment) -> Increment:
         """The user's Wiener increments, from independent ones."""

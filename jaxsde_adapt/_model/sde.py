@@ -1,8 +1,8 @@
 """The `SDE` that users write, and its translation to flat form."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -13,10 +13,12 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._jax.layout import Layout
 from .._jax.tracing import Traced
-from .boundary import STARTS_OUTSIDE, FlatBoundary, Reflect, Reset, start_slack
-from .calls import call_at, call_user, one_real_array
+from .boundary import STARTS_OUTSIDE, Reflect, Reset, flatten_boundary, start_slack
+from .calls import call_user
 from .checks import check_choice, check_instance, check_times, is_traced
 from .flat import FlatSDE
+from .inputs import Inputs, example_key
+from .jumps import Jumps, as_kinds, flatten_jumps
 from .noise import as_flat_state, check_correlation, correlation_factor, like_state, read_noise
 
 Coefficient = Callable[[Any, Any, Any], PyTree]
@@ -39,9 +41,10 @@ class SDE(eqx.Module):
             inferred for a scalar state and for the general shape.
         correlation: The m by m correlation matrix of the Wiener processes.
         calculus: `"ito"` or `"stratonovich"`.
-        breakpoints: Known times of jumps in the coefficients. They become mesh nodes. A
+        breakpoints: Known times at which a coefficient jumps. They become mesh nodes. A
             function `f(args)` gives times that differ between paths, or that have a gradient.
         boundary: A `Reflect` or a `Reset`.
+        jumps: One `Jumps`, or a sequence of them.
 
     Example:
         >>> sde = jsa.SDE(lambda t, x, k: -k * x, lambda t, x, k: 0.3, x0=1.0, t1=2.0, args=0.5)
@@ -61,6 +64,7 @@ class SDE(eqx.Module):
     calculus: str = eqx.field(static=True)
     breakpoints: Any
     boundary: Reflect | Reset | None
+    jumps: tuple[Jumps, ...]
 
     def __init__(
         self,
@@ -77,6 +81,7 @@ class SDE(eqx.Module):
         calculus: Literal["ito", "stratonovich"] = "ito",
         breakpoints: Any = (),
         boundary: Reflect | Reset | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> None:
         check_choice("noise", noise, ("diagonal", "scalar", "general", None))
         check_choice("calculus", calculus, ("ito", "stratonovich"))
@@ -89,22 +94,9 @@ class SDE(eqx.Module):
         if not callable(breakpoints):
             breakpoints = check_times("breakpoints", breakpoints, self.t0, self.t1)
         check_instance("boundary", boundary, Reflect | Reset | None, "jsa.Reflect(distance)")
-        self.breakpoints, self.boundary = breakpoints, boundary
+        self.breakpoints, self.boundary, self.jumps = breakpoints, boundary, as_kinds(jumps)
         # Tracing the functions finds their faults now, not at the first solve.
         _check_start(flatten(self)[0])
-
-
-class Inputs(NamedTuple):
-    """How to turn flat inputs back into those that the user's functions take."""
-
-    state: Layout
-    example_args: list[Any]
-    args: Callable[[list[Array]], Any]
-
-    @property
-    def point(self) -> tuple[Any, Any, list[Any]]:
-        """Stand-ins for a time, a flat state and the arguments."""
-        return example(), example(self.state.size), self.example_args
 
 
 def _interval(t0: Any, t1: Any) -> tuple[Any, Any]:
@@ -159,29 +151,10 @@ def _check_start(sde: FlatSDE) -> None:
     """A start that is traced, or outside only by chance, makes its path fail instead."""
     if sde.boundary is None or is_traced((sde, jnp.zeros(()))):
         return
-    path, x0 = sde.realise(_example_key())
+    path, x0 = sde.realise(example_key())
     assert path.walls is not None
     if not np.all((distances := path.walls.distance(jnp.zeros(()), x0)) >= -start_slack(x0)):
         raise ValueError(f"{STARTS_OUTSIDE} Its distances are {distances}.")
-
-
-def _flatten_boundary(boundary: Reflect | Reset, inputs: Inputs) -> FlatBoundary:
-    state, shapes = inputs.state, []
-
-    def distance(t: Array, x: Array, args: list[Array]) -> Array:
-        output = call_at("distance", boundary.distance, t, state.unflatten(x), inputs.args(args))
-        shapes.append((distances := one_real_array("distance", output)).shape)
-        return distances
-
-    def to(t: Array, x: Array, args: list[Array]) -> Array:
-        assert isinstance(boundary, Reset)
-        point = t, state.unflatten(x), inputs.args(args)
-        return as_flat_state("to", call_user("to", "t, x, args", boundary.to, *point), state)
-
-    traced = Traced(distance, *inputs.point)
-    return FlatBoundary(
-        traced, Traced(to, *inputs.point) if isinstance(boundary, Reset) else None, shapes[0]
-    )
 
 
 def _with_moving_breakpoints(flat: FlatSDE, function: Any, inputs: Inputs) -> FlatSDE:
@@ -195,7 +168,7 @@ def _with_moving_breakpoints(flat: FlatSDE, function: Any, inputs: Inputs) -> Fl
 
     traced = Traced(times, inputs.example_args)
     flat = dataclasses.replace(flat, moving_breakpoints=traced, moving=counts[0])
-    return dataclasses.replace(flat, breakpoints=flat.realise(_example_key())[0].breakpoints)
+    return dataclasses.replace(flat, breakpoints=flat.realise(example_key())[0].breakpoints)
 
 
 def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
@@ -217,7 +190,7 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
         found["inputs"] = Inputs(Layout.of(x0), examples, rebuild_drawn)
         return drawn, Layout.of(x0).flatten(x0)
 
-    traced_start = Traced(start, jax.eval_shape(_example_key), leaves)
+    traced_start = Traced(start, jax.eval_shape(example_key), leaves)
     inputs: Inputs = found["inputs"]
     state = inputs.state
 
@@ -251,18 +224,10 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
         noise=noise,
         noise_size=noise_size,
         stratonovich=sde.calculus == "stratonovich",
-        draws_arguments=sde.sample_args is not None,
-        boundary=sde.boundary and _flatten_boundary(sde.boundary, inputs),
+        jumps=flatten_jumps(sde.jumps, inputs) if sde.jumps else None,
+        still=bool(sde.jumps) and traced_drift.is_zero() and traced_diffusion.is_zero(),
+        boundary=sde.boundary and flatten_boundary(sde.boundary, inputs),
     )
     if callable(sde.breakpoints):
         flat = _with_moving_breakpoints(flat, sde.breakpoints, inputs)
     return flat, inputs
-
-
-def example(*shape: int) -> Any:
-    """A stand-in for a float array, to trace with."""
-    return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-
-
-def _example_key() -> PRNGKeyArray:
-    return jr.key(0, impl="threefry2x32")

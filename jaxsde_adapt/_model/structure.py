@@ -17,7 +17,7 @@ from .._jax.tracing import Traced, lacks_forward_derivative
 from .._jax.unrolled import UNROLL
 from .checks import is_traced
 from .flat import Band, FlatSDE, Scalar, Vector
-from .sde import example
+from .inputs import example
 
 _COLUMNS = 256  # of the Jacobian at a time
 

@@ -32,6 +32,7 @@ class Stream(enum.IntEnum):
     EXTREME = 4
     ARGUMENTS = 5
     SCRAMBLE = 6
+    JUMPS = 7
 
 
 def word(value: Any) -> Word:
@@ -107,6 +108,14 @@ class Key(NamedTuple):
         """Uniform numbers strictly between 0 and 1."""
         # Fused into a loop whose every turn repeats it, the hash takes LLVM exponential time.
         return materialise(((self.bits(stream, counter, size) >> 9).astype(float) + 0.5) * 2.0**-23)
+
+    def halves(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The key's own two words, as a standard exponential number and a uniform one."""
+        first, second = (
+            (lax.bitcast_convert_type(bits >> 9, jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+            for bits in self
+        )
+        return materialise(-jnp.log(first).astype(float)), materialise(second.astype(float))
 
     def for_user(self) -> PRNGKeyArray:
         """A JAX key for `sample_args` and a random `x0`."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.roots import root
-from .._model.flat import Increment
+from .._model.flat import Increment, Scalar
 from .._schemes.step import Step
 from .random import Key, Stream
 
@@ -27,6 +27,10 @@ class Wiener(NamedTuple):
     skeleton: Float[Array, "steps m"] | None
     scale: Any = 1.0
     """Amplifies the noise, to find out whether an observable can vary at all."""
+    gaps: Float[Array, " early"] | None = None
+    """Quasi-random normals for the times of the first jumps."""
+    weight: Scalar | None = None
+    """The likelihood ratio, if the skeleton was drawn from another law."""
 
     def normals(self, stream: Stream, counter: Any, size: int) -> Increment:
         return self.scale * self.key.normals(stream, counter, size)

@@ -14,7 +14,7 @@ from .._jax.tracing import Traced
 from .._model.boundary import Walls
 from .._model.calls import call_at, one_real_array
 from .._model.flat import Scalar, Vector
-from .._model.sde import example
+from .._model.inputs import example
 from .bridges import Gauge, Part, Segment
 
 Function = Callable[..., PyTree]

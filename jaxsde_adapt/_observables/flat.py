@@ -85,6 +85,17 @@ class FlatObservable(eqx.Module):
         """Whether a distance or a statistic reads the time, and can be discontinuous in it."""
         return "along" in self.methods and self.methods["along"].may_jump((0,))
 
+    @property
+    def reads_time(self) -> bool:
+        """Whether a distance or a statistic does, between the dates."""
+        return "along" in self.methods and self.methods["along"].reads(0)
+
+    def reads_argument(self, leaf: int, count: int) -> bool:
+        """Whether it may read this one of the `count` leaves of a path's arguments."""
+        return any(
+            each.reads(len(each.input_types) - 2 - count + leaf) for each in self.methods.values()
+        )
+
     def warn_if_piecewise_constant(self) -> None:
         """Warn if the value reads the final state, but its derivative in it is always zero."""
         finish = self.methods["finish"]

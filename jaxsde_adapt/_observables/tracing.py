@@ -14,7 +14,8 @@ from .._jax.tracing import Traced, programs
 from .._model.boundary import Walls
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
-from .._model.sde import SDE, Inputs, example, since_start
+from .._model.inputs import Inputs, example
+from .._model.sde import SDE, since_start
 from .barrier import AbstractStopped
 from .base import AbstractObservable, Context, as_observable
 from .bridges import Part, Segment

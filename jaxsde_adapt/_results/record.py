@@ -34,6 +34,12 @@ class Record:
     """The meshes and schemes that the run has left, as pairs."""
     timed_exits: bool = False
     """Whether exits are dated within their steps. If a file lacks this, they are at the middle."""
+    centre: tuple[float, ...] | None = None
+    """`Problem.centre`, if paths are weighted. It is empty until a pilot has found it."""
+
+    def restart(self, **changes: Any) -> None:
+        """Set the samples aside, to draw as many again of a problem that has changed."""
+        vars(self).update(changes, tallies=[], fingerprint=np.zeros(0))
 
     def copy(self) -> "Record":
         """One that stays as it is while the run goes on."""

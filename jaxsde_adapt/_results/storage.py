@@ -55,6 +55,7 @@ _OPTIONAL = {
     "abandoned": [],
     "log_size": None,
     "lifetimes": 1,
+    "centre": None,
     "componentwise": False,
     "timed_exits": False,
 }

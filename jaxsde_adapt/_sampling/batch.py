@@ -13,7 +13,7 @@ from .._jax.optimised_loop import Mode
 from .._meshes.options import Adaptive
 from .._meshes.problem import Problem
 from .._meshes.refine import Work
-from .._noise.random import Key, Word
+from .._noise.random import Key, Word, word
 from .._noise.wiener import Wiener
 from .hierarchy import draw
 from .level import Coupled, couple
@@ -44,7 +44,8 @@ def shared_work(problem: Problem, key: Key, shape: Shape) -> Work | None:
     """Arrays for one batch after another to refine in."""
     if not isinstance(problem.mesh, Adaptive) or shape.mode is Mode.REVERSE:
         return None
-    work = Work.blank(*problem.realise(key), shape.capacity)
+    wiener = draw(problem, key, shape.quasi, 0, 0, word(0), word(0))
+    work = Work.blank(*problem.realise(wiener), shape.capacity)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (shape.paths, *leaf.shape)), work)
 
 

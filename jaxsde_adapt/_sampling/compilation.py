@@ -23,7 +23,7 @@ _KEPT_KERNELS = 64
 # Each thread has a batch of its own, and splitting its small operations further only costs time.
 CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
-Inputs = tuple[Problem, Key]
+KernelInputs = tuple[Problem, Key]
 
 _kernels: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
 
@@ -37,7 +37,7 @@ if hasattr(os, "register_at_fork"):  # A child has the pools, but not their thre
     os.register_at_fork(after_in_child=thread_pool.cache_clear)
 
 
-def lower(inputs: Inputs, shape: Shape, devices: Devices) -> Any:
+def lower(inputs: KernelInputs, shape: Shape, devices: Devices) -> Any:
     """A kernel that maps its inputs to summaries and work arrays.
 
     Those are the leaves of `inputs`, the scale of the noise, a job a device, and the work arrays.
@@ -70,7 +70,7 @@ def lower(inputs: Inputs, shape: Shape, devices: Devices) -> Any:
     )
 
 
-def kernel(inputs: Inputs, shape: Shape, devices: Devices) -> Future[Any]:
+def kernel(inputs: KernelInputs, shape: Shape, devices: Devices) -> Future[Any]:
     """The compiled kernel, from the cache or on its way."""
     leaves, structure = jax.tree.flatten(inputs)
     key = (structure, tuple(map(jax.typeof, leaves)), shape, devices)

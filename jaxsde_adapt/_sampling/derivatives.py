@@ -36,7 +36,9 @@ def best_mode(problem: Problem, free: PyTree) -> Mode:
     """Forward mode stores nothing, so it also needs no kernel of its own for each level."""
     if any(program.only_reverses for program in programs(problem)):
         return Mode.REVERSE
-    if problem.sde.moving:  # Both paths of a sample take their steps from the fine one's grid.
+    # Moving breakpoints make both paths take their steps from the fine one's grid, and jumps are
+    # differentiated in forward mode in any case.
+    if problem.sde.moving or problem.sde.jumps is not None:
         return Mode.FORWARD
     few = Layout.of(free).size <= _FORWARD_PASSES * problem.observable.layout.size
     return Mode.FORWARD if few else Mode.REVERSE

@@ -11,6 +11,7 @@ from .._meshes.problem import Problem
 from .._noise.random import Key, Stream, Word, word
 from .._noise.sobol import BITS, sobol_normals
 from .._noise.wiener import MOST_SOBOL_DIMENSIONS, Wiener, skeleton_steps
+from .._steps.arrivals import EARLY
 
 BLOCK = 2**BITS
 """Sample `i` is point `i // REPLICATES` of replicate `i % REPLICATES`. Points come in blocks of
@@ -61,13 +62,16 @@ def draw(
     replicate_key = key.child(level, replicate).child(block, 0)
     path_key = replicate_key.child(point, word(2**31 - 1))
     size = problem.sde.noise_size
-    steps = skeleton_steps(first_steps(problem), size) if quasi else 0
-    if not steps:
+    steps = skeleton_steps(first_steps(problem), size) if quasi and not problem.sde.still else 0
+    early = EARLY if quasi and problem.sde.jumps and problem.sde.has_steady_rates else 0
+    if not steps + early:
         return Wiener(path_key, None)
-    dimensions = min(steps * size, MOST_SOBOL_DIMENSIONS)
-    needed = _needed_dimensions(problem, level, dimensions)
-    normals = sobol_normals(replicate_key, point, dimensions, needed)
+    dimensions = min(steps * size, MOST_SOBOL_DIMENSIONS - early)
+    needed = early + _needed_dimensions(problem, level, dimensions)
+    normals = sobol_normals(replicate_key, point, early + dimensions, needed)
+    gaps, normals = jnp.moveaxis(normals[:early], 0, -1) if early else None, normals[early:]
     if rest := steps * size - dimensions:
         further = lax.map(functools.partial(path_key.normal, Stream.SKELETON, 0), jnp.arange(rest))
         normals = jnp.concatenate([normals, further])
-    return Wiener(path_key, jnp.moveaxis(normals, 0, -1).reshape(*normals.shape[1:], steps, size))
+    skeleton = jnp.moveaxis(normals, 0, -1).reshape(*normals.shape[1:], steps, size)
+    return Wiener(path_key, skeleton if steps else None, gaps=gaps)

@@ -23,6 +23,7 @@ from .._model.flat import Increment, Scalar
 from .._noise.wiener import Wiener
 from .._observables.flat import Value
 from .._schemes.step import Step
+from .._statistics.sample_sizes import rare_jumps
 from .._steps.state import State
 from .hierarchy import first_steps, is_antithetic, level_steps
 
@@ -35,6 +36,7 @@ class Coupled(NamedTuple):
     fine: Value
     coarse: Value
     steps: Scalar
+    """With one more for each candidate for a jump."""
     floor: FloorError
     log_size: Scalar
     """The logarithm of how far the fine path's state has grown, once that is far."""
@@ -42,9 +44,21 @@ class Coupled(NamedTuple):
     """The arrays that were lent for refinement, if any."""
 
 
+def as_sampled(problem: Problem, mode: Mode) -> Problem:
+    """The problem whose paths are weighted and summed, and are never shown."""
+    if problem.sde.jumps is None:
+        return problem
+    least = rare_jumps(problem.sde.jumps.kinds)
+    return dataclasses.replace(problem, least_jumps=least, reversible=mode is Mode.REVERSE)
+
+
 class _Path(NamedTuple):
     problem: Problem
     start: State
+
+    @classmethod
+    def of(cls, problem: Problem, wiener: Wiener, mode: Mode) -> "_Path":
+        return cls(*as_sampled(problem, mode).realise(wiener))
 
     @property
     def dates(self) -> DateRecorder:
@@ -65,8 +79,8 @@ def couple(
     gradient of each path. `level` may be traced. `capacity` bounds the steps of an adaptive mesh,
     and in reverse mode those of a traced level.
     """
-    fine = _Path(*problems[0].realise(wiener.key))
-    coarse = fine if problems[1] is problems[0] else _Path(*problems[1].realise(wiener.key))
+    fine = _Path.of(problems[0], wiener, mode)
+    coarse = fine if problems[1] is problems[0] else _Path.of(problems[1], wiener, mode)
     if isinstance(fine.problem.mesh, Adaptive):
         sample = _couple_adaptive(fine, coarse, wiener, level, capacity, mode, work)
     else:
@@ -95,7 +109,7 @@ def _couple_adaptive(
         # Level 0 takes no coarse steps: a NaN in a discarded path would still reach the gradient.
         return dataclasses.replace(mesh, count=mesh.count * index(level > 0))
 
-    if fine.problem.watchers:
+    if fine.problem.watchers and fine.problem.sde.jumps is None:
         pair = meshes.coarse, above_level_0(meshes.fine)
         end = final_state_watched_finely(coarse.dates, coarse.start, *pair, wiener.key, mode)
     else:
@@ -106,7 +120,10 @@ def _couple_adaptive(
         fine.problem.value(fine_end),
         coarse.problem.value(choose(level > 0, end, fine_end)),
     )
-    steps, size = meshes.fine.count.astype(float), _log_size(fine.start, fine_end.state)
+    steps, size = (
+        meshes.fine.count.astype(float) + fine_end.state.clock[1:2].sum(),
+        _log_size(fine.start, fine_end.state),
+    )
     return Coupled(*values, steps, meshes.floor, size, work and meshes.work)
 
 
@@ -221,7 +238,7 @@ def _couple_uniform(
     return Coupled(
         value,
         coarse_value,
-        jnp.asarray(source.size, float) if lived is None else lived,
+        (jnp.asarray(source.size, float) if lived is None else lived) + twins[0].clock[1:2].sum(),
         FloorError(zero, zero),
         _log_size(start, twins[0]),
     )

@@ -17,7 +17,7 @@ from .._meshes.solution import Solution, describe
 from .._noise.random import Key, word
 from .._statistics.tally import REPLICATES
 from .hierarchy import BLOCK, draw, level_steps
-from .level import couple, level_meshes
+from .level import as_sampled, couple, level_meshes
 
 
 class LevelSample(eqx.Module):
@@ -51,12 +51,12 @@ def _sample(
     fine, coarse, *_ = couple(
         (problem, problem), wiener, level, 2 * level_steps(problem, level), Mode.REVERSE
     )
-    realised, start = problem.realise(wiener.key)
+    realised, start = as_sampled(problem, Mode.REVERSE).realise(wiener)
     shown = dataclasses.replace(realised, goes_on=True)
 
     def path(mesh: Mesh) -> Solution:
         states = all_states(shown, start, mesh, wiener.key)
-        return describe(realised, mesh, states, take(states, mesh.capacity), problem)
+        return describe(realised, mesh, states, take(states, mesh.capacity), wiener.key, problem)
 
     coarse_mesh, fine_mesh = level_meshes(realised, start, wiener, level)
     zero = tripwire(~jnp.isfinite(fine - coarse).all(), problem)

@@ -19,7 +19,7 @@ from .._meshes.problem import Problem, chunk_for
 from .._meshes.refine import Work
 from .._noise.random import Key
 from .._statistics.tally import REPLICATES, Tally
-from .compilation import Inputs, kernel, thread_pool
+from .compilation import KernelInputs, kernel, thread_pool
 from .derivatives import best_mode, directions, parameters
 from .devices import Devices, replicate, spans_processes, without_nan_checks
 from .hierarchy import BLOCK, level_cost
@@ -69,9 +69,11 @@ class Sampler:
             deadline if alone else math.inf,
         )
         self.seconds, self.cost = 0.0, 0.0
+        self.jump_cost = 0.0
+        """What the jumps add to the cost of a sample, once that is known."""
         self._idle: dict[Any, list[Work | None]] = {}
         self._dtype, self._step_cost = problem.sde.duration.dtype, relative_step_cost(problem)
-        self._inputs: Inputs = replicate((self.problem, key), devices)
+        self._inputs: KernelInputs = replicate((self.problem, key), devices)
         self._leaves = jax.tree.leaves(self._inputs)
         self._kernels: dict[Shape, Future[Any]] = {}
         self._level_cost = functools.cache(functools.partial(level_cost, problem))
@@ -86,6 +88,9 @@ class Sampler:
             )
         )
 
+    def _cost(self, level: int) -> float:
+        return self._level_cost(level) + self.jump_cost
+
     def shares_kernel(self, span: Span, other: Span) -> bool:
         """Whether one compilation serves both spans on a CPU. No platform changes the answer."""
         return self._preferred_shape(span, "cpu") == self._preferred_shape(other, "cpu")
@@ -99,7 +104,7 @@ class Sampler:
     def _pieces(self, span: Span, shape: Shape) -> Iterator[tuple[Span, list[np.ndarray]]]:
         """Cut a span into pieces. A piece has a job a device, for each group of replicates."""
         count, on_cpu = len(self.devices), self.machine.platform == "cpu"
-        cost = shape.paths * self._level_cost(span.level) * self._step_cost
+        cost = shape.paths * self._cost(span.level) * self._step_cost
         shared = -(-(span.stop - span.start) // (shape.width * count * self.machine.threads))
         affordable = int(_JOB_COST * (1 if on_cpu else 64) / cost)
         size, start = shape.width * max(min(affordable, shared, MOST_BATCHES), 1), span.start
@@ -178,7 +183,7 @@ class Sampler:
         summaries, seconds = zip(*map(self._wait, jobs), strict=True)
         tally = to_tally(list(summaries), span.start // BLOCK)
         self.seconds += sum(seconds) / self.machine.threads
-        self.cost += tally.moments.samples * self._level_cost(span.level)
+        self.cost += tally.moments.samples * self._cost(span.level)
         return span, tally
 
     def tallies(

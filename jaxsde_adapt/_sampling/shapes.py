@@ -71,7 +71,7 @@ def _needs_own_kernel(problem: Problem, points: int, mode: Mode, platform: str) 
         return False
     heavy = points > _MANY_POINTS or is_large(problem) or problem.observable.dates.size > 0
     heavy |= problem.observable.stops
-    return platform != "cpu" or (mode is Mode.REVERSE and heavy)
+    return platform != "cpu" or problem.is_exact or (mode is Mode.REVERSE and heavy)
 
 
 def streaming_shape(

@@ -87,7 +87,9 @@ def bound(
         extrapolated[k:][
             diverging_derivatives(differences.size[:, k:], coarsest[k:], model.octaves)
         ] = np.inf
-        if top < max(first + WINDOW, model.least_level):
+        if not model.window:
+            extrapolated[:] = 0
+        elif top < max(first + WINDOW, model.least_level):
             extrapolated[:] = np.inf
 
         remembered = np.zeros_like(extrapolated)

@@ -9,7 +9,7 @@ from .bound import Bound
 from .level_model import LevelModel
 from .rates import SIGNIFICANT, WINDOW
 from .request import NoGradient, SampleRequest, deepen
-from .tally import DIFFERENCE, FINE
+from .tally import DIFFERENCE, FINE, REPLICATES
 from .tolerance import excess, worst_of
 
 _GROWTH = 8  # the most that a level's samples grow in one round
@@ -31,6 +31,8 @@ def improve(
             "pathwise estimate. That happens for the position of a singularity. Give that "
             "parameter grad_tol=inf, and use finite differences of the value for it."
         )
+    if not model.window:
+        return _more_of_one_level(known, int(drawn[0]), model, tolerance)
     means = np.abs(known.levels.mean[:, DIFFERENCE])
     margins = SIGNIFICANT * np.sqrt(known.levels.mean_variance[:, DIFFERENCE])
     measured, sure = means[-1] > margins[-1], known.decay.bias(np.maximum(means - margins, 0))
@@ -61,6 +63,16 @@ def improve(
     return SampleRequest(known.base, (drawn * (1 + doubled)).tolist(), forecast)
 
 
+def _more_of_one_level(
+    known: Bound, drawn: int, model: LevelModel, tolerance: np.ndarray
+) -> SampleRequest:
+    room = np.maximum(tolerance - known.bias, tolerance / 20)
+    points = drawn * min(1.04 * excess(known.quantile * known.std_error, room), 1e12) ** 2
+    points = max(points, 1.125 * drawn)
+    forecast = Allocation(0, np.array([points]), REPLICATES * (points - drawn) * model.costs[0])
+    return _approach(forecast._replace(points=np.ceil(forecast.points)), np.array([drawn]), model)
+
+
 def _approach(plan: Allocation, drawn: np.ndarray, model: LevelModel) -> SampleRequest:
     """Come at large counts from below, since Sobol points often do better than was forecast."""
     points = np.concatenate([drawn, model.pilots[len(drawn) : len(plan.points)]])
@@ -68,7 +80,7 @@ def _approach(plan: Allocation, drawn: np.ndarray, model: LevelModel) -> SampleR
     far = np.any(plan.points > 2 * points)
     wanted = np.maximum(points, halfway if far else plan.points)[: len(drawn) + 2]
     return SampleRequest(
-        min(plan.base, len(wanted) - WINDOW), [int(count) for count in wanted], plan
+        min(plan.base, len(wanted) - max(model.window, 1)), [int(count) for count in wanted], plan
     )
 
 

@@ -39,8 +39,13 @@ class LevelModel:
     """Whether the observable takes the path within a step as a Brownian bridge."""
 
     @property
+    def window(self) -> int:
+        """The levels above the base that a bound on the bias needs. One level alone is exact."""
+        return WINDOW if len(self.steps) > 1 else 0
+
+    @property
     def octaves(self) -> float:
-        return float(np.log2(self.steps[1] / self.steps[0]))
+        return 1.0 if not self.window else float(np.log2(self.steps[1] / self.steps[0]))
 
     def cost_of(self, tallies: list[Tally]) -> float:
         """The modelled time that these samples took."""

@@ -30,3 +30,12 @@ def failure_recheck(tallies: list[Tally], *, times: int = 16) -> int:
 def rare_event_samples(model: LevelModel, base: int, *, cost: float = 3e6) -> float:
     """However loose the tolerance, ask for the samples that so many scalar Euler steps buy."""
     return 0 if model.fixed_pilot else cost / model.step_cost / model.costs[base]
+
+
+@guard(
+    assumes="The samples meet every kind of jump that matters.",
+    on_failure="A rare kind is sampled more often, and its paths are weighted down.",
+)
+def rare_jumps(kinds: int, *, each: float = 1 / 128, together: float = 1 / 32) -> float:
+    """The least number of jumps that a kind with a positive rate is to have on a mean path."""
+    return min(each, together / kinds)

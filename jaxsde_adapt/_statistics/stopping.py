@@ -11,7 +11,6 @@ from .bias import first_stable
 from .bound import Bound, bound
 from .improvement import improve
 from .level_model import LevelModel
-from .rates import WINDOW
 from .request import Failure, NoVariance, SampleRequest, deepen
 from .sample_sizes import affordable, failure_recheck, kurtosis_samples, rare_event_samples
 from .tally import FINE, REPLICATES, Tally
@@ -42,7 +41,7 @@ class StoppingRule:
         )
 
     def first_request(self) -> SampleRequest:
-        top = max(self.model.least_level, (self.model.base_level or 0) + WINDOW)
+        top = max(self.model.least_level, (self.model.base_level or 0) + self.model.window)
         why = "A short feature in time, or a very fast mode of the drift, needs fine steps"
         return deepen(self.model, 0, [], top, why)
 
@@ -56,9 +55,13 @@ class StoppingRule:
         if len(tallies) <= self.model.least_level:
             why = "Finer levels show a narrow feature that the coarse ones miss"
             return deepen(self.model, base, drawn, self.model.least_level, why)
-        if len(tallies) <= known.first + WINDOW:
+        if len(tallies) <= known.first + self.model.window:
             return deepen(
-                self.model, base, drawn, known.first + WINDOW, "The coarse levels blow up"
+                self.model,
+                base,
+                drawn,
+                known.first + self.model.window,
+                "The coarse levels blow up",
             )
         if (wanted := self._see_tails(tallies, base)) != drawn:
             return SampleRequest(base, wanted)

@@ -49,9 +49,15 @@ class StepMap(eqx.Module):
         """Whether the path within a step is taken as a bridge, with the diffusion as a matrix."""
         return self.observable.reads_columns or self.sde.faces > 0
 
-    def first_state(self, x0: Vector) -> State:
-        sde = self.sde
-        state = State(x0, self.observable.start(sde, x0), jnp.zeros(int(sde.has_events)))
+    def first_state(self, x0: Vector, weight: Scalar | None) -> State:
+        sde, none = self.sde, jnp.zeros(0)
+        state = State(
+            x0, self.observable.start(sde, x0), jnp.zeros(int(sde.has_events)), none, none
+        )
+        if weight is not None or sde.jumps is not None:
+            state = state._replace(
+                weight=jnp.stack([1.0 if weight is None else weight, jnp.zeros(())])
+            )
         if sde.walls is None:
             return state
         outside = jnp.any(sde.walls.distance(jnp.zeros(()), x0) < -start_slack(x0))
@@ -91,12 +97,26 @@ class StepMap(eqx.Module):
             barred |= jnp.any(walls.distance(t, x) < 0)
         return jnp.where(barred, left, x)
 
+    def resting(self, step: Step, x: Vector) -> Segment:
+        """A step in which the state stays at `x`."""
+        sde, columns = self.sde, jnp.zeros((self.sde.noise_size, len(x)))
+        turns = (
+            jnp.zeros((len(columns), *columns.shape))
+            if self.observable.stops and sde.has_turns
+            else None
+        )
+        return Segment(
+            *step, x, x, jnp.zeros_like(x), columns, turns, *step.ends(sde), jnp.zeros(sde.faces)
+        )
+
     def segment(self, step: Step, x: Vector, times: Times | None = None) -> Segment:
         """Solve over one step, as if there were no events.
 
         A stage of the scheme that falls outside the domain reads the coefficients at `x` instead.
         """
         sde, ends = self.sde, step.ends(self.sde)
+        if sde.still:
+            return self.resting(step, x)
         if times is None:
             times = self.scheme.times(sde, step, x)
         if (self.observable.stops or sde.faces) and not sde.is_analytic:
@@ -167,7 +187,7 @@ class StepMap(eqx.Module):
         """
         segment, seen = self.segment(step, state.x, times), self.unseen(state)
         if len(parts) > 1:
-            seen, chosen = self.focus(state, segment, parts[0].uniforms)
+            seen, chosen = self.focus(state, segment, parts[-1].uniforms)
             parts = [part._replace(watched=chosen) for part in parts]
         for part in parts:
             seen = self.watch(seen, segment, part)

@@ -187,7 +187,7 @@ def the_chance_of_a_discrete_draw():
     )
 
 
-@case("moving_resets", lambda _: np.zeros(1, bool), pytest.mark.slow)
+@case("discrete_events", lambda _: {}, pytest.mark.slow)
 def a_count_of_resets_that_a_tiny_parameter_moves():
     """Without noise to speak of, the count is the distance travelled, rounded down."""
     reset = jsa.Reset(lambda x, mu: 1 - x[0], lambda t, x, mu: x + jnp.array([-1.0, 1.0]))
