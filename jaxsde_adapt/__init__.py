@@ -6,6 +6,7 @@ from ._api.convergence import ConvergenceTest, convergence_test
 from ._api.estimate import estimate
 from ._api.expectation import expectation
 from ._api.plots import plot_convergence, plot_path
+from ._api.quantile import quantile, tail_mean
 from ._api.sample_level import sample_level
 from ._api.solve import solve
 from ._jax.roots import safe_sqrt
@@ -72,8 +73,10 @@ __all__ = [
     "paper_settings",
     "plot_convergence",
     "plot_path",
+    "quantile",
     "safe_sqrt",
     "sample_level",
     "save",
     "solve",
+    "tail_mean",
 ]

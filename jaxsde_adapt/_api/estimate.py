@@ -29,11 +29,12 @@ from .._results.plan import Plan, RandomizedPlan, check_plan
 from .._sampling.batch import noise, solve_batch
 from .._sampling.derivatives import best_mode, forward_jacobian
 from .._sampling.devices import Devices, check_devices, on_each
-from .._sampling.hierarchy import BLOCK, level_steps
+from .._sampling.hierarchy import BLOCK, level_steps, with_importance
 from .._sampling.machine import Machine
 from .._sampling.shapes import Shape, default_width, fitted
 from .._statistics.tally import REPLICATES
 from .gradient_warnings import warn_if_differentiated
+from .transforms import apply_transform
 
 _SHARED_LEVELS = 4  # adaptive levels that share one compiled batch
 _CENTRE_SAMPLES = 64
@@ -53,6 +54,7 @@ def estimate(
     key: PRNGKeyArray,
     plan: Plan | RandomizedPlan,
     *,
+    transform: Callable[[PyTree], PyTree] | None = None,
     devices: Sequence[Any] | None = None,
     throw: bool = False,
 ) -> PyTree:
@@ -65,8 +67,9 @@ def estimate(
         sde: The equation.
         observable: `g(x, args)` or a path observable.
         key: A PRNG key. With the key and the plan of an `expectation`, the value is the same,
-            unless dates are traced; write those with NumPy.
+            unless the SDE has jumps, or dates are traced; write those with NumPy.
         plan: `result.plan`, or one written by hand.
+        transform: A function to apply to the means, as for `expectation`.
         devices: Devices to spread the batches over. By default the call runs where its inputs are.
         throw: Whether a path that is not finite raises an error, which takes a host callback.
             Otherwise such a path makes the estimate and its derivatives NaN.
@@ -83,7 +86,8 @@ def estimate(
     devices = None if devices is None else check_devices(devices)
     problem = pose(sde, observable, plan.mesh, plan.scheme)
     warn_if_differentiated(problem)
-    return _estimate(problem, check_key(key), plan, devices, throw)
+    means = _estimate(problem, check_key(key), plan, devices, throw)
+    return means if transform is None else apply_transform(transform, means)
 
 
 @entry_point
@@ -94,7 +98,9 @@ def _estimate(
     devices: Devices | None,
     throw: bool,
 ) -> PyTree:
-    if problem.sde.jumps is not None:
+    if isinstance(plan, Plan) and plan.importance is not None:
+        problem = jax.tree.map(jnp.asarray, with_importance(problem, plan.importance))
+    elif problem.sde.jumps is not None:
         problem = _centred(problem, Key.of(key), plan)
     if problem.observable.layout.size == 1:
         value = _one_value(problem, Key.of(key), plan=plan, devices=devices)

@@ -1,10 +1,11 @@
 """`expectation`: a value to a tolerance."""
 
+import functools
 import math
 import pathlib
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
@@ -25,6 +26,7 @@ from .._meshes.problem import pose
 from .._model.checks import check_between, check_count, check_instance, check_key, is_traced
 from .._model.sde import SDE
 from .._noise.random import Key
+from .._readouts.quantiles import Quantiles
 from .._results import storage
 from .._results.gradients import gradient_layout
 from .._results.record import Record
@@ -34,10 +36,20 @@ from .._sampling.devices import Devices, check_devices, gather, leads
 from .._schemes.base import AbstractScheme
 from .._statistics.level_model import MOST_STEPS
 from .._statistics.rates import WINDOW
+from .._statistics.readout import Readout
 from .._statistics.request import Failure, NoGradient
 from .host import TRACED, in_host_loop
+from .transforms import read_transform
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+class AskedQuantiles(NamedTuple):
+    """What `quantile` and `tail_mean` pass as the observable."""
+
+    observable: Any
+    readout: Quantiles
+    layout: Layout
 
 
 @in_host_loop
@@ -48,6 +60,7 @@ def expectation(
     *,
     tol: PyTree = None,
     rtol: PyTree = None,
+    transform: Callable[[PyTree], PyTree] | None = None,
     confidence: float = 0.95,
     mesh: MeshKind | None = None,
     scheme: AbstractScheme | None = None,
@@ -75,6 +88,8 @@ def expectation(
         key: A PRNG key. The same key gives the same result.
         tol: The absolute tolerance: a number, or a pytree with one for each part.
         rtol: The relative tolerance, likewise. With both, the looser one counts.
+        transform: A smooth JAX function of the means, which are shaped like the observable. The
+            value, the tolerance, the bound and the gradient are then those of this function.
         confidence: The probability with which each entry's bound should hold.
         mesh: By default the library chooses, from the coefficients and from pilots.
         scheme: Likewise. `result.message` says what was chosen, and why.
@@ -102,7 +117,16 @@ def expectation(
         >>> print(f"{result.value:.2f}", result.error <= 1e-3)
         2.72 True
     """
-    problem, own_key = pose(sde, observable, mesh, scheme), check_key(key)
+    asked = observable if isinstance(observable, AskedQuantiles) else None
+    posed = functools.partial(
+        pose,
+        sde,
+        asked.observable if asked else observable,
+        mesh,
+        scheme,
+        quantiles=asked.layout.size if asked else 0,
+    )
+    problem, own_key = posed(), check_key(key)
     if is_traced(problem):
         raise TypeError(TRACED)
     problem, own_key = unplaced((problem, own_key))
@@ -118,9 +142,14 @@ def expectation(
     devices = check_devices(jax.devices() if devices is None else devices)
     source, record = _earlier_work(resume, checkpoint, devices)
     if record is not None and problem.observable.stops and not record.timed_exits:
-        problem = unplaced(pose(sde, observable, mesh, scheme, midway_exits=True))
+        problem = unplaced(posed(midway_exits=True))
+    readout, layout = asked[1:] if asked else (Readout(), problem.observable.layout)
+    if transform is not None:
+        readout, layout = read_transform(transform, layout)
     settings = Settings(
-        tolerance=read_tolerance(tol, rtol, grad_tol, problem.observable.layout, gradient),
+        readout=readout,
+        layout=layout,
+        tolerance=read_tolerance(tol, rtol, grad_tol, layout, gradient),
         confidence=check_between("confidence", confidence, 0, 1, 0.95),
         mesh=mesh,
         scheme_is_ours=scheme is None,
@@ -139,6 +168,8 @@ def expectation(
     call = describe_call(
         problem, settings.key, settings.grad, mesh=mesh, scheme=scheme, tuning=settings.tuning
     )
+    if asked:
+        call["side of the quantiles"] = asked.readout.signs.tolist()
     race = Race(problem, settings, call, record and check_call(source, record, call))
     try:
         if record is not None and record.fingerprint.size:

@@ -9,8 +9,10 @@ from .._meshes.options import MeshKind
 from .._meshes.problem import pose
 from .._model.checks import check_choice, check_count, check_key
 from .._model.sde import SDE
+from .._noise.mixture import Importance
 from .._noise.random import Key
 from .._results.plan import Sampling
+from .._sampling.hierarchy import with_importance
 from .._sampling.replay import LevelSample, replay
 from .._schemes.base import AbstractScheme
 
@@ -25,6 +27,7 @@ def sample_level(
     mesh: MeshKind | None = None,
     scheme: AbstractScheme | None = None,
     sampling: Sampling = "random",
+    importance: Importance | None = None,
 ) -> LevelSample:
     """The sample that `expectation` and `estimate` draw for this key, level and index.
 
@@ -40,6 +43,7 @@ def sample_level(
         mesh: As for `solve`.
         scheme: As for `solve`.
         sampling: As for `Plan`.
+        importance: As for `Plan`.
 
     Example:
         >>> sde = jsa.models.drift_blow_up(p=0.5)
@@ -51,4 +55,10 @@ def sample_level(
     if not isinstance(index, jax.Array):
         index = check_count("index", index, 0)
     problem, level = pose(sde, observable, mesh, scheme), check_count("level", level, 0)
-    return replay(problem, Key.of(check_key(key)), level, index, sampling == "sobol")
+    return replay(
+        with_importance(problem, importance),
+        Key.of(check_key(key)),
+        level,
+        index,
+        sampling == "sobol",
+    )

@@ -7,8 +7,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .._meshes.options import Adaptive, MeshKind, Uniform
 from .._meshes.problem import can_adapt
+from .._noise.mixture import Importance
 from .._schemes.base import AbstractScheme
 from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
@@ -21,11 +24,13 @@ _MOST_PROCESSES = 64  # for which Platen's scheme gets a pilot
 _LONG_RUN = 4e7  # the forecast, in Euler steps, that pays for compiling it
 _FAST = 16  # rate times horizon, from which the drift can be what blows a level up
 _MOST_DENSE = 16  # components for the exponential scheme
+_SEARCH_STEPS = 32  # at least, of the paths on which rare ones are looked for
 
 
 class Method(NamedTuple):
     mesh: MeshKind
     scheme: AbstractScheme
+    importance: Importance | None = None
 
 
 class Candidate(NamedTuple):
@@ -96,6 +101,7 @@ def _only_forgets(seen: Symptoms) -> bool:
 
 _FORGETS = "The observable forgets the start, so early steps are longer."
 _STEEP = "The drift is too stiff or steep for explicit steps."
+_RARE = "Rare paths carry the value, so importance sampling is used, with shifts of the noise ({})."
 # A pilot is cut short by the forecasts of those before it, so the likeliest come first.
 CANDIDATES = (
     Candidate(_many_processes_and_long, "Its pilot was cheaper than GuardedEuler's.", Platen()),
@@ -108,6 +114,20 @@ CANDIDATES = (
     Candidate(_resolved, "Explicit steps are stable at the lengths that are needed.", Platen()),
     Candidate(_slow_bias, "The bias fell too slowly on a shared mesh.", mesh=lambda _: Adaptive()),
 )
+
+
+def _shifted(seen: Symptoms) -> Method | None:
+    """The leader's method with importance sampling, if rare paths carry the value."""
+    run, record = seen.run, seen.run.record
+    if not run.settings.tuning.importance_sampling or record.importance or record.cuts:
+        return None
+    if not seen.in_trouble or seen.unstable or not (rare := seen.rare):
+        return None
+    level = max(
+        seen.bound.first + 1, record.least_level - 1, int(np.sum(run.model.steps < _SEARCH_STEPS))
+    )
+    importance = seen.diagnosis.importance(record.mesh, record.scheme, level, rare)
+    return importance and Method(record.mesh, record.scheme, importance)
 
 
 def proposals(seen: Symptoms) -> dict[Method, str]:
@@ -125,6 +145,7 @@ def proposals(seen: Symptoms) -> dict[Method, str]:
         found[Method(mesh(seen) if mesh else record.mesh, scheme)] = reason
     found.pop(Method(record.mesh, record.scheme), None)
     # A method may have been left before it had a forecast, so it gets a second turn, and no more.
-    return {
-        method: reason for method, reason in found.items() if record.abandoned.count(method) < 2
-    }
+    found = {method: why for method, why in found.items() if record.abandoned.count(method[:2]) < 2}
+    if (shifted := _shifted(seen)) is not None and shifted.importance is not None:
+        found = {shifted: _RARE.format(len(shifted.importance.shares) - 1), **found}
+    return found

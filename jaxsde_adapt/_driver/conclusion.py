@@ -29,7 +29,7 @@ class Conclusion:
         self.run, self.gradient, self.record = run, gradient, run.record
         self.known: Bound = run.bound()
         self.base = self.known.base
-        self.k = run.problem.observable.layout.size
+        self.k = run.settings.layout.size
         self.error = np.where(
             np.isfinite(self.known.error + self.known.value), self.known.error, np.inf
         )
@@ -51,6 +51,8 @@ class Conclusion:
             cause: flags for cause, flags in discrete_events(run.problem).items() if flags.any()
         }
         wrong |= np.any([*events.values()], axis=0)
+        if known.means is not None and (linear := run.readout.linear(known.means)) is not None:
+            wrong = (linear.derivatives != 0) @ wrong
         self.error[k:][wrong.ravel()] = np.inf
         stuck = (known.decay.weak[k:] <= SLOWEST) & (self.error[k:] > np.abs(known.value[k:]).max())
         failed = (stuck | (self.error[k:] == np.inf)).reshape(k, -1).any(0)
@@ -106,14 +108,15 @@ class Conclusion:
 
     def few_paths(self, count: int) -> str | None:
         """Name a level that matters, if fewer than `count` paths make up its variance."""
+        means, k = self.known.means or self.known, self.run.problem.observable.layout.size
         for row in reversed(self.levels()):
             kind = FINE if row.level == self.base else DIFFERENCE
-            variance = self.known.levels.mean_variance[row.level, kind, : self.k]
+            variance = means.levels.mean_variance[row.level, kind, :k]
             # Kurtosis matters where it leaves a large part of the error bar poorly known.
             unsure = (row.kurtosis > max(_HIGH_KURTOSIS, row.samples / count)) & (
-                variance > 0.1 * self.known.std_error[: self.k] ** 2
+                variance > 0.1 * means.std_error[:k] ** 2
             )
-            if np.any(unsure & (np.sqrt(variance) > self.known.rounding[: self.k])):
+            if np.any(unsure & (np.sqrt(variance) > means.rounding[:k])):
                 return (
                     f"Level {row.level} has kurtosis {np.nanmax(row.kurtosis):.0f}: a few paths "
                     "make up its variance"
@@ -125,7 +128,7 @@ class Conclusion:
         found = []
         base = self.record.tallies[self.base]
         unmet = base.moments.samples < kurtosis_samples(
-            np.fmax.reduce(base.of(FINE).kurtosis), True
+            np.fmax.reduce(base.of(FINE).kurtosis * self.run.readout.unbounded(base.values)), True
         )
         if unmet and (level := self.few_paths(20)):
             found.append(
@@ -164,7 +167,7 @@ class Conclusion:
         known, k, layout, levels = (
             self.known,
             self.k,
-            self.run.problem.observable.layout,
+            self.run.settings.layout,
             self.levels(),
         )
         settings = self.run.settings
@@ -183,6 +186,7 @@ class Conclusion:
                 self.record.mesh,
                 self.record.scheme,
                 sampling=settings.tuning.sampling,
+                importance=self.record.importance,
             ),
             weak_rate=_squeeze(known.decay.tail[:k]),
             variance_rate=_squeeze(known.variance_rate[:k]),
@@ -200,7 +204,7 @@ def partial_estimate(run: Run, gradient: Layout, message: str) -> Estimate:
         conclusion = None
     if conclusion is not None:
         return conclusion.estimate(False, message)
-    layout, record = run.problem.observable.layout, run.record
+    layout, record = run.settings.layout, run.record
     value, error = (layout.unflatten(np.full(layout.size, x)) for x in (np.nan, np.inf))
     error = jax.tree.map(np.abs, error)
     plan = Plan(samples=[REPLICATES], mesh=record.mesh, scheme=record.scheme)

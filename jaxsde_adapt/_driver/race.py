@@ -43,7 +43,7 @@ class Race:
             settings = dataclasses.replace(settings, max_level=max(settings.max_level, reached))
         self.problem, self.settings, self.call = problem, settings, call
         self.saved, self._pilots = time.monotonic(), {}
-        self.diagnosis = Diagnosis(problem, settings.key)
+        self.diagnosis = Diagnosis(problem, settings.key, lambda: self.leader.sampler.check_time())
         if record is None:
             mesh = settings.mesh
             mesh = mesh or first_mesh(problem, self.diagnosis.survey(True), lifetimes(problem))[0]
@@ -89,8 +89,13 @@ class Race:
                 seen = self.diagnosis.survey(False)._replace(
                     shared=seen.shared if nodes else SharedTimes()
                 )
-        problem = with_method(self.problem, *method)
-        return first_record(problem, self.settings, self.call, seen, self.diagnosis.rates, reasons)
+        problem = with_method(self.problem, method.mesh, method.scheme)
+        record = first_record(
+            problem, self.settings, self.call, seen, self.diagnosis.rates, reasons
+        )
+        if method.importance is not None:
+            record.importance, record.centre = method.importance, None
+        return record
 
     def _pilot(self, method: Method) -> Pilot:
         if method not in self._pilots:

@@ -31,7 +31,7 @@ def explain(seen: Symptoms) -> str:
             f"{message} Level {seen.bound.base} has kurtosis {np.nanmax(base.kurtosis):.0f}: a few "
             "paths make up its variance, so the observable may be too heavy-tailed to sample."
         )
-    if not constant and np.any(seen.bound.variance_rate[: tallies[0].values] < _SLOW_RATE):
+    if not constant and np.any(seen.bound.variance_rate[: run.settings.layout.size] < _SLOW_RATE):
         return (
             f"{message} Coarse and fine paths come together only slowly, so fine levels need many "
             "samples. That happens at a jump in the state, at a root's zero, and in chaos."

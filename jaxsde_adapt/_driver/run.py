@@ -6,24 +6,31 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from .._guards.audit import audit
 from .._guards.faults import clock_resolution, non_finite_paths
 from .._guards.probes import can_vary, rounding_sensitivity
+from .._jax.optimised_loop import Mode
+from .._meshes.options import Adaptive
 from .._meshes.problem import Problem, with_method
+from .._readouts.quantiles import Quantiles
 from .._results.record import Record
-from .._sampling.hierarchy import level_cost
+from .._sampling.hierarchy import is_antithetic, with_importance
 from .._sampling.sampler import Sampler, Span
 from .._sampling.shapes import default_width
 from .._statistics.bound import Bound
 from .._statistics.rates import WINDOW
-from .._statistics.request import SampleRequest
+from .._statistics.request import Failure, SampleRequest
 from .._statistics.stopping import StoppingRule
 from .._statistics.tally import FINE, REPLICATES, Tally
 from .fingerprint import fingerprint
 from .settings import Settings
 from .start import may_be_non_monotone
+
+_MOST_RESTARTS = 200
+_LONG_BASE = 1e8  # in Euler steps of one component, in one round
 
 
 def _typical(tally: Tally) -> np.ndarray:
@@ -38,7 +45,9 @@ class Run:
 
     def __init__(self, problem: Problem, settings: Settings, record: Record) -> None:
         self.settings, self.record = settings, record
-        self.problem = with_method(problem, record.mesh, record.scheme)
+        self.problem = with_importance(
+            with_method(problem, record.mesh, record.scheme), record.importance
+        )
         self._set_up()
 
     def _set_up(self) -> None:
@@ -47,24 +56,34 @@ class Run:
             centre = record.centre or np.zeros(self.problem.observable.layout.size)
             centre = np.asarray(centre, self.problem.sde.duration.dtype)
             self.problem = dataclasses.replace(self.problem, centre=centre)
-        self.model = settings.model(self.problem, record)
+        self.readout = settings.readout.with_cuts(record.cuts)
+        if isinstance(self.readout, Quantiles):
+            windows = self.readout.windows.astype(self.problem.sde.duration.dtype)
+            self.problem = eqx.tree_at(
+                lambda problem: problem.observable.windows, self.problem, windows
+            )
         self.sampler = Sampler(
             self.problem,
             settings.key,
-            self.model.quasi,
+            settings.tuning.sampling == "sobol",
             settings.grad,
             settings.batch_size,
             settings.devices,
             settings.budget.deadline,
         )
+        self._update_model()
         self._probes = (
             functools.cache(functools.partial(can_vary, self.sampler, record)),
             functools.cache(functools.partial(rounding_sensitivity, self.sampler, self.model.eps)),
         )
 
+    def _update_model(self) -> None:
+        self.model = self.settings.model(self.problem, self.record)
+        self.sampler.costs, self.sampler.alone = self.model.costs, self.record.alone
+
     @property
     def stopping(self) -> StoppingRule:
-        return StoppingRule(self.model, self.settings.tolerance, *self._probes)
+        return StoppingRule(self.model, self.settings.tolerance, *self._probes, self.readout)
 
     @property
     def spent(self) -> float:
@@ -73,7 +92,10 @@ class Run:
 
     def fingerprint(self) -> np.ndarray:
         points = min(default_width(self.problem, "cpu"), 16)  # The same on every platform.
-        return fingerprint(self.sampler, Span(self.record.fingerprint_level, 0, points))
+        self.sampler.alone = None
+        found = fingerprint(self.sampler, Span(self.record.fingerprint_level, 0, points))
+        self.sampler.alone = self.record.alone
+        return found
 
     def bound(self) -> Bound:
         return self.stopping.bound(self.record.tallies, self.record.base)
@@ -88,28 +110,61 @@ class Run:
         if not record.tallies:
             return self.stopping.first_request()
         if self.problem.observable.stops or self.problem.sde.jumps is not None:
-            self.model = self.settings.model(self.problem, record)
-            self.sampler.jump_cost = self.model.costs[0] - level_cost(self.problem, 0)
+            self._update_model()
         self._check_finite()
         if record.centre == () and record.tallies[-1].bad is None:
             return self._restart(centre=tuple(_typical(record.tallies[-1]).tolist()))
+        if isinstance(self.readout, Quantiles):
+            known = self.bound()
+            tolerance = self.settings.tolerance.at(known.value)
+            if (cuts := self.readout.better_cuts(known, record.tallies, tolerance)) is not None:
+                return self._restart(cuts=cuts)
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return request
         clock_resolution(self.problem, len(record.tallies) - 1)
-        if (level := audit(self.sampler, self.model, record.tallies, self.bound)) is None:
+        if (
+            level := audit(self.sampler, self.model, record.tallies, self.bound, self.readout)
+        ) is None:
             return None
         record.least_level = level + WINDOW - 1
         record.non_monotone = may_be_non_monotone(record.mesh, self.settings)
-        self.model = self.settings.model(self.problem, record)
+        self._update_model()
         return self.stopping.decide(record.tallies, record.base)
 
     def _restart(self, **changes: Any) -> SampleRequest:
+        if self.record.restarts >= _MOST_RESTARTS:
+            raise Failure("The quantile could not be bracketed. Loosen the tolerance.")
         self.record.restart(**changes)
         self._set_up()
         return SampleRequest(self.record.base, self.record.wanted)
 
     def accept(self, request: SampleRequest) -> None:
         self.record.base, self.record.wanted = request.base, request.points
+        if self._can_settle(request):
+            self.record.alone = request.base
+            self._update_model()
+
+    def _can_settle(self, request: SampleRequest) -> bool:
+        """Whether the base has so much ahead that a kernel for its fine path alone should pay.
+
+        `estimate` gives the same value only if no twin is left out, which with jumps is worth it.
+        """
+        record, problem, base = self.record, self.problem, request.base
+        if (
+            request.forecast is None
+            or record.alone is not None
+            or record.non_monotone
+            or problem.is_exact
+        ):
+            return False
+        if isinstance(problem.mesh, Adaptive) or self.sampler.mode is Mode.REVERSE:
+            return False
+        if (is_antithetic(problem) and problem.sde.jumps is None) or len(
+            record.tallies
+        ) <= base + WINDOW:
+            return False
+        ahead = REPLICATES * (request.points[base] - record.tallies[base].points)
+        return ahead * self.model.costs[base] * self.model.step_cost > _LONG_BASE
 
     def cost_of(self, request: SampleRequest) -> float:
         """The modelled time of the samples that a request adds."""

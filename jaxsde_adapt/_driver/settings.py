@@ -6,6 +6,7 @@ import numpy as np
 
 from .._guards.probes import working_precision
 from .._guards.shared_times import GRADED_LEVELS
+from .._jax.layout import Layout
 from .._meshes.options import Adaptive, MeshKind
 from .._meshes.problem import Problem
 from .._noise.random import Key
@@ -13,16 +14,17 @@ from .._results import storage
 from .._results.record import Record
 from .._results.tuning import Tuning
 from .._sampling.devices import Devices
-from .._sampling.hierarchy import level_cost, level_steps
+from .._sampling.hierarchy import level_cost, level_steps, paths_a_sample
 from .._sampling.machine import Machine
 from .._sampling.shapes import DEEP, is_large, relative_step_cost
 from .._statistics.level_model import MOST_STEPS, LevelModel
 from .._statistics.rates import WINDOW
+from .._statistics.readout import Readout
 from .._statistics.tally import REPLICATES
 from .._statistics.tolerance import Tolerance
 from .budget import Budget
 
-_JUMP_COST = 6  # of a candidate for a jump, in Euler steps
+_JUMP_COST = 12  # of a candidate for a jump, in Euler steps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,9 @@ class Settings:
     """`mesh` is `None` if the library may choose."""
 
     key: Key
+    readout: Readout
+    layout: Layout
+    """Of the results, as the tolerance is."""
     tolerance: Tolerance
     confidence: float
     mesh: MeshKind | None
@@ -61,9 +66,13 @@ class Settings:
             extra = _JUMP_COST * max(record.tallies[top].mean_steps - steps[top], 0)
         elif problem.observable.stops and record.tallies:
             lives = max(record.tallies[top].mean_steps / steps[top], 1)
+        costs = level_cost(problem, np.arange(len(steps))) + extra
+        if record.alone is not None:
+            costs[record.alone] /= paths_a_sample(problem)
         return LevelModel(
             steps=steps,
-            costs=level_cost(problem, np.arange(len(steps))) + extra,
+            costs=costs,
+            lowest=record.alone or 0,
             pilots=pilots,
             quasi=tuning.sampling == "sobol",
             eps=working_precision(problem, Machine.of(self.devices).platform),

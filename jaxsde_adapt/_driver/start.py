@@ -70,6 +70,7 @@ def first_record(
     steps /= problem.lifetimes
     seeing = next((level for level in range(63) if level_steps(problem, level) >= steps), 63)
     least = 0 if problem.is_exact else max(seeing + WINDOW - 1, WINDOW)
+    ramped = problem.observable.windows is not None
     return Record(
         call,
         fingerprint=np.zeros(0),
@@ -77,9 +78,10 @@ def first_record(
         mesh=mesh,
         scheme=scheme,
         least_level=least,
-        non_monotone=non_monotone,
+        # Where a quantile of an exit time falls within a step changes from level to level.
+        non_monotone=non_monotone or (ramped and problem.observable.stops and not problem.is_exact),
         most_rate=1 - seen.shared.exponent if isinstance(mesh, Uniform) else 1.0,
         reasons=reasons,
-        centre=None if problem.sde.jumps is None else (),
+        centre=() if problem.sde.jumps is not None and not ramped else None,
         timed_exits=problem.observable.stops and not problem.goes_on,
     )

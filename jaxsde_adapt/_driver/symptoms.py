@@ -11,7 +11,7 @@ from .._meshes.options import Uniform
 from .._statistics.bound import Bound
 from .._statistics.rates import SIGNIFICANT, WINDOW
 from .._statistics.request import Failure, OutOfLevels, SampleRequest
-from .._statistics.tally import DIFFERENCE
+from .._statistics.tally import DIFFERENCE, FINE
 from .diagnosis import Diagnosis
 from .run import Run
 
@@ -61,6 +61,15 @@ class Symptoms:
         """Whether a few paths make up the differences of a level."""
         tallies = self.run.record.tallies[self.bound.base :]
         return any(np.any(tally.of(DIFFERENCE).kurtosis > _HEAVY) for tally in tallies)
+
+    @property
+    def rare(self) -> tuple[int, ...]:
+        """The components whose variance a few paths make up, or that have not varied but can."""
+        kurtosis = self.run.record.tallies[self.bound.base].of(FINE).kurtosis
+        unseen = (
+            np.isnan(kurtosis) & self.run.stopping.can_vary() if np.isnan(kurtosis).any() else False
+        )
+        return tuple(np.flatnonzero((kurtosis > _HEAVY) | unseen).tolist())
 
     @property
     def fastest_rate(self) -> float:

@@ -13,6 +13,7 @@ from .._sampling.sampler import Sampler, Span
 from .._statistics.bound import Bound
 from .._statistics.guard import guard
 from .._statistics.level_model import LevelModel
+from .._statistics.readout import Readout
 from .._statistics.tally import DIFFERENCE, REPLICATES, Tally
 
 
@@ -25,6 +26,7 @@ def audit(
     model: LevelModel,
     tallies: list[Tally],
     bound: Callable[[], Bound],
+    readout: Readout,
     *,
     cost: float = 5e6,
     share: float = 1 / 20,
@@ -47,12 +49,17 @@ def audit(
     if not chosen:
         return None
     known, moved, variance = bound(), 0.0, 0.0
+    linear = known.means and readout.linear(known.means)
     for level, tally in sorted(
         sampler.tallies(chosen[::-1]).items()
     ):  # The longest job goes first.
         differences, k = tally.of(DIFFERENCE), tally.values
-        moved += differences.mean
-        variance += differences.variance / differences.samples
+        mean, spread = differences.mean, differences.variance / differences.samples
+        if linear is not None:
+            k = len(linear.values)
+            replicates = linear(tally.sums[:, DIFFERENCE] / tally.points)[:, :k]
+            mean, spread = replicates.mean(0), replicates.var(0, ddof=1) / REPLICATES
+        moved, variance = moved + mean, variance + spread
         rounding = known.rounding[:k] * np.sqrt(model.steps[level])  # Steps may all round one way.
         allowed = known.bias[:k] + standard_errors * np.sqrt(variance) + rounding
         if tally.bad is not None or np.any(np.abs(moved) > allowed):

@@ -78,7 +78,9 @@ class _NonFinite(MethodFailure):
         return (
             f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it "
             f"with jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "
-            f'scheme=result.scheme, sampling="{"sobol" if quasi else "random"}").'
+            f'scheme=result.scheme, sampling="{"sobol" if quasi else "random"}"'
+            + ", importance=result.plan.importance" * (problem.mixture is not None)
+            + ")."
         )
 
 

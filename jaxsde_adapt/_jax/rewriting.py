@@ -2,10 +2,12 @@
 
 - `sqrt` and `**` get a finite derivative at 0, so that `sqrt(maximum(v, 0))` has one too.
   On request they are also extended to negative numbers.
+- Random bits are drawn in a form that XLA can fuse.
 - Callbacks keep their precision on any thread.
 - Its types lose their place on a mesh, so that it can be called under any other.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +19,7 @@ from .callbacks import callback_on_words
 from .primitives import as_function, derivative_rule, free_inputs, is_jaxpr, opened, own_root, uses
 from .roots import Extension, power, root
 from .shards import is_placed, on_host, plain_type
+from .threefry import random_bits
 
 _SAFE = {"sqrt": root, "pow": power}
 
@@ -51,6 +54,8 @@ def _replacement(equation: Any, negative: Extension) -> Callable[..., Any]:
     placed = any(is_placed(variable.aval) for variable in (*equation.invars, *equation.outvars))
     if name in _SAFE and all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
         return negative.of(_SAFE[name])
+    if name == "random_bits" and _is_plain_threefry(types[0], equation.params["bit_width"]):
+        return functools.partial(random_bits, **equation.params)
     if name == "pure_callback":
         return callback_on_words(types, **equation.params)
     if name in ("pvary", "reshard"):
@@ -62,6 +67,11 @@ def _replacement(equation: Any, negative: Extension) -> Callable[..., Any]:
         return own_root(equation) or (_with_rule(equation) if changes else as_function(equation))
     params = {key: _parameter(value, negative) for key, value in equation.params.items()}
     return as_function(equation.replace(params=params))
+
+
+def _is_plain_threefry(key: Any, bits: int) -> bool:
+    partitionable = getattr(jax.config, "jax_threefry_partitionable", True)
+    return partitionable and str(key.dtype) == "key<fry>" and not key.shape and bits >= 32
 
 
 def _parameter(value: Any, negative: Extension) -> Any:

@@ -14,6 +14,7 @@ from .._model.checks import check_instance
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.sde import SDE, fixed_breakpoints, flatten, since_start
 from .._model.structure import find_band
+from .._noise.mixture import Mixture
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._observables.flat import Value
@@ -46,6 +47,8 @@ class Problem(JumpingMap):
     """A relative error put on the first and the last state, to measure what rounding does."""
     centre: Value | np.ndarray | None = None
     """A typical value. A path's weight multiplies only its distance from that."""
+    mixture: Mixture | None = None
+    """The law of the skeleton, under importance sampling."""
     chunk: int = eqx.field(static=True, default=1)
     """The turns that a loop with a traced count takes at a time, for which see `repeat`."""
 
@@ -116,12 +119,13 @@ def pose(
     scheme: AbstractScheme | None,
     save_at: Any = (),
     midway_exits: bool = False,
+    quantiles: int = 0,
 ) -> Problem:
     """Check and flatten a user's inputs, and fill in the mesh and the scheme."""
     check_instance("mesh", mesh, MeshKind | None, "jsa.Adaptive() or jsa.Uniform()")
     check_instance("scheme", scheme, AbstractScheme | None, "jsa.Euler() or jsa.Milstein()")
     flat, inputs = flatten(sde)
-    flat_observable = flatten_observable(observable, sde, flat, inputs, midway_exits)
+    flat_observable = flatten_observable(observable, sde, flat, inputs, midway_exits, quantiles)
     times = [
         fixed_breakpoints(sde),
         since_start(sde, "save_at", save_at),

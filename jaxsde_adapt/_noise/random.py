@@ -16,10 +16,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy.special import erfinv
 
 from .._jax.loops import materialise
+from .._jax.threefry import Word, threefry
 from .._jax.unrolled import each
 from .._model.checks import check_key
-
-Word = UInt32[Array, "..."]
 
 
 class Stream(enum.IntEnum):
@@ -40,18 +39,6 @@ def word(value: Any) -> Word:
 
 
 @jax.jit
-def _threefry(first: Word, second: Word, a: Word, b: Word) -> tuple[Word, Word]:
-    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    a, b = a + first, b + second
-    for block in range(1, 6):
-        for turn in (13, 15, 26, 6) if block % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = a ^ (b << turn | b >> (32 - turn))
-        a, b = a + schedule[block % 3], b + schedule[(block + 1) % 3] + block
-    return a, b
-
-
-@jax.jit
 def _words(key: PRNGKeyArray) -> tuple[Word, ...]:
     """Two words from a key's data. No setting of JAX changes them, and nor does `vmap`.
 
@@ -60,8 +47,8 @@ def _words(key: PRNGKeyArray) -> tuple[Word, ...]:
     data = list(jax.random.key_data(key))
     first, second, *rest = data + [word(0)] * (len(data) % 2)
     for a, b in zip(rest[::2], rest[1::2], strict=True):
-        first, second = _threefry(first, second, a, b)
-    return tuple(jnp.bitwise_xor(*_threefry(first, second, word(0), word(i))) for i in range(2))
+        first, second = threefry(first, second, a, b)
+    return tuple(jnp.bitwise_xor(*threefry(first, second, word(0), word(i))) for i in range(2))
 
 
 class Key(NamedTuple):
@@ -89,7 +76,7 @@ class Key(NamedTuple):
 
     def child(self, first: Any, second: Any) -> "Key":
         """The 20-round hash of a two-word counter."""
-        return Key(*_threefry(self.first, self.second, word(first), word(second)))
+        return Key(*threefry(self.first, self.second, word(first), word(second)))
 
     def bits(self, stream: Stream, counter: Any, size: int) -> UInt32[Array, "size ..."]:
         """`size` random words at one address, for each of an array of keys."""

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax.loops import Index, repeat, set_row, take
-from .random import Key, Stream, Word, to_normal
+from .._jax.threefry import Word
+from .random import Key, Stream, to_normal
 
 BITS = 20
 """One scramble serves `2^BITS` points. Later points begin the sequence again with another."""

@@ -132,17 +132,16 @@ class Barrier(AbstractStopped):
         inner = self.payoff.clearances(context, memory.inner, self._survived(context, segment))
         return jnp.concatenate([super().clearances(context, memory, segment), inner])
 
-    def _earned(self, context: Context, layout: Layout, t: Scalar, x: Vector) -> Array:
+    def _rebate(self, context: Context, t: Scalar, x: Vector) -> PyTree:
         state = context.layout.unflatten(x)
-        value = call_user("rebate", "t, x, args", self.rebate, context.t0 + t, state, context.args)
-        return layout.flatten(value)
+        return call_user("rebate", "t, x, args", self.rebate, context.t0 + t, state, context.args)
 
     def start(self, context: Context, x: Vector) -> PyTree:
         alive, inner = self._inside_at_start(context, x), self.payoff.start(context, x)
         if self.rebate is None:
             return _Memory(alive, alive, jnp.zeros(0), inner)
         layout = Layout.of(self.payoff.finish(context, inner, x))
-        paid = jnp.where(alive == 0, self._earned(context, layout, jnp.zeros(()), x), 0)
+        paid = jnp.where(alive == 0, layout.flatten(self._rebate(context, jnp.zeros(()), x)), 0)
         return _Memory(alive, alive, paid, inner)
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
@@ -158,7 +157,9 @@ class Barrier(AbstractStopped):
 
             def earned(face: Any) -> Array:
                 x, _ = touching_point(lambda t, x: distances(t, x)[face], segment, shares[face])
-                value = self._earned(context, layout, segment.t + shares[face] * segment.dt, x)
+                value = layout.flatten(
+                    self._rebate(context, segment.t + shares[face] * segment.dt, x)
+                )
                 return leaving[face] * jnp.where(jnp.abs(leaving[face]) < 1e-30, 0, value)
 
             paid += total(earned, len(leaving))

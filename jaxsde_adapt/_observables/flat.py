@@ -25,6 +25,7 @@ class FlatObservable(eqx.Module):
 
     dates: Float[Array, " dates"]
     methods: dict[str, Traced]
+    windows: Float[Array, "quantiles 3"] | np.ndarray | None
     layout: Layout = eqx.field(static=True)
     extremes: int = eqx.field(static=True)
     watchers: int = eqx.field(static=True)
@@ -41,7 +42,7 @@ class FlatObservable(eqx.Module):
         return "alive" in self.methods
 
     def _run(self, method: str, sde: FlatSDE, *inputs: Any) -> Array:
-        return self.methods[method](inputs, sde.args, sde.t0, sde.duration)
+        return self.methods[method](inputs, self.windows, sde.args, sde.t0, sde.duration)
 
     def start(self, sde: FlatSDE, x: Vector) -> Memory:
         return self._run("start", sde, x)
@@ -105,7 +106,7 @@ class FlatObservable(eqx.Module):
 
         def derivative(tangent: Vector, x: Vector, rest: list[Array], finish: Traced) -> Value:
             def value(x: Vector) -> Value:
-                return finish((jnp.zeros(0), x, jnp.zeros((0, 0))), rest[:-2], *rest[-2:])
+                return finish((jnp.zeros(0), x, jnp.zeros((0, 0))), None, rest[:-2], *rest[-2:])
 
             return jax.jvp(value, (x,), (tangent,))[1]
 

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._jax.layout import Layout
@@ -20,6 +21,7 @@ from .barrier import AbstractStopped
 from .base import AbstractObservable, Context, as_observable
 from .bridges import Part, Segment
 from .flat import FlatObservable, Memory, Value, join_times
+from .ramps import as_ramps
 from .snapshots import Dated, Snapshots
 
 _KEPT = 64
@@ -33,10 +35,11 @@ class _Tracer:
         sde: FlatSDE,
         inputs: Inputs,
         dates: int,
+        windows: Any,
         midway_exits: bool,
     ) -> None:
         self.observable, self.sde, self.inputs = observable, sde, inputs
-        self.dates, self.midway_exits = dates, midway_exits
+        self.dates, self.windows, self.midway_exits = dates, windows, midway_exits
         self.snapshots = Snapshots(observable.dated())
         time, x, dw = example(), example(inputs.state.size), example(sde.noise_size)
         columns = example(sde.noise_size, inputs.state.size)
@@ -49,14 +52,24 @@ class _Tracer:
     def trace(self, method: Callable[..., Any], *examples: Any) -> Traced:
         inputs, boundary = self.inputs, self.sde.boundary
 
-        def run(values: tuple[Any, ...], args: list[Array], t0: Array, duration: Array) -> Array:
+        def run(
+            values: tuple[Any, ...], windows: Any, args: list[Array], t0: Array, duration: Array
+        ) -> Array:
             walls = boundary and Walls(boundary, args, t0)
             context = Context(
-                inputs.state, inputs.args(args), t0, duration, {}, walls, self.midway_exits, {}
+                inputs.state,
+                inputs.args(args),
+                t0,
+                duration,
+                {},
+                walls,
+                self.midway_exits,
+                {},
+                windows,
             )
             return method(context, *values)
 
-        return Traced(run, examples, inputs.example_args, example(), example())
+        return Traced(run, examples, self.windows, inputs.example_args, example(), example())
 
     def knowing(self, context: Context, dated: Dated | None = None) -> Context:
         """Before the end, zeros stand in for the snapshots, to give the payoff's shape."""
@@ -146,16 +159,27 @@ class _Tracer:
 
 
 def flatten_observable(
-    observable: Any, sde: SDE, flat: FlatSDE, inputs: Inputs, midway_exits: bool = False
+    observable: Any,
+    sde: SDE,
+    flat: FlatSDE,
+    inputs: Inputs,
+    midway_exits: bool = False,
+    quantiles: int = 0,
 ) -> FlatObservable:
-    """Trace and check an observable: a function, an observable object, or `None` for the state."""
-    observable = as_observable(observable)
+    """Trace and check an observable: a function, an observable object, or `None` for the state.
+
+    With `quantiles`, it gives the ramps of that many windows in place of its value.
+    """
+    observable, windows = as_observable(observable), None
+    if quantiles:
+        observable, windows = as_ramps(observable), np.ones((quantiles, 3), flat.duration.dtype)
     dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
-    tracer = _Tracer(observable, flat, inputs, dates.size, midway_exits)
+    tracer = _Tracer(observable, flat, inputs, dates.size, windows, midway_exits)
     ends = tracer.ends()
     return FlatObservable(
         dates=dates,
         methods=ends | tracer.known_steps(ends) if tracer.memory.size else ends,
+        windows=windows,
         layout=tracer.value,
         extremes=observable.extremes(),
         watchers=tracer.watchers,

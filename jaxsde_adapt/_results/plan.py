@@ -8,6 +8,7 @@ import equinox as eqx
 
 from .._meshes.options import MeshKind
 from .._model.checks import check_between, check_choice, check_count, check_instance
+from .._noise.mixture import Importance
 from .._schemes.base import AbstractScheme
 
 Sampling = Literal["random", "sobol"]
@@ -36,6 +37,7 @@ class Plan(_AbstractPlan):
         scheme: As for `solve`.
         sampling: `"random"`, or `"sobol"` for scrambled Sobol points. These do best with 32 times
             a power of two samples.
+        importance: A change of the noise, from `result.plan.importance`.
 
     Example:
         >>> jsa.Plan(samples=[4096, 1024, 256], mesh=jsa.Uniform()).levels
@@ -44,6 +46,7 @@ class Plan(_AbstractPlan):
 
     levels: tuple[int, ...] = eqx.field(static=True)
     samples: tuple[int, ...] = eqx.field(static=True)
+    importance: Importance | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,7 +56,10 @@ class Plan(_AbstractPlan):
         scheme: AbstractScheme | None = None,
         *,
         sampling: Sampling = "random",
+        importance: Importance | None = None,
     ) -> None:
+        check_instance("importance", importance, Importance | None, "result.plan.importance")
+        self.importance = importance
         example = "as in Plan(levels=[2, 3], samples=[4096, 512])"
         try:
             samples = list(samples)

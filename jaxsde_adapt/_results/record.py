@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._meshes.options import MeshKind
+from .._noise.mixture import Importance
 from .._schemes.base import AbstractScheme
+from .._statistics.readout import Cuts
 from .._statistics.tally import Tally
 
 
@@ -36,10 +38,18 @@ class Record:
     """Whether exits are dated within their steps. If a file lacks this, they are at the middle."""
     centre: tuple[float, ...] | None = None
     """`Problem.centre`, if paths are weighted. It is empty until a pilot has found it."""
+    alone: int | None = None
+    """A base level that has been settled on, and whose later samples have no coarse path."""
+    cuts: Cuts | None = None
+    """The windows in which quantiles are looked for."""
+    importance: Importance | None = None
+    restarts: int = 0
 
     def restart(self, **changes: Any) -> None:
         """Set the samples aside, to draw as many again of a problem that has changed."""
-        vars(self).update(changes, tallies=[], fingerprint=np.zeros(0))
+        vars(self).update(
+            changes, tallies=[], fingerprint=np.zeros(0), alone=None, restarts=self.restarts + 1
+        )
 
     def copy(self) -> "Record":
         """One that stays as it is while the run goes on."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._meshes.options import Adaptive, Uniform
 from .._model.checks import check_instance
+from .._noise.mixture import Importance
 from .._schemes.euler import Euler, GuardedEuler, TamedEuler
 from .._schemes.linearised import Exponential, Implicit
 from .._schemes.milstein import Milstein
@@ -35,7 +36,7 @@ _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Adaptive, Uniform, Euler, GuardedEuler, TamedEuler, Milstein, Platen),
-        *(Implicit, Exponential),
+        *(Implicit, Exponential, Importance),
         *(Plan, RandomizedPlan, Tuning, Estimate, Level, Record, Tally, Moments),
     )
 }
@@ -56,6 +57,11 @@ _OPTIONAL = {
     "log_size": None,
     "lifetimes": 1,
     "centre": None,
+    "cuts": None,
+    "importance": None,
+    "restarts": 0,
+    "importance_sampling": True,
+    "alone": None,
     "componentwise": False,
     "timed_exits": False,
 }

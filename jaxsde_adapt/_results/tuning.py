@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from .._meshes.options import Adaptive, Uniform
-from .._model.checks import check_between, check_choice, check_count
+from .._model.checks import check_between, check_choice, check_count, check_instance
 from .._schemes.euler import GuardedEuler
 from .plan import Sampling
 
@@ -22,6 +22,7 @@ class Tuning:
             one makes the bound too small.
         bias_fraction: The share of the tolerance that goes to the bias.
         base_level: The coarsest level in the sum.
+        importance_sampling: Whether the noise may be shifted towards rare paths that matter.
     """
 
     sampling: Sampling = "sobol"
@@ -29,9 +30,11 @@ class Tuning:
     weak_rate: float | None = None
     bias_fraction: float | None = None
     base_level: int | None = None
+    importance_sampling: bool = True
 
     def __post_init__(self) -> None:
         check_choice("sampling", self.sampling, ("random", "sobol"))
+        check_instance("importance_sampling", self.importance_sampling, bool, "False")
         checks = {
             "pilot": check_count,
             "weak_rate": lambda name, rate: check_between(name, rate, 0, math.inf, 1.0),

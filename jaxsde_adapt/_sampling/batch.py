@@ -10,10 +10,11 @@ from jaxtyping import Array, UInt32
 
 from .._jax.loops import Index
 from .._jax.optimised_loop import Mode
+from .._jax.threefry import Word
 from .._meshes.options import Adaptive
 from .._meshes.problem import Problem
 from .._meshes.refine import Work
-from .._noise.random import Key, Word, word
+from .._noise.random import Key, word
 from .._noise.wiener import Wiener
 from .hierarchy import draw
 from .level import Coupled, couple
@@ -61,7 +62,7 @@ def couple_all(
 
     def one(wiener: Wiener, work: Work | None) -> Coupled:
         wiener = wiener._replace(scale=scale)
-        return couple(problems, wiener, level, shape.capacity, shape.mode, work)
+        return couple(problems, wiener, level, shape.capacity, shape.mode, work, shape.alone)
 
     return jax.vmap(one)(wieners, work)
 

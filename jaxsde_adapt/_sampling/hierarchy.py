@@ -1,14 +1,19 @@
 """The levels of a problem: their steps, their cost, and the noise of each sample."""
 
+import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from .._jax.threefry import Word
 from .._meshes.options import Adaptive, Uniform
 from .._meshes.problem import Problem
-from .._noise.random import Key, Stream, Word, word
+from .._noise.mixture import Importance, Mixture
+from .._noise.random import Key, Stream, word
 from .._noise.sobol import BITS, sobol_normals
 from .._noise.wiener import MOST_SOBOL_DIMENSIONS, Wiener, skeleton_steps
 from .._steps.arrivals import EARLY
@@ -27,7 +32,9 @@ def first_steps(problem: Problem) -> int:
 def level_steps(problem: Problem, level: Any) -> Any:
     """The nominal number of steps of a level's fine mesh: within one of the mesh's `lifetimes`."""
     mesh = problem.mesh
-    return first_steps(problem) * (2 << level if isinstance(mesh, Adaptive) else mesh.factor**level)
+    return first_steps(problem) * (
+        2 * 2**level if isinstance(mesh, Adaptive) else mesh.factor**level
+    )
 
 
 def is_antithetic(problem: Problem) -> bool:
@@ -35,17 +42,42 @@ def is_antithetic(problem: Problem) -> bool:
     return isinstance(problem.mesh, Uniform) and problem.scheme.is_antithetic(problem.sde)
 
 
+def paths_a_sample(problem: Problem) -> float:
+    """In units of one uniform fine path."""
+    mesh = problem.mesh
+    return 20 if isinstance(mesh, Adaptive) else 1 + is_antithetic(problem) + 1 / mesh.factor
+
+
 def level_cost(problem: Problem, level: Any) -> Any:
     """The modelled time of one sample, in Euler steps. It never reads a clock."""
-    mesh = problem.mesh
-    paths = 20 if isinstance(mesh, Adaptive) else 1 + is_antithetic(problem) + 1 / mesh.factor
+    paths = paths_a_sample(problem)
     return 24 + problem.scheme.cost(problem.sde) * paths * level_steps(problem, level)
+
+
+def skeleton_shape(problem: Problem) -> tuple[int, int]:
+    """The steps that the skeleton fixes, which may be none, and the Wiener processes."""
+    size = problem.sde.noise_size
+    return 0 if problem.sde.still else skeleton_steps(first_steps(problem), size), size
+
+
+def with_importance(problem: Problem, importance: Importance | None) -> Problem:
+    if importance is None:
+        return problem
+    sizes = math.prod(skeleton_shape(problem)), problem.observable.layout.size
+    if (len(importance.shifts[0]), len(importance.centre)) != sizes:
+        raise ValueError(
+            "The importance sampling was found for other noise, dates or outputs. Take the plan "
+            "from an expectation of this problem."
+        )
+    dtype = problem.sde.duration.dtype
+    centre = np.asarray(importance.centre, dtype)
+    return dataclasses.replace(problem, mixture=Mixture.of(importance, dtype), centre=centre)
 
 
 def _needed_dimensions(problem: Problem, level: Any, dimensions: int) -> Any:
     """The bridge fixes the nodes of a coarse level first, if its halving meets them."""
     mesh, cells = problem.mesh, first_steps(problem)
-    if isinstance(mesh, Adaptive) or cells.bit_count() != 1:
+    if isinstance(mesh, Adaptive) or cells.bit_count() != 1 or problem.mixture is not None:
         return dimensions
     least = min if isinstance(level, int) else jnp.minimum
     halvings = least(level * (mesh.factor.bit_length() - 1), dimensions.bit_length())
@@ -61,17 +93,22 @@ def draw(
     """
     replicate_key = key.child(level, replicate).child(block, 0)
     path_key = replicate_key.child(point, word(2**31 - 1))
-    size = problem.sde.noise_size
-    steps = skeleton_steps(first_steps(problem), size) if quasi and not problem.sde.still else 0
+    mixture, (steps, size) = problem.mixture, skeleton_shape(problem)
+    steps *= quasi or mixture is not None
     early = EARLY if quasi and problem.sde.jumps and problem.sde.has_steady_rates else 0
-    if not steps + early:
+    # The first coordinates pick the part of a mixture, and time the first jumps.
+    leading = early + (mixture is not None)
+    if not (count := leading + steps * size):
         return Wiener(path_key, None)
-    dimensions = min(steps * size, MOST_SOBOL_DIMENSIONS - early)
-    needed = early + _needed_dimensions(problem, level, dimensions)
-    normals = sobol_normals(replicate_key, point, early + dimensions, needed)
-    gaps, normals = jnp.moveaxis(normals[:early], 0, -1) if early else None, normals[early:]
-    if rest := steps * size - dimensions:
-        further = lax.map(functools.partial(path_key.normal, Stream.SKELETON, 0), jnp.arange(rest))
-        normals = jnp.concatenate([normals, further])
+    dimensions, parts = min(count, MOST_SOBOL_DIMENSIONS) * quasi, []
+    if dimensions:
+        needed = leading + _needed_dimensions(problem, level, dimensions - leading)
+        parts.append(sobol_normals(replicate_key, point, dimensions, needed))
+    if rest := count - dimensions:
+        normal = functools.partial(path_key.normal, Stream.SKELETON, 0)
+        parts.append(lax.map(normal, jnp.arange(rest)))
+    first, normals = jnp.split(jnp.concatenate(parts), [leading])
+    normals, weight = (normals, None) if mixture is None else mixture.draw(first[-1], normals)
     skeleton = jnp.moveaxis(normals, 0, -1).reshape(*normals.shape[1:], steps, size)
-    return Wiener(path_key, skeleton if steps else None, gaps=gaps)
+    gaps = jnp.moveaxis(first[:early], 0, -1) if early else None
+    return Wiener(path_key, skeleton if steps else None, gaps=gaps, weight=weight)

@@ -72,19 +72,21 @@ def couple(
     capacity: int,
     mode: Mode,
     work: Work | None = None,
+    alone: bool = False,
 ) -> Coupled:
     """Solve on both meshes of a level: one sample of the paper's `g(X[l]) - g(X[l - 1])`.
 
     The fine and the coarse problem are equal. They are two so that one backward pass gives the
     gradient of each path. `level` may be traced. `capacity` bounds the steps of an adaptive mesh,
-    and in reverse mode those of a traced level.
+    and in reverse mode those of a traced level. With `alone`, a uniform level is solved as level 0
+    is: one path, and a coarse value of 0.
     """
     fine = _Path.of(problems[0], wiener, mode)
     coarse = fine if problems[1] is problems[0] else _Path.of(problems[1], wiener, mode)
     if isinstance(fine.problem.mesh, Adaptive):
         sample = _couple_adaptive(fine, coarse, wiener, level, capacity, mode, work)
     else:
-        sample = _couple_uniform(fine, coarse, wiener, level, capacity, mode)
+        sample = _couple_uniform(fine, coarse, wiener, level, capacity, mode, alone)
     return sample._replace(coarse=jnp.where(level > 0, sample.coarse, 0))
 
 
@@ -151,11 +153,12 @@ class _Paths(NamedTuple):
 
 
 def _couple_uniform(
-    fine: _Path, coarse: _Path, wiener: Wiener, level: Any, most_steps: int, mode: Mode
+    fine: _Path, coarse: _Path, wiener: Wiener, level: Any, most_steps: int, mode: Mode, alone: bool
 ) -> Coupled:
     problem, start = fine
     assert isinstance(problem.mesh, Uniform)
-    source, alone = _uniform_steps(problem, wiener, level), isinstance(level, int) and level == 0
+    source = _uniform_steps(problem, wiener, level)
+    alone |= isinstance(level, int) and level == 0
     group, antithetic = 1 if alone else problem.mesh.factor, is_antithetic(problem) and not alone
     ragged = (
         first_steps(problem) * problem.lifetimes % group != 0
@@ -201,6 +204,10 @@ def _couple_uniform(
             ended &= problem.has_ended(carry.twins[1]) | (level == 0)
         return ~(ended & (problem.has_ended(carry.coarse) | (level == 0)))
 
+    def second(state: State) -> State:
+        """Level 0 discards its twin and its coarse path, so they need not jump."""
+        return state._replace(clock=state.clock.at[2:].add(jnp.where(level > 0, 0, jnp.inf)))
+
     stops = problem.observable.stops
     table = dates.begin(start.x)
     tables = [
@@ -212,8 +219,8 @@ def _couple_uniform(
         body,
         (source.size + group - 1) // group,
         _Paths(
-            (start, start),
-            coarse.start,
+            (start, second(start)),
+            second(coarse.start),
             jnp.zeros(source.noise_size),
             tables,
             jnp.zeros(()) if stops else None,

@@ -25,6 +25,7 @@ class LevelSample(eqx.Module):
 
     Attributes:
         fine: The observable on the level's mesh; with an antithetic twin, the mean of the two.
+            Under importance sampling, or with a rare kind of jump, it is weighted.
         coarse: The observable on the mesh of the level before, or 0 on level 0.
         difference: `fine - coarse`.
         fine_path: The fine path.

@@ -69,14 +69,15 @@ class Sampler:
             deadline if alone else math.inf,
         )
         self.seconds, self.cost = 0.0, 0.0
-        self.jump_cost = 0.0
-        """What the jumps add to the cost of a sample, once that is known."""
+        self.costs = level_cost(problem, np.arange(32.0))
+        """Of a sample on each level. A run corrects them by what it has measured."""
+        self.alone: int | None = None
+        """The level of which only fine values are wanted."""
         self._idle: dict[Any, list[Work | None]] = {}
         self._dtype, self._step_cost = problem.sde.duration.dtype, relative_step_cost(problem)
         self._inputs: KernelInputs = replicate((self.problem, key), devices)
         self._leaves = jax.tree.leaves(self._inputs)
         self._kernels: dict[Shape, Future[Any]] = {}
-        self._level_cost = functools.cache(functools.partial(level_cost, problem))
         self._preferred = functools.cache(functools.partial(streaming_shape, self.problem))
         self._fitted = functools.cache(
             functools.partial(
@@ -88,9 +89,6 @@ class Sampler:
             )
         )
 
-    def _cost(self, level: int) -> float:
-        return self._level_cost(level) + self.jump_cost
-
     def shares_kernel(self, span: Span, other: Span) -> bool:
         """Whether one compilation serves both spans on a CPU. No platform changes the answer."""
         return self._preferred_shape(span, "cpu") == self._preferred_shape(other, "cpu")
@@ -99,12 +97,15 @@ class Sampler:
         return self._preferred(span.level, span.stop, self.quasi, self.mode, platform)
 
     def shape(self, span: Span) -> Shape:
-        return self._fitted(self._preferred_shape(span, self.machine.platform), level=span.level)
+        shape = self._preferred_shape(span, self.machine.platform)
+        if span.level == self.alone:
+            shape = shape._replace(level=span.level, alone=True)
+        return self._fitted(shape, level=span.level)
 
     def _pieces(self, span: Span, shape: Shape) -> Iterator[tuple[Span, list[np.ndarray]]]:
         """Cut a span into pieces. A piece has a job a device, for each group of replicates."""
         count, on_cpu = len(self.devices), self.machine.platform == "cpu"
-        cost = shape.paths * self._cost(span.level) * self._step_cost
+        cost = shape.paths * self.costs[span.level] * self._step_cost
         shared = -(-(span.stop - span.start) // (shape.width * count * self.machine.threads))
         affordable = int(_JOB_COST * (1 if on_cpu else 64) / cost)
         size, start = shape.width * max(min(affordable, shared, MOST_BATCHES), 1), span.start
@@ -183,7 +184,7 @@ class Sampler:
         summaries, seconds = zip(*map(self._wait, jobs), strict=True)
         tally = to_tally(list(summaries), span.start // BLOCK)
         self.seconds += sum(seconds) / self.machine.threads
-        self.cost += tally.moments.samples * self._cost(span.level)
+        self.cost += tally.moments.samples * self.costs[span.level]
         return span, tally
 
     def tallies(

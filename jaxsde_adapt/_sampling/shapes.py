@@ -29,6 +29,8 @@ class Shape(NamedTuple):
     """The most steps of a path, if that must be known: on an adaptive mesh, or in reverse."""
     level: int | None
     """The one level that the kernel serves, or `None` if the level is traced."""
+    alone: bool = False
+    """Whether only the fine path is solved."""
 
     @property
     def paths(self) -> int:

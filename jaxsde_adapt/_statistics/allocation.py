@@ -110,8 +110,9 @@ def allocate(
 ) -> Allocation | None:
     """The cheapest allocation, or `None` if the levels allowed cannot bring the bias down."""
     with np.errstate(all="ignore"):
+        further = np.minimum(bound.further, tolerance / 2)  # It falls as the samples come in.
         scale = 1 / np.maximum(
-            tolerance - with_bias * (bound.remembered + bound.floor + bound.rounding),
+            tolerance - with_bias * (bound.remembered + bound.floor + bound.rounding + further),
             tolerance / 20,
         )
         scale = np.nan_to_num(scale, nan=0, posinf=0)
@@ -123,7 +124,9 @@ def allocate(
         best = None
         for top in range(len(drawn) - 1, len(curves.points) if with_bias else len(drawn)):
             bias_terms = with_bias * _bias_terms(bound, decay, scale, top)
-            option = _allocate_to(curves, model, bound.first, top, quantile, bias_terms)
+            option = _allocate_to(
+                curves, model, max(bound.first, model.lowest), top, quantile, bias_terms
+            )
             if best is not None and (option is None or option.cost >= best.cost):
                 break
             best = option

@@ -32,10 +32,14 @@ class Bound(NamedTuple):
     first: int
     """The coarsest stable level."""
     base: int
+    further: np.ndarray
+    """What a function of the means adds, by not being linear."""
+    means: "Bound | None" = None
+    """The bound of those means, if this is one of a function of them."""
 
     @property
     def bias(self) -> np.ndarray:
-        return self.extrapolated + self.remembered + self.floor + self.rounding
+        return self.extrapolated + self.remembered + self.floor + self.rounding + self.further
 
     @property
     def error(self) -> np.ndarray:
@@ -51,6 +55,10 @@ def quantile(confidence: float, freedom: np.ndarray) -> np.ndarray:
     return stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(freedom / chdtri(freedom, 0.8))
 
 
+def draw_rounding(levels: Spread, base: int) -> np.ndarray:
+    return _QUANTILE_ACCURACY * np.sqrt(levels.variance[base, FINE])
+
+
 def bound(
     tallies: list[Tally], model: LevelModel, first: int, base: int, rounding_sensitivity: np.ndarray
 ) -> Bound:
@@ -61,6 +69,22 @@ def bound(
     with np.errstate(all="ignore"):
         top, k = len(tallies) - 1, tallies[0].values
         levels = with_tail_allowance(spread(tallies, model.quasi), tallies, model, min(first, top))
+        rounding_sensitivity = np.pad(rounding_sensitivity, (0, levels.mean.shape[-1] - k))
+        rounding = np.maximum(model.eps * levels.size[base, FINE], rounding_sensitivity)
+        known = summed(levels, model, first, base, rounding * np.sqrt(model.steps[top]), k)
+        finest, deviation = (
+            tallies[max(min(first, top), top - 1) :],
+            np.sqrt(levels.variance[base, FINE]),
+        )
+        return known._replace(floor=step_floor(finest, known.value, deviation))
+
+
+def summed(
+    levels: Spread, model: LevelModel, first: int, base: int, rounding: np.ndarray, k: int
+) -> Bound:
+    """The bound, but for the step floor, of `k` values and then their derivatives."""
+    with np.errstate(all="ignore"):
+        top = len(levels.mean) - 1
         terms = Spread(
             *(np.concatenate([a[base, FINE][None], a[base + 1 :, DIFFERENCE]]) for a in levels)
         )
@@ -68,13 +92,9 @@ def bound(
         shares = terms.mean_variance / variance
         freedom = np.clip(np.nan_to_num(1 / (shares**2 / terms.freedom).sum(0), nan=1e6), 2, 1e6)
 
-        deviation = np.sqrt(levels.variance[base, FINE])
-        rounding_sensitivity = np.maximum(
-            model.eps * levels.size[base, FINE],
-            np.pad(rounding_sensitivity, (0, len(variance) - k)),
+        differences = Spread(
+            *(a[min(max(first, model.lowest) + 1, top) :, DIFFERENCE] for a in levels)
         )
-        rounding = rounding_sensitivity * np.sqrt(model.steps[top])
-        differences = Spread(*(a[min(first + 1, top) :, DIFFERENCE] for a in levels))
         errors = np.sqrt(differences.mean_variance)
         if model.weak_rate is None:
             decay = fit_decay(differences.mean, errors + rounding, differences.size, model.octaves)
@@ -97,14 +117,12 @@ def bound(
             non_monotone = non_monotone_means(differences.mean, errors + rounding, model.octaves)
             remembered = np.fmax(non_monotone - extrapolated, 0)
 
-        value = terms.mean.sum(0)
-        floor = step_floor(tallies[max(min(first, top), top - 1) :], value, deviation)
         return Bound(
-            value=value,
+            value=terms.mean.sum(0),
             extrapolated=extrapolated,
             remembered=remembered,
-            floor=floor,
-            rounding=rounding + _QUANTILE_ACCURACY * deviation,
+            floor=np.zeros_like(variance),
+            rounding=rounding + draw_rounding(levels, base),
             std_error=np.sqrt(variance),
             quantile=quantile(model.confidence, freedom),
             decay=decay,
@@ -112,4 +130,5 @@ def bound(
             levels=levels,
             first=first,
             base=base,
+            further=np.zeros_like(variance),
         )

@@ -66,9 +66,11 @@ def improve(
 def _more_of_one_level(
     known: Bound, drawn: int, model: LevelModel, tolerance: np.ndarray
 ) -> SampleRequest:
-    room = np.maximum(tolerance - known.bias, tolerance / 20)
-    points = drawn * min(1.04 * excess(known.quantile * known.std_error, room), 1e12) ** 2
-    points = max(points, 1.125 * drawn)
+    room = np.maximum(tolerance - known.bias, tolerance / np.where(known.further > 0, 2, 20))
+    # Sobol points do no worse than random ones, whose error is known far more sharply.
+    plain = np.sqrt(known.levels.variance[0, FINE] / (REPLICATES * drawn))
+    sampling = known.quantile * np.minimum(known.std_error, plain)
+    points = drawn * max(min(excess(sampling, room), 1e12) ** 2, 1.125)
     forecast = Allocation(0, np.array([points]), REPLICATES * (points - drawn) * model.costs[0])
     return _approach(forecast._replace(points=np.ceil(forecast.points)), np.array([drawn]), model)
 

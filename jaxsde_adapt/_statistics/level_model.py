@@ -37,6 +37,8 @@ class LevelModel:
     """The fastest fall of the means that is trusted beyond the last level."""
     bridged: bool = False
     """Whether the observable takes the path within a step as a Brownian bridge."""
+    lowest: int = 0
+    """The base may not go below this level, whose differences are not sampled."""
 
     @property
     def window(self) -> int:

@@ -11,6 +11,7 @@ from .bias import first_stable
 from .bound import Bound, bound
 from .improvement import improve
 from .level_model import LevelModel
+from .readout import Readout
 from .request import Failure, NoVariance, SampleRequest, deepen
 from .sample_sizes import affordable, failure_recheck, kurtosis_samples, rare_event_samples
 from .tally import FINE, REPLICATES, Tally
@@ -27,18 +28,24 @@ class StoppingRule:
     """Whether each value could differ between paths. Asked only if one has not."""
     rounding_sensitivity: Callable[[int], np.ndarray]
     """How far one rounding of the state moves each value, on a level."""
+    readout: Readout = dataclasses.field(default_factory=Readout)
+    """The tolerance is of its results."""
 
     @property
     def _single(self) -> bool:
         return self.model.eps > 1e-10
 
     def bound(self, tallies: list[Tally], base: int) -> Bound:
-        first = first_stable(tallies, self.tolerance.absolute[: tallies[0].values])
+        plain = type(self.readout) is Readout
+        first = first_stable(
+            tallies, self.tolerance.absolute[: tallies[0].values] if plain else np.zeros(1)
+        )
         base = max(base, first, self.model.base_level or 0)
         top = len(tallies) - 1
-        return bound(
-            tallies, self.model, first, min(base, top), self.rounding_sensitivity(min(first, top))
-        )
+        sensitivity = self.rounding_sensitivity(min(first, top))
+        with np.errstate(all="ignore"):
+            means = bound(tallies, self.model, first, min(base, top), sensitivity)
+            return self.readout.bound(means, tallies, self.model)
 
     def first_request(self) -> SampleRequest:
         top = max(self.model.least_level, (self.model.base_level or 0) + self.model.window)
@@ -65,6 +72,8 @@ class StoppingRule:
             )
         if (wanted := self._see_tails(tallies, base)) != drawn:
             return SampleRequest(base, wanted)
+        if np.isinf(known.further[0]):
+            return self._leave_the_pole(base, drawn)
 
         tolerance, share = self.tolerance.at(known.value), self.model.bias_fraction
         met = known.error <= tolerance
@@ -82,7 +91,7 @@ class StoppingRule:
     def forecast(self, tallies: list[Tally], base: int) -> float:
         """The cost of meeting the tolerance, bias included; infinite if no way to it is seen."""
         known, drawn = self.bound(tallies, base), np.array([tally.points for tally in tallies])
-        if not np.isfinite(known.error[: tallies[0].values]).all():
+        if not np.isfinite((known.means or known).error[: tallies[0].values]).all():
             return np.inf
         plan = allocate(known, drawn, self.model, self._planned_tolerance(known))
         return np.inf if plan is None else plan.cost
@@ -94,7 +103,9 @@ class StoppingRule:
 
     def _see_tails(self, tallies: list[Tally], base: int) -> list[int]:
         """The samples needed before the variances can be believed."""
-        kurtosis = tallies[base].of(FINE).kurtosis
+        kurtosis = np.where(
+            self.readout.unbounded(tallies[0].values), tallies[base].of(FINE).kurtosis, 0
+        )
         constant = np.isnan(kurtosis)
         unseen = constant & self.can_vary() if constant.any() else constant
         kurtosis = np.where(unseen, np.inf, np.nan_to_num(kurtosis)).max()
@@ -109,10 +120,22 @@ class StoppingRule:
             raise NoVariance(
                 f"The observable was the same on all {tallies[base].moments.samples:,} paths, so "
                 "its variance is zero, but stronger noise changes it: it depends on an event too "
-                "rare to sample. Shift the drift towards that event and weight the paths "
-                f"(importance sampling), or leave this part out.{lost}"
+                "rare to sample, and importance sampling was off or found no way to it. Shift the "
+                f"drift towards that event and weight the paths, or leave this part out.{lost}"
             )
         return wanted
+
+    def _leave_the_pole(self, base: int, drawn: list[int]) -> SampleRequest:
+        """Sharpen the means, until the transform is smooth within their errors."""
+        if REPLICATES * drawn[base] >= affordable(self.model, base):
+            raise Failure(
+                "The transform has a pole, or is not finite, within the errors of the means: a "
+                "denominator may be zero, or the argument of a root or a logarithm. Estimate those "
+                "means by themselves."
+            )
+        return SampleRequest(
+            base, [*drawn[:base], 4 * drawn[base], *(2 * points for points in drawn[base + 1 :])]
+        )
 
     def _see_rare_events(self, base: int, drawn: list[int]) -> SampleRequest | None:
         points = 2 ** int(np.log2(max(rare_event_samples(self.model, base) / REPLICATES, 1)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.loops import index
 from .._model.flat import FlatSDE, Scalar
 from .._noise.random import Key, Stream
 
@@ -36,7 +37,7 @@ class Direct(NamedTuple):
     duration: Scalar
 
     def _gap(self, number: Scalar, rate: Scalar) -> Scalar:
-        gap = self.key.child(number, 0).halves()[0]
+        gap = self.key.child(index(number), 0).halves()[0]
         for place, early in enumerate(self.early):
             gap = jnp.where(number == place, early, gap)
         return jnp.where(rate > 0, gap / rate, 2 * self.duration)
@@ -48,7 +49,7 @@ class Direct(NamedTuple):
         return times[0]
 
     def candidate(self, times: Pending, count: Scalar, now: Scalar, rate: Scalar) -> Candidate:
-        key = self.key.child(count, 1)
+        key = self.key.child(index(count + 1), 0)  # Its first half is the next gap.
         return Candidate(times[0], key, key.halves()[1] * rate)
 
     def passed(
@@ -91,7 +92,7 @@ class Thinning(NamedTuple):
 
     def candidate(self, times: Pending, count: Scalar, now: Scalar, rate: Scalar) -> Candidate:
         strip, width, t, serial = self._next(times, rate)
-        key = self.key.child(serial, strip)
+        key = self.key.child(index(serial), strip)
         height = width * (key.halves()[1] + (strip > 0).astype(float))
         # A point that passed while its strip was not read lay above the rate.
         is_point = (serial % _SERIALS != 0) & (
@@ -103,7 +104,10 @@ class Thinning(NamedTuple):
         self, times: Pending, count: Scalar, now: Scalar, before: Scalar, after: Scalar
     ) -> Pending:
         strip, width, t, serial = self._next(times, before)
-        later, length = t + self.key.child(serial + 1, strip).halves()[0] / width, _A_CELL / width
+        later, length = (
+            t + self.key.child(index(serial + 1), strip).halves()[0] / width,
+            _A_CELL / width,
+        )
         own = jnp.floor(serial / _SERIALS)
         cell = jnp.maximum(
             own + (later >= (own + 1) * length).astype(float), jnp.floor(now / length)

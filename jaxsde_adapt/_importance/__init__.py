@@ -1,0 +1,1 @@
+"""Finding a change of the noise that makes the rare paths which carry a value common."""

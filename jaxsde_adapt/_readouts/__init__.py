@@ -1,0 +1,1 @@
+"""Results that are functions of the means: transforms, quantiles and tail means. No JAX."""

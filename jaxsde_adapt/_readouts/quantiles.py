@@ -1,0 +1,224 @@
+"""Quantiles and tail means, from the distribution function on a window of cells around each.
+
+A cell whose mean is surely below the probability lies before the quantile, and one surely above
+lies after it. That bracket assumes no density, and the cells' errors include their bias. The
+window closes in on it, until the cells are a small part of the tolerance.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._observables.ramps import CELLS
+from .._statistics.bound import Bound
+from .._statistics.level_model import LevelModel
+from .._statistics.readout import Cuts, Linear, Readout, linearised
+from .._statistics.request import Failure
+from .._statistics.tally import Tally
+
+_CELLS_IN_TOLERANCE = 6
+_UNSEEN = 5  # paths, that a cell may have missed by chance
+
+
+class _Columns(NamedTuple):
+    """The places of the means, in the order in which `ramps` lays them out."""
+
+    cells: np.ndarray
+    halves: np.ndarray
+    range: int
+    shortfall: np.ndarray
+
+    @classmethod
+    def of(cls, count: int) -> "_Columns":
+        cells, halves, (extent,), shortfall = np.split(
+            np.arange((CELLS + 3) * count + 1), np.cumsum([CELLS * count, 2 * count, 1])
+        )
+        return cls(cells.reshape(count, CELLS), halves.reshape(count, 2), extent, shortfall)
+
+
+class _Bracket(NamedTuple):
+    """Where one quantile lies, in cells from the window's left end."""
+
+    probability: float
+    means: np.ndarray
+    errors: np.ndarray
+
+    @property
+    def low(self) -> int:
+        """-1 if it may lie before the window."""
+        return int(np.flatnonzero(self.means + self.errors < self.probability).max(initial=-1))
+
+    @property
+    def high(self) -> int:
+        after = np.flatnonzero(self.means - self.errors >= self.probability)
+        return int(after[after > self.low].min(initial=CELLS)) + 1
+
+    @property
+    def closed(self) -> bool:
+        return self.low >= 0 and self.high <= CELLS
+
+    @property
+    def typical(self) -> int:
+        """The cell within it that has the median error. The samples are planned for that one."""
+        cells = np.arange(max(self.low, 0), min(self.high, CELLS))
+        return int(cells[np.argsort(self.errors[cells])[len(cells) // 2]])
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def reach(self) -> float:
+        """Half its length. That of an open one is a guess, from the window's mean slope."""
+        if self.closed:
+            return (self.high - self.low) / 2
+        error = self.errors[self.typical]
+        return max(CELLS * error / max(self.means[-1] - self.means[0], error / 8), CELLS / 2)
+
+    def better(self, least: float) -> tuple[float, float] | None:
+        """A new centre and width of a cell, in old cells. It is not to be narrower than `least`."""
+        if self.closed:
+            width = max(3 * self.reach / CELLS, least)
+            return (self.middle, width) if width < (0.67 if width == least else 0.4) else None
+        if self.means[0] - 2 * self.errors[0] > self.probability:
+            return -2 * CELLS, 8
+        if self.means[-1] + 2 * self.errors[-1] < self.probability:
+            return 3 * CELLS, 8
+        return (self.middle, 1) if self.high - self.low < CELLS / 3 else None
+
+
+@dataclasses.dataclass
+class Quantiles(Readout):
+    """Each window looks at the lower tail of the value times its sign."""
+
+    probabilities: np.ndarray
+    signs: np.ndarray
+    tail_means: bool
+    cuts: Cuts | None = None
+    """The left end of each window, and the width of its cells. A pilot finds the first ones."""
+
+    @property
+    def windows(self) -> np.ndarray:
+        return np.column_stack([self.signs, self.cuts or np.ones((len(self.signs), 2))])
+
+    @property
+    def _columns(self) -> _Columns:
+        return _Columns.of(len(self.signs))
+
+    def with_cuts(self, cuts: Cuts | None) -> "Quantiles":
+        return dataclasses.replace(self, cuts=cuts)
+
+    def unbounded(self, k: int) -> np.ndarray:
+        return np.isin(np.arange(k), self._columns.shortfall) & self.tail_means
+
+    def _brackets(self, means: Bound, unseen: float = 0.0) -> list[_Bracket]:
+        pairs = zip(self.probabilities, self._columns.cells, strict=True)
+        return [_Bracket(p, means.value[own], means.error[own] + unseen) for p, own in pairs]
+
+    def _slopes(self, means: Bound) -> np.ndarray:
+        k = self._columns.shortfall[-1] + 1
+        return means.value[k:].reshape(k, -1)
+
+    def linear(self, means: Bound) -> Linear:
+        """A quantile's derivative is that of the value, as a mean over the paths in the window."""
+        columns, slopes, rows = self._columns, self._slopes(means), np.arange(len(self.signs))
+        values, mixed = np.zeros((len(rows), len(slopes))), np.zeros((len(rows), *slopes.T.shape))
+        if self.tail_means:
+            values[rows, columns.shortfall] = -self.signs / self.probabilities
+            return Linear(values, values, mixed)
+        derivatives, masses = values.copy(), np.maximum(means.value[columns.halves].sum(1), 1e-100)
+        for row, bracket in enumerate(self._brackets(means)):
+            sign, _, width = self.windows[row]
+            scale = (
+                width * max(bracket.reach - 1, 1e-3) / bracket.errors.clip(1e-100)[bracket.typical]
+            )
+            values[row, columns.cells[row, bracket.typical]] = -sign * np.nan_to_num(scale, nan=1)
+            derivatives[row, columns.cells[row]] = -sign * width / masses[row]
+            mixed[row][:, columns.halves[row]] = -(derivatives[row] @ slopes)[:, None] / masses[row]
+        return Linear(values, derivatives, mixed)
+
+    def bound(self, means: Bound, tallies: list[Tally], model: LevelModel) -> Bound:
+        columns, slopes, linear = self._columns, self._slopes(means), self.linear(means)
+        signs, lefts, widths = self.windows.T
+        brackets = self._brackets(means, _UNSEEN / tallies[means.base].moments.samples)
+        middles, reaches = (
+            np.array([getattr(each, name) for each in brackets]) for name in ("middle", "reach")
+        )
+        by_half = (
+            slopes[columns.cells].reshape(len(signs), 2, CELLS // 2, -1).sum(2)
+            * widths[:, None, None]
+        )
+        if self.tail_means:
+            # For any `c`, `c - E (c - y)+ / p` is below the tail mean, by at most this gap.
+            away, centre = (
+                np.abs(middles - CELLS / 2) + reaches,
+                slice(CELLS // 2 - 1, CELLS // 2 + 1),
+            )
+            off = [
+                np.max(np.abs(b.means - b.probability)[centre] + b.errors[centre]) for b in brackets
+            ]
+            further = widths * away * off / self.probabilities / 2
+            value = (
+                lefts
+                + widths * CELLS / 2
+                - means.value[columns.shortfall] / self.probabilities
+                + further
+            )
+            drift = np.abs(by_half).sum(1) * (away / CELLS / self.probabilities)[:, None]
+        else:
+            value, further = lefts + widths * middles, widths * reaches
+            masses = means.value[columns.halves][..., None]
+            drift = np.abs(
+                np.nan_to_num(np.diff(by_half / np.where(masses > 0, masses, np.nan), axis=1)[:, 0])
+            )
+        value = np.append(signs * value, linear.derivatives @ slopes)
+        known = linearised(linear, value, means, tallies, model)
+        count = len(signs)
+        known.rounding[:count] += (
+            model.eps * np.abs(value[:count]) * np.sqrt(model.steps[len(tallies) - 1])
+        )
+        if not self.tail_means:  # The bracket holds the other parts of the error already.
+            further = np.fmax(further - known.error[:count], 0)
+        # An open bracket bounds nothing, but is still to be sampled as its slope says.
+        further = np.where([each.closed for each in brackets], further, np.finfo(float).max ** 0.25)
+        return known._replace(further=np.append(further, drift))
+
+    def better_cuts(self, known: Bound, tallies: list[Tally], tolerance: np.ndarray) -> Cuts | None:
+        means, (signs, lefts, widths) = known.means, self.windows.T
+        assert means is not None
+        if not np.isfinite(means.error[: tallies[0].values]).all():
+            return None
+        finest = 16 * np.finfo(np.float64).eps * np.abs(known.value[: len(signs)]) + 1e-300
+        if self.cuts is None:
+            highest, lowest = np.sinh(
+                tallies[means.base].peaks[..., self._columns.range].max(0) * [1, -1]
+            )
+            width = max((highest - lowest) / (CELLS - 4), 1e-6 * abs(highest), 1e-30)
+            return tuple(
+                (float(sign * (highest + lowest) / 2 - width * CELLS / 2), float(width))
+                for sign in signs
+            )
+        cuts = list(self.cuts)
+        for row, bracket in enumerate(
+            self._brackets(means, _UNSEEN / tallies[means.base].moments.samples)
+        ):
+            least = max(0 if self.tail_means else tolerance[row] / _CELLS_IN_TOLERANCE, finest[row])
+            if bracket.closed and known.further[row] < tolerance[row] / 4 and self.tail_means:
+                continue
+            if (better := bracket.better(least / widths[row])) is not None:
+                centre, width = np.array(better) * widths[row]
+                cuts[row] = float(lefts[row] + centre - width * CELLS / 2), float(width)
+            elif not self.tail_means and known.error[row] > tolerance[row]:
+                _check_unique(bracket)
+        return None if tuple(cuts) == self.cuts else tuple(cuts)
+
+
+def _check_unique(bracket: _Bracket) -> None:
+    inner = bracket.means[bracket.low + 2 : bracket.high - 2]
+    sharp = bracket.errors.max() < 1e-3 * bracket.probability
+    if bracket.closed and sharp and len(inner) > CELLS / 4 and np.ptp(inner) == 0:
+        raise Failure(
+            "The law has a gap at this probability, so the quantile may be at either side of it. "
+            "Ask for a probability a little above or below."
+        )

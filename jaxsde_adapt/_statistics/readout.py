@@ -1,0 +1,97 @@
+"""Bounds of functions of the means. The replicates carry the correlation between those means."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .bound import Bound, draw_rounding, summed
+from .guard import guard
+from .level_model import LevelModel
+from .tally import FINE, REPLICATES, Spread, Tally
+
+Cuts = tuple[tuple[float, float], ...]
+
+
+class Linear(NamedTuple):
+    """How `q` results and their derivatives in `p` parameters move with `k` means and theirs."""
+
+    values: np.ndarray
+    """Results by means: `(q, k)`."""
+    derivatives: np.ndarray
+    """The results' derivatives by the means' derivatives: `(q, k)`."""
+    mixed: np.ndarray
+    """The results' derivatives by the means: `(q, p, k)`."""
+
+    def __call__(self, raw: np.ndarray) -> np.ndarray:
+        """Map the last axis. A mean that is not read may be infinite."""
+        (q, p, k), lead = self.mixed.shape, raw.shape[:-1]
+        raw = np.clip(raw, -1e150, 1e150)
+        means, slopes = raw[..., :k], raw[..., k:].reshape(*lead, k, p)
+        moved = self.derivatives @ slopes + np.tensordot(means, self.mixed, (-1, -1))
+        return np.concatenate([means @ self.values.T, moved.reshape(*lead, q * p)], axis=-1)
+
+    def power(self, exponent: int) -> "Linear":
+        """The map with the entries' moduli to this power."""
+        return Linear(*(np.abs(matrix) ** exponent for matrix in self))
+
+
+class Readout:
+    """What is reported of the means. This one reports them as they are."""
+
+    def bound(self, means: Bound, tallies: list[Tally], model: LevelModel) -> Bound:
+        return means
+
+    def linear(self, means: Bound) -> Linear | None:
+        return None
+
+    def unbounded(self, k: int) -> np.ndarray:
+        """Which of the means may have tails that matter."""
+        return np.ones(k, bool)
+
+    def with_cuts(self, cuts: Cuts | None) -> "Readout":
+        return self
+
+
+@guard(
+    assumes="Means that have cancelled on the paths so far always do.",
+    on_failure="The variance is raised to that of two paths on which they do not cancel.",
+)
+def cancelled_means(replicates: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Find the results on which half of the replicates agree to rounding."""
+    return np.median(np.abs(replicates - np.median(replicates, axis=0)), axis=0) <= rounding
+
+
+def linearised(
+    linear: Linear, value: np.ndarray, means: Bound, tallies: list[Tally], model: LevelModel
+) -> Bound:
+    """The bound of results that are `value` at the means, and move with them by `linear`.
+
+    What the guards have added to the variances of the means is carried over in proportion.
+    """
+    moduli, squares, rows = linear.power(1), linear.power(2), []
+    for level, tally in enumerate(tallies):
+        raw, count = tally.sums / tally.points, tally.moments.samples
+        own = Spread(*(array[level] for array in means.levels))
+        replicates = linear(raw - raw[0])
+        apart = squares((raw - raw[0]).var(0, ddof=1))
+        kept = np.where(apart > 0, replicates.var(0, ddof=1) / apart, 1)
+        variance = kept * squares(own.mean_variance)
+        cancelled = cancelled_means(replicates, 16 * model.eps * moduli(own.size[FINE]))
+        variance = np.maximum(variance, cancelled * 8 * squares(own.variance) / count**2)
+        freedom = np.minimum(
+            squares(own.mean_variance) / squares(own.mean_variance / own.freedom), REPLICATES - 1
+        )
+        rows.append(
+            (
+                linear(own.mean),
+                variance * count,
+                variance,
+                np.nan_to_num(freedom, nan=REPLICATES - 1),
+            )
+        )
+    levels = Spread(*map(np.array, zip(*rows, strict=True)))
+    levels.mean[:, FINE] += value - linear(means.value)
+    # The error of the normal draws' scale is that of the result's own deviation.
+    rounding = moduli(np.maximum(means.rounding - draw_rounding(means.levels, means.base), 0))
+    known = summed(levels, model, means.first, means.base, rounding, len(linear.values))
+    return known._replace(value=value, floor=moduli(means.floor), means=means)
