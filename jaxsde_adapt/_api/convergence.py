@@ -112,7 +112,15 @@ def convergence_test(
         raise ValueError("observable must return one real number here. Test its parts one by one.")
     levels = np.arange(check_count("max_level", max_level, 2) + 1)
     points = -(-check_count("samples", samples) // REPLICATES)
-    sampler = Sampler(problem, Key.of(check_key(key)), False, False, None, tuple(jax.devices()))
+    sampler = Sampler(
+        problem,
+        Key.of(check_key(key)),
+        False,
+        False,
+        None,
+        tuple(jax.devices()),
+        coarse_moments=True,
+    )
     tallies = [sampler.tally(Span(int(level), 0, points)) for level in levels]
 
     def column(kind: int, name: str) -> np.ndarray:

@@ -121,7 +121,11 @@ def _shifted(seen: Symptoms) -> Method | None:
     run, record = seen.run, seen.run.record
     if not run.settings.tuning.importance_sampling or record.importance or record.cuts:
         return None
-    if not seen.in_trouble or seen.unstable or not (rare := seen.rare):
+    if (
+        not (seen.in_trouble or seen.waits_for_rare_paths)
+        or seen.unstable
+        or not (rare := seen.rare)
+    ):
         return None
     level = max(
         seen.bound.first + 1, record.least_level - 1, int(np.sum(run.model.steps < _SEARCH_STEPS))

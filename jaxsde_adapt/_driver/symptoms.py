@@ -72,6 +72,16 @@ class Symptoms:
         return tuple(np.flatnonzero((kurtosis > _HEAVY) | unseen).tolist())
 
     @property
+    def waits_for_rare_paths(self) -> bool:
+        """Whether a long run is ahead, of which the samples so far have met only a few paths."""
+        run = self.run
+        if run.spent * run.model.step_cost < _TRUSTED / 8:
+            return False
+        base = run.record.tallies[self.bound.base].of(FINE)
+        few = np.any(base.kurtosis > max(_HEAVY, base.samples / 20))
+        return bool(few) and self.forecast * run.model.step_cost > _SLOW
+
+    @property
     def fastest_rate(self) -> float:
         """Of the drift, times the time that a path lasts; 0 if it is not known."""
         rates = self.diagnosis.rates_if_any

@@ -16,6 +16,7 @@ from .._statistics.level_model import LevelModel
 from .._statistics.readout import Cuts, Linear, Readout, linearised
 from .._statistics.request import Failure
 from .._statistics.tally import Tally
+from .._statistics.tolerance import Tolerance
 
 _CELLS_IN_TOLERANCE = 6
 _UNSEEN = 5  # paths, that a cell may have missed by chance
@@ -111,6 +112,9 @@ class Quantiles(Readout):
 
     def unbounded(self, k: int) -> np.ndarray:
         return np.isin(np.arange(k), self._columns.shortfall) & self.tail_means
+
+    def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
+        return np.where(np.arange(k) == self._columns.range, 0, np.inf)
 
     def _brackets(self, means: Bound, unseen: float = 0.0) -> list[_Bracket]:
         pairs = zip(self.probabilities, self._columns.cells, strict=True)

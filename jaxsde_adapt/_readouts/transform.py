@@ -11,6 +11,7 @@ from .._statistics.level_model import LevelModel
 from .._statistics.rates import WINDOW
 from .._statistics.readout import Linear, Readout, linearised
 from .._statistics.tally import DIFFERENCE, FINE, REPLICATES, Tally
+from .._statistics.tolerance import Tolerance
 
 _PLACES = np.linspace(-2, 2, 33)  # along a line, in units of the error
 _AT_ERROR = np.abs(_PLACES) == 1
@@ -32,6 +33,9 @@ class Transform(Readout):
     """From rows of `k` means to rows of results."""
     expand: Callable[[np.ndarray], tuple[np.ndarray, Linear]]
     """From the means and their derivatives to the results and theirs, with the linear map there."""
+
+    def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
+        return np.zeros(k)
 
     def linear(self, means: Bound) -> Linear:
         return self.expand(means.value)[1]

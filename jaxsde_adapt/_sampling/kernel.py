@@ -99,8 +99,11 @@ def summarise(
         extras = jnp.stack([samples.steps, *samples.floor], -1)
         indices = points[None, :] * REPLICATES + replicates[:, None]
         bad = jnp.where(jnp.isnan((0 * kinds[0]).sum(-1)), indices, _ALL_FINITE).min()
+        moments = _all_moments([*kinds[: 2 + shape.coarse_moments], extras], counted)
+        if not shape.coarse_moments:
+            moments = jnp.concatenate([moments[:, :-3], jnp.zeros((6, k)), moments[:, -3:]], axis=1)
         summary = Summary(
-            put(summary.batches, number, _all_moments([*kinds, extras], counted)),
+            put(summary.batches, number, moments),
             summary.sums + jnp.concatenate([sums, derivatives], axis=-1),
             jnp.maximum(summary.peaks, jnp.stack([samples.fine.max(1), -samples.fine.min(1)], 1)),
             jnp.minimum(summary.bad, bad),

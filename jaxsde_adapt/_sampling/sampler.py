@@ -53,6 +53,7 @@ class Sampler:
         batch_size: int | None,
         devices: Devices,
         deadline: float = math.inf,
+        coarse_moments: bool = False,
     ) -> None:
         self.machine = Machine.of(devices)
         self.problem = dataclasses.replace(
@@ -68,7 +69,7 @@ class Sampler:
             4 * self.machine.threads * alone,
             deadline if alone else math.inf,
         )
-        self.seconds, self.cost = 0.0, 0.0
+        self.seconds, self.cost, self._coarse_moments = 0.0, 0.0, coarse_moments
         self.costs = level_cost(problem, np.arange(32.0))
         """Of a sample on each level. A run corrects them by what it has measured."""
         self.alone: int | None = None
@@ -98,6 +99,7 @@ class Sampler:
 
     def shape(self, span: Span) -> Shape:
         shape = self._preferred_shape(span, self.machine.platform)
+        shape = shape._replace(coarse_moments=self._coarse_moments)
         if span.level == self.alone:
             shape = shape._replace(level=span.level, alone=True)
         return self._fitted(shape, level=span.level)

@@ -31,6 +31,8 @@ class Shape(NamedTuple):
     """The one level that the kernel serves, or `None` if the level is traced."""
     alone: bool = False
     """Whether only the fine path is solved."""
+    coarse_moments: bool = False
+    """Whether to take those too. No bound needs them, and they are 0 otherwise."""
 
     @property
     def paths(self) -> int:

@@ -39,7 +39,11 @@ def unstable_levels(
     pairs = zip(sizes, neighbours, strict=True)
     huge = np.array([np.any((a > ratio * np.maximum(b, tolerance)) & (b > 0)) for a, b in pairs])
     stuck = [
-        np.any((own.of(FINE).m2 == 0) & (finer.of(FINE).kurtosis * paths < finer.moments.samples))
+        np.any(
+            (own.of(FINE).m2 == 0)
+            & (finer.of(FINE).kurtosis * paths < finer.moments.samples)
+            & (tolerance < np.inf)
+        )
         for own, finer in itertools.pairwise(tallies)
     ]
     return huge | np.array([*stuck, False])

@@ -8,6 +8,7 @@ from .bound import Bound, draw_rounding, summed
 from .guard import guard
 from .level_model import LevelModel
 from .tally import FINE, REPLICATES, Spread, Tally
+from .tolerance import Tolerance
 
 Cuts = tuple[tuple[float, float], ...]
 
@@ -48,6 +49,10 @@ class Readout:
         """Which of the means may have tails that matter."""
         return np.ones(k, bool)
 
+    def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
+        """For each mean, a size below which it cannot show that a level is unstable."""
+        return tolerance.absolute[:k]
+
     def with_cuts(self, cuts: Cuts | None) -> "Readout":
         return self
 
@@ -84,7 +89,7 @@ def linearised(
         rows.append(
             (
                 linear(own.mean),
-                variance * count,
+                kept * squares(own.variance),
                 variance,
                 np.nan_to_num(freedom, nan=REPLICATES - 1),
             )

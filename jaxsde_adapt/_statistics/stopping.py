@@ -36,10 +36,7 @@ class StoppingRule:
         return self.model.eps > 1e-10
 
     def bound(self, tallies: list[Tally], base: int) -> Bound:
-        plain = type(self.readout) is Readout
-        first = first_stable(
-            tallies, self.tolerance.absolute[: tallies[0].values] if plain else np.zeros(1)
-        )
+        first = first_stable(tallies, self.readout.scales(self.tolerance, tallies[0].values))
         base = max(base, first, self.model.base_level or 0)
         top = len(tallies) - 1
         sensitivity = self.rounding_sensitivity(min(first, top))

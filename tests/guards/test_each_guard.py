@@ -16,6 +16,7 @@ from scipy import stats
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
 from jaxsde_adapt._guards.survey import Survey
+from jaxsde_adapt._importance.routes import find_importance
 from jaxsde_adapt._sampling.machine import Machine
 from jaxsde_adapt._statistics.bound import bound
 from jaxsde_adapt._statistics.guard import GUARDS
@@ -185,6 +186,46 @@ def the_chance_of_a_discrete_draw():
     return gradient_covered(
         jsa.SDE(lambda t, x, a: a, zero, 0.0, 1.0, args=0.5, sample_args=draw), identity, 1.0
     )
+
+
+@case("rare_jumps", lambda _: 0.0)
+def a_crash_that_one_path_in_ten_million_has():
+    sde = jsa.SDE(zero, one, 0.0, 1.0, jumps=jsa.Jumps(1e-7, lambda *_: 1e7))
+    return solved(sde, identity, 1.0, 0.1)
+
+
+@case("transform_poles", lambda *_: False)
+def a_ratio_of_two_means_that_are_zero():
+    sde, powers = jsa.SDE(zero, one, 0.0, 1.0), lambda x, args: (x, jnp.sin(40 * x))
+    return not jsa.expectation(
+        sde, powers, KEY, tol=1e3, transform=lambda m: m[0] / m[1], throw=False
+    ).converged
+
+
+@case("cancelled_means", lambda replicates, _: np.zeros(replicates.shape[1:], bool))
+def two_payoffs_that_differ_only_on_rare_paths():
+    sde, both = jsa.SDE(zero, one, 0.0, 1.0), lambda x, args: (x, jnp.minimum(x, 4.6))
+    exact = stats.norm.pdf(4.6) - 4.6 * stats.norm.sf(4.6)
+    return covered(sde, both, exact, 1e-3, transform=lambda m: m[0] - m[1])
+
+
+def shifts_for(event, size):
+    def evaluate(normals, _):
+        return event(normals)[:, None].astype(float)
+
+    with np.errstate(all="ignore"):
+        return find_importance(evaluate, np.random.default_rng(0), size, np.array([0]))
+
+
+@case("missed_routes", lambda chains, *_: np.zeros(len(chains.targets), bool))
+def more_routes_than_one_round_has_shifts_for():
+    shifts = np.array(shifts_for(lambda z: np.abs(z[:, :12]).max(1) > 6, 32).shifts)[:, :12]
+    return min(shifts.max(0).min(), -shifts.min(0).max()) > 3
+
+
+@case("heavy_weights", lambda _: False)
+def a_thin_sheet_that_shifted_samples_seldom_meet():
+    return shifts_for(lambda z: (np.abs(z[:, 0] - 5) < 0.05) & (np.abs(z[:, 1]) < 0.1), 8) is None
 
 
 @case("discrete_events", lambda _: {}, pytest.mark.slow)

@@ -1,0 +1,251 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import jump_problems
+import numpy as np
+import optax
+import pytest
+from jump_problems import JUMPS, SLOPES, dimerisation
+from problems import identity
+from scipy import stats
+
+import jaxsde_adapt as jsa
+from jaxsde_adapt import models
+from jaxsde_adapt._jax.tracing import Traced
+from tests.support import KEY, assert_derivatives, assert_mean, assert_solves, one, paths, zero
+
+slow = pytest.mark.slow
+
+
+def unit(key, t, x, args):
+    return 1.0
+
+
+def counting(rate, t1=1.0, **options):
+    return jsa.SDE(zero, zero, 0.0, t1, jumps=jsa.Jumps(rate, unit), **options)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(
+            n, marks=() if "003" in n else pytest.mark.study if n in ("Bates", "Kou") else slow
+        )
+        for n in JUMPS
+    ],
+)
+def test_reference_values(name):
+    problem = JUMPS[name]()
+    assert_solves(*problem, 0.02 * problem.exact)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameter", "slope"),
+    [SLOPES[1], SLOPES[3], pytest.param(*SLOPES[2], marks=pytest.mark.study)],
+)
+@slow
+def test_reference_derivatives(name, parameter, slope):
+    problem = JUMPS[name]()
+    result = assert_solves(
+        *problem, (0.02 if parameter is None else 0.002) * problem.exact, grad=True
+    )
+    found, bound = (
+        each[parameter] if parameter else each for each in (result.grad, result.grad_error)
+    )
+    assert abs(found - slope) < bound < (0.5 if parameter is None else 0.1) * abs(slope)
+
+
+def test_pure_jumps_take_one_level_and_have_the_published_deviation():
+    def deviation(means):
+        return jnp.sqrt(means[1] - means[0] ** 2)
+
+    sde = dimerisation()
+    result = assert_solves(
+        sde, lambda x, k: (x["P2"], x["P2"] ** 2), 2.394665, 0.03, transform=deviation
+    )
+    assert result.plan.levels == (0,) and "exact" in result.message and result.bias < 1e-3
+
+
+@slow
+def test_a_jump_happens_at_its_own_time():
+    """A decaying state keeps `1 - exp(-1)` of unit jumps at rate 1, even on two steps."""
+    sde = jsa.SDE(lambda t, x, _: -x, zero, 0.0, 1.0, jumps=jsa.Jumps(1.0, unit))
+    x1, ts, count = paths(
+        sde, 20_000, lambda p: (p.x1, p.jump_ts, p.num_jumps), steps=2, max_jumps=16
+    )
+    np.testing.assert_allclose(x1, np.nansum(np.exp(ts - 1), axis=1), rtol=0.03)
+    assert_mean(count, 1.0)
+    assert stats.kstest(ts[np.isfinite(ts)], "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize(("rate", "least"), [(2.0, 1.7), (lambda t, x, _: 2 + jnp.sin(x), 0.75)])
+@slow
+def test_the_levels_share_their_jumps_and_telescope(rate, least):
+    """The jump does not commute with the diffusion, so the noise at its time must be shared too."""
+    sde = jsa.SDE(zero, lambda t, x, _: 0.4 * x, 1.0, 1.0, jumps=jsa.Jumps(rate, unit))
+    test = jsa.convergence_test(
+        sde, identity, KEY, max_level=4, samples=60_000, mesh=jsa.Uniform(initial_steps=1)
+    )
+    assert test.variance_rate > least and test.check.max() < 4 / 3
+
+
+@pytest.mark.parametrize(
+    ("rate", "mean"),
+    [
+        (lambda t, x, _: 300 * t**2, 100.0),
+        (lambda t, x, _: jnp.where(abs(t - 0.3) < 0.004, 500.0, 0.0), 4.0),
+    ],
+)
+@slow
+def test_a_rate_that_rises_from_zero_needs_no_bound(rate, mean):
+    assert_solves(counting(rate), identity, mean, 0.02 * mean)
+
+
+@slow
+def test_a_jump_crosses_a_barrier_and_overshoots_it():
+    """The rebate is paid where the jump lands, and the drift is not defined there."""
+    claims = jsa.Jumps(1.0, lambda key, t, x, _: -2 - jr.exponential(key))
+    sde = jsa.SDE(lambda t, x, _: 1e-9 * jnp.sqrt(x), zero, 1.0, 1.0, jumps=claims)
+    deficit = jsa.Barrier(identity, lambda x, _: 0.0, lambda t, x, _: x)
+    assert_solves(sde, deficit, -2 * -math.expm1(-1), 0.03)
+
+
+@slow
+def test_a_jump_into_a_wall_counts_as_local_time():
+    sde = jsa.SDE(
+        zero, zero, 1.5, 1.0, jumps=jsa.Jumps(2.0, lambda *_: -1.0), boundary=jsa.Reflect(identity)
+    )
+    assert_solves(
+        sde, jsa.LocalTime(), stats.poisson(2).expect(lambda n: np.maximum(n - 1.5, 0)), 0.03
+    )
+
+
+@slow
+def test_the_dual_passes_through_a_jump():
+    doubling = jsa.Jumps(3.0, lambda key, t, x, _: x)
+    sde = jsa.SDE(zero, lambda t, x, _: 0.1 * x, 1.0, 1.0, jumps=doubling)
+    path = jsa.solve(sde, KEY, steps=16, mesh=jsa.Adaptive())
+    assert path.num_jumps > 0
+    np.testing.assert_allclose(path.dual * path.xs, path.x1, rtol=1e-9)
+    assert (
+        len(jsa.plot_path(path).axes[0].lines[0].get_xdata())
+        == path.num_steps + 1 + 2 * path.num_jumps
+    )
+
+
+@pytest.mark.study
+def test_a_reference_value_on_adaptive_meshes():
+    problem = jump_problems.kou()
+    assert_solves(*problem, 0.5, mesh=jsa.Adaptive())
+
+
+@slow
+def test_gradients_in_a_rate_and_a_size_inside_a_program():
+    """A large start would drown the likelihood ratio, were the values not centred."""
+
+    def mean(args, observable):
+        jumps = jsa.Jumps(args[0], lambda key, t, x, _: args[1] * jr.exponential(key))
+        return jsa.estimate(
+            jsa.SDE(zero, one, 1e4, 1.0, jumps=jumps), observable, KEY, jsa.Plan(samples=[2**15])
+        )
+
+    args = jnp.array([[2.0, 3.0], [0.5, 1.0]])
+    found = jax.jit(jax.vmap(jax.grad(lambda p: mean(p, identity))))(args)
+    np.testing.assert_allclose(found, args[:, ::-1], rtol=0.08)
+    both = jax.jacrev(lambda p: mean(p, lambda x, _: jnp.stack([x, -x])))(args[0])
+    np.testing.assert_allclose(both, [found[0], -found[0]], rtol=1e-9)
+
+
+@slow
+def test_the_gradient_of_one_path_has_the_right_mean():
+    def value(rate, key):
+        return jsa.solve(counting(rate), key, steps=2, max_jumps=32, throw=False).value
+
+    assert_mean(jax.vmap(jax.grad(value), (None, 0))(2.0, jr.split(KEY, 20_000)), 1.0)
+
+
+@slow
+def test_calibrate_finds_a_rate():
+    sde = counting(lambda t, x, log_rate: jnp.exp(log_rate), args=0.0)
+    fit = jsa.calibrate(
+        sde,
+        identity,
+        KEY,
+        jsa.Plan(samples=[2048]),
+        targets=3.0,
+        optimizer=optax.sgd(0.03),
+        steps=60,
+    )
+    assert float(jnp.exp(fit.sde.args)) == pytest.approx(3.0, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        lambda key, t, x, p: jr.bernoulli(key, p["p"]) * jnp.ones((), bool),
+        pytest.param(lambda key, t, x, p: jr.poisson(key, p["p"]), marks=slow),
+        pytest.param(lambda key, t, x, p: jnp.floor(p["p"] + jr.uniform(key)), marks=slow),
+    ],
+)
+def test_a_chance_within_a_size_is_flagged_and_the_rate_is_not(size):
+    def sde(args):
+        return jsa.SDE(
+            zero, zero, 0.0, 1.0, args=args, jumps=jsa.Jumps(lambda t, x, p: p["rate"], size)
+        )
+
+    with pytest.warns(RuntimeWarning, match="chance of a discrete draw"):
+        result = assert_solves(sde({"p": 0.3, "rate": 2.0}), identity, 0.6, 0.01, grad=True)
+    assert result.grad_error["p"] == np.inf
+    assert_derivatives(result, {"rate": 0.3}, 0.1)
+    plan = jsa.Plan(samples=[32])
+    with pytest.warns(RuntimeWarning, match="chance of a discrete draw"):
+        jax.make_jaxpr(
+            jax.grad(lambda p: jsa.estimate(sde({"p": p, "rate": 2.0}), identity, KEY, plan))
+        )(0.3)
+    jax.make_jaxpr(
+        jax.grad(lambda r: jsa.estimate(sde({"p": 0.3, "rate": r}), identity, KEY, plan))
+    )(2.0)
+
+
+@pytest.mark.parametrize(
+    ("rate", "words"),
+    [
+        (lambda t, x, _: 2.5 - x, "rate is negative"),
+        pytest.param(lambda t, x, _: 1 / (2 - x), "not finite", marks=slow),
+        pytest.param(lambda t, x, _: (1 + x) ** 3, "jumps explode", marks=slow),
+    ],
+)
+def test_a_bad_rate_is_named(rate, words):
+    with pytest.raises(jsa.ConvergenceError, match=words):
+        jsa.expectation(counting(rate, 5.0), identity, KEY, tol=0.1)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_bad_jumps_are_named():
+    with pytest.raises(Exception, match="Raise max_jumps"):
+        jsa.solve(counting(50.0), KEY, steps=2, max_jumps=4)
+    with pytest.raises(ValueError, match="rate is negative"):
+        jsa.Jumps(-1.0, unit)
+    with pytest.raises(ValueError, match="size returned shape"):
+        jsa.SDE(zero, one, 0.0, 1.0, jumps=jsa.Jumps(1.0, lambda *_: jnp.ones(2)))
+    with pytest.raises(TypeError, match="jumps must be"):
+        jsa.SDE(zero, one, 0.0, 1.0, jumps=[(1.0, unit)])
+
+
+@slow
+def test_a_run_with_jumps_resumes_from_its_checkpoint(tmp_path):
+    call = models.merton(), identity, KEY
+    jsa.expectation(*call, tol=0.5, checkpoint=tmp_path / "run.json")
+    result = jsa.expectation(*call, tol=0.1, confidence=0.999, checkpoint=tmp_path / "run.json")
+    assert abs(result.value - 100) < result.error <= 0.1
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_users_random_numbers_are_those_of_jax(x64):
+    def draw(key, _=None):
+        return jnp.append(jr.normal(key, (2, 3)), jr.uniform(key))
+
+    with jax.enable_x64(x64):
+        np.testing.assert_allclose(Traced(draw, KEY)(KEY), draw(KEY), rtol=1e-6)
