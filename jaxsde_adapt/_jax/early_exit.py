@@ -112,29 +112,32 @@ def by_forward_mode(function: Callable[[Any], tuple[Any, Any]], inputs: Any) -> 
     The Jacobian is taken in forward mode, at one pass for each number that is differentiated. So no
     turn is stored, and their count needs no bound. `function` must capture no array.
     """
-    leaves, structure = jax.tree.flatten(inputs)
+    (leaves, structure), layouts = jax.tree.flatten(inputs), []
 
-    @jax.custom_jvp
-    def run(*leaves: Any) -> tuple[Any, Any]:
-        return function(structure.unflatten(leaves))
+    def flat(*leaves: Any) -> tuple[Array, Any]:
+        # In one vector, an output is batched whenever its derivative is, as JAX requires.
+        first, second = function(structure.unflatten(leaves))
+        layouts.append(Layout.of(first))
+        return layouts[-1].flatten(first), second
+
+    run = jax.custom_jvp(flat)
 
     @functools.partial(run.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> Any:
         moves = {i: move for i, move in enumerate(tangents) if not isinstance(move, SymbolicZero)}
         layout = Layout.of(moves)
 
-        def flat(vector: Array) -> tuple[Array, Any]:
+        def moved(vector: Array) -> tuple[Array, Any]:
             free = layout.unflatten(vector)
-            moved = [
-                free[i].astype(leaf.dtype) if i in free else leaf for i, leaf in enumerate(primals)
-            ]
-            outputs = function(structure.unflatten(moved))
-            return Layout.of(outputs[0]).flatten(outputs[0]), outputs
+            outputs = flat(
+                *(free[i].astype(x.dtype) if i in free else x for i, x in enumerate(primals))
+            )
+            return outputs[0], outputs
 
-        jacobian, outputs = jax.jacfwd(flat, has_aux=True)(
-            layout.flatten({i: primals[i] for i in moves})
-        )
-        change = Layout.of(outputs[0]).unflatten(jnp.sum(jacobian * layout.flatten(moves)[None], 1))
+        point = layout.flatten({i: primals[i] for i in moves})
+        jacobian, outputs = jax.jacfwd(moved, has_aux=True)(point)
+        change = jnp.sum(jacobian * layout.flatten(moves)[None], 1)
         return outputs, (change, jax.tree.map(jnp.zeros_like, outputs[1]))
 
-    return run(*leaves)
+    first, second = run(*leaves)
+    return layouts[0].unflatten(first), second

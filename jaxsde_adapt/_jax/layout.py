@@ -54,6 +54,9 @@ class Layout:
         parts = []
         leaves = self.structure.flatten_up_to(tree)
         for leaf, shape, both in zip(leaves, self.shapes, self.complex, strict=True):
+            # Long chains of slices and joins of nothing can defeat jaxlib 0.10's export to XLA.
+            if not math.prod(shape):
+                continue
             leaf = jnp.broadcast_to(leaf, shape + trailing).reshape(math.prod(shape), *trailing)
             parts += [part.astype(float) for part in ((leaf.real, leaf.imag) if both else (leaf,))]
         return jnp.concatenate(parts) if parts else jnp.zeros((0, *trailing))
@@ -62,7 +65,12 @@ class Layout:
         """The inverse of `flatten`, over the last axis of a NumPy or JAX array."""
         leaves, start = [], 0
         for shape, size, both in zip(self.shapes, self.sizes, self.complex, strict=True):
-            leaf = vector[..., start : start + size]
+            empty = not size and isinstance(vector, jax.Array)
+            leaf = (
+                jnp.zeros((*vector.shape[:-1], 0), vector.dtype)
+                if empty
+                else vector[..., start : start + size]
+            )
             if both:
                 imaginary = vector[..., start + size : start + 2 * size]
                 join: Any = jax.lax.complex if isinstance(vector, jax.Array) else _join

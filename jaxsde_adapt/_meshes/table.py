@@ -14,7 +14,7 @@ Row = TypeVar("Row")
 
 
 def _pack(row: Any) -> Array:
-    return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(row)])
+    return jnp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(row) if leaf.size])
 
 
 class Table(eqx.Module, Generic[Row]):

@@ -19,6 +19,7 @@ _AIM = 0.96  # of the tolerance, so that one more round is seldom needed
 _FURTHEST = 8  # levels beyond the last, to which the fitted rates are trusted
 _LEAST_RATE = 0.2  # A lower rate is planned as this one, until more samples have confirmed it.
 _REAL_GAIN = 2  # of Sobol points. The replicates show a smaller one by chance.
+_ALLOWANCE = 1 / 4  # A gain below this shows a guard's allowance, which has the power 2.
 _NOISE_SHARES = np.array([0.03, 0.08, 0.2])  # of the tolerance, for the noise of the bias estimate
 
 
@@ -67,9 +68,11 @@ def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarra
     variance, plain = (
         np.take_along_axis(a, worst, -1)[..., 0].T for a in (scaled, levels.variance * scale**2)
     )
-    gain = np.nan_to_num(plain / (REPLICATES * drawn * variance), nan=1) if model.quasi else 1.0
-    gain = np.where(gain > _REAL_GAIN, gain, 1)
+    gain = np.nan_to_num(plain / (REPLICATES * drawn * variance), nan=1)
+    allowed_for = gain < _ALLOWANCE
+    gain = np.where(model.quasi & (gain > _REAL_GAIN), gain, 1)
     power = np.clip(1 + np.log(gain) / np.log(np.maximum(drawn, 16)), 1, 2) * np.ones((2, known))
+    power[allowed_for] = 2
 
     points = np.concatenate([drawn, model.pilots[known:count]]).astype(float)
     rate = np.clip(np.nan_to_num(bound.variance_rate[worst[-1, DIFFERENCE, 0]], nan=1), 0, 2)

@@ -17,6 +17,7 @@ import jaxsde_adapt as jsa
 from jaxsde_adapt import models
 from jaxsde_adapt._guards.survey import Survey
 from jaxsde_adapt._importance.routes import find_importance
+from jaxsde_adapt._sampling import compilation
 from jaxsde_adapt._sampling.machine import Machine
 from jaxsde_adapt._statistics.bound import bound
 from jaxsde_adapt._statistics.guard import GUARDS
@@ -191,7 +192,9 @@ def the_chance_of_a_discrete_draw():
 @case("rare_jumps", lambda _: 0.0)
 def a_crash_that_one_path_in_ten_million_has():
     sde = jsa.SDE(zero, one, 0.0, 1.0, jumps=jsa.Jumps(1e-7, lambda *_: 1e7))
-    return solved(sde, identity, 1.0, 0.1)
+    right = solved(sde, identity, 1.0, 0.1)
+    compilation._kernels.clear()  # The guard is read when a kernel is traced.
+    return right
 
 
 @case("transform_poles", lambda *_: False)

@@ -70,24 +70,24 @@ def test_pure_jumps_take_one_level_and_have_the_published_deviation():
 
 @slow
 def test_a_jump_happens_at_its_own_time():
-    """A decaying state keeps `1 - exp(-1)` of unit jumps at rate 1, even on two steps."""
+    """A decaying state keeps `1 - exp(-1)` of unit jumps at rate 1, even on four steps."""
     sde = jsa.SDE(lambda t, x, _: -x, zero, 0.0, 1.0, jumps=jsa.Jumps(1.0, unit))
     x1, ts, count = paths(
-        sde, 20_000, lambda p: (p.x1, p.jump_ts, p.num_jumps), steps=2, max_jumps=16
+        sde, 20_000, lambda p: (p.x1, p.jump_ts, p.num_jumps), steps=4, max_jumps=16
     )
-    np.testing.assert_allclose(x1, np.nansum(np.exp(ts - 1), axis=1), rtol=0.03)
+    np.testing.assert_allclose(x1, np.nansum(np.exp(ts - 1), axis=1), rtol=0.02)
     assert_mean(count, 1.0)
     assert stats.kstest(ts[np.isfinite(ts)], "uniform").pvalue > 1e-4
 
 
-@pytest.mark.parametrize(("rate", "least"), [(2.0, 1.7), (lambda t, x, _: 2 + jnp.sin(x), 0.75)])
+@pytest.mark.parametrize(
+    ("rate", "least"), [(2.0, 1.7), (lambda t, x, _: 2 + 2 * jnp.sin(4 * x), 0.75)]
+)
 @slow
 def test_the_levels_share_their_jumps_and_telescope(rate, least):
     """The jump does not commute with the diffusion, so the noise at its time must be shared too."""
     sde = jsa.SDE(zero, lambda t, x, _: 0.4 * x, 1.0, 1.0, jumps=jsa.Jumps(rate, unit))
-    test = jsa.convergence_test(
-        sde, identity, KEY, max_level=4, samples=60_000, mesh=jsa.Uniform(initial_steps=1)
-    )
+    test = jsa.convergence_test(sde, identity, KEY, max_level=4, samples=100_000)
     assert test.variance_rate > least and test.check.max() < 4 / 3
 
 
