@@ -41,7 +41,8 @@ gpu-check:
 
 examples: $(VENV)/.has-plot
 	mkdir -p build/examples
-	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time first_passage chemical_langevin; do \
+	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time first_passage \
+		chemical_langevin reaction_rates portfolio_risk; do \
 		$(CACHED) $(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
 	cp build/examples/*.png docs/figures/
 	cd examples && $(CACHED) $(abspath $(BIN))/python tutorial.py

@@ -8,6 +8,8 @@ nav:
       - Error bounds: guides/error-bounds.md
       - Path payoffs: guides/path-payoffs.md
       - Boundaries: guides/boundaries.md
+      - Jumps: guides/jumps.md
+      - Variances, quantiles and rare events: guides/risk.md
       - Gradients and calibration: guides/gradients.md
       - Single paths and diagnostics: guides/paths.md
       - Inside a JAX program: guides/jax.md

@@ -1,7 +1,17 @@
 import jax
 from pages import run_parts
 
-from . import against_c, against_diffrax, against_qmcpy, events, hard, kernels, other_work, scaling
+from . import (
+    against_c,
+    against_diffrax,
+    against_qmcpy,
+    events,
+    hard,
+    kernels,
+    other_work,
+    risk,
+    scaling,
+)
 
 jax.config.update("jax_enable_x64", True)
 
@@ -14,6 +24,8 @@ run_parts(
         "other-work": other_work.large,
         "hard": hard.problems,
         "boundaries": events.boundaries,
+        "jumps": events.jumps,
+        "risk": risk.measures,
         "diffrax": against_diffrax.compare,
         "steps": kernels.steps_a_second,
         "defaults": kernels.defaults,

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.random as jr
 import numpy as np
-import problems
 
 import jaxsde_adapt as jsa
 
@@ -40,13 +39,11 @@ class Timing(NamedTuple):
     """The root mean square of the true errors."""
 
 
-def time_to_tolerance(
-    problem: problems.Problem, tol: float, keys: int = 5, **options: Any
-) -> Timing:
+def time_to_tolerance(problem: Any, tol: float | None, keys: int = 5, **options: Any) -> Timing:
     times, squares = [], []
     for number in range(keys + 1):
         started = time.perf_counter()
-        result = jsa.expectation(
+        result = getattr(problem, "solve", jsa.expectation)(
             *problem[:2], jr.key(number), tol=tol, **{"confidence": CONFIDENCE, **options}
         )
         times.append(time.perf_counter() - started)

@@ -1,15 +1,22 @@
 """Boundaries and jumps with the defaults, beside plain loops in C."""
 
+import functools
 import json
 import subprocess
 from typing import Any
 
+import jax
+import jax.random as jr
+import jump_problems
 from boundary_problems import EXITS, WALLS
 from pages import table
+from problems import identity
 from scipy import stats
 
+import jaxsde_adapt as jsa
+
 from .against_c import baseline, yardstick
-from .common import time_to_tolerance
+from .common import best_of, time_to_tolerance
 
 CONFIDENCE = 0.99
 _QUANTILE = stats.norm.ppf((1 + CONFIDENCE) / 2)
@@ -54,3 +61,44 @@ def boundaries() -> str:
         f"{seconds:.2f} s for the disc, with a step of {step}; we took "
         f"**{warm['disc'] / seconds:.2g}** times that."
     )
+
+
+def jumps() -> str:
+    unit, rows = yardstick(), []
+
+    def warm(problem: Any, share: float, keys: int = 5) -> float:
+        return time_to_tolerance(problem, share * problem.exact, keys, confidence=0.95).warm
+
+    def row(work: str, ours: float, against: str, theirs: float) -> None:
+        rows.append([work, f"{ours:.2f}", against, f"{theirs:.2f}", f"**{ours / theirs:.2g}**"])
+
+    crashes = jump_problems.rare_crashes()
+    calm = crashes._replace(
+        sde=jsa.models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.15, t1=0.25)
+    )
+    row(
+        "Merton, rare crashes, 0.1%",
+        warm(crashes, 1e-3),
+        "the same call without jumps",
+        warm(calm, 1e-3),
+    )
+    row("Bates, 0.2%", warm(jump_problems.bates(), 2e-3, 3), "the yardstick", unit)
+    dimers = jump_problems.dimers()
+    with baseline("plain_loops") as program:
+        deviation = _loop(program, "dimers", 100_000)["deviation"]
+        paths = int((stats.norm.ppf(0.975) * deviation / (1e-4 * dimers.exact)) ** 2)
+        in_c = min(_loop(program, "dimers", paths)["seconds"] for _ in range(3))
+    row("DSMTS 003-01, 0.01%", warm(dimers, 1e-4, 3), "the direct method in C", in_c)
+
+    def fixed(rate: float) -> Any:
+        sde, plan = (
+            jsa.models.merton(rate=rate, jump_mean=0.0, jump_std=0.01),
+            jsa.Plan(samples=[2**14]),
+        )
+        return jsa.estimate(sde, identity, jr.key(0), plan)
+
+    fewer, more = best_of(
+        *(functools.partial(jax.jit(fixed), rate) for rate in (30.0, 300.0)), repeats=3
+    )
+    row("16,384 Merton paths at the rate 300", more, "the same at the rate 30", fewer)
+    return table(["work", "ours, s", "against", "its time, s", "ratio"], rows)

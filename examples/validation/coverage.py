@@ -2,8 +2,10 @@
 
 import warnings
 
+import catalogue
 import hard_problems
 import jax.random as jr
+import jump_problems
 import numpy as np
 import problems
 from pages import table
@@ -14,6 +16,7 @@ import jaxsde_adapt as jsa
 from .common import FAULTS
 
 KEYS, CONFIDENCE = 100, 0.9
+FEW_KEYS = 20
 HARD_KEYS, FEWER_KEYS = 20, {"heat, 10 times the points": 4}
 # How many times its timed tolerance a hard problem is solved to here, if not 3.
 LOOSER = {"two volatilities": 8, "long Heston": 50, "heat, 10 times the points": 5}
@@ -64,14 +67,11 @@ def hard() -> str:
 def values(catalogue: dict = problems.CATALOGUE, first: int = 0, count: int = KEYS) -> str:
     rows, failures = [], []
     for number, (name, (make, loose)) in enumerate(catalogue.items(), first):
-        sde, observable, exact = make()
+        sde, observable, exact, solve = (*make(), jsa.expectation)[:4]
         rows.append([name])
         for column, tol in enumerate((2 * loose, loose)):
             keys = jr.split(jr.key(2 * number + column), count)
-            results = [
-                jsa.expectation(sde, observable, key, tol=tol, confidence=CONFIDENCE)
-                for key in keys
-            ]
+            results = [solve(sde, observable, key, tol=tol, confidence=CONFIDENCE) for key in keys]
             missed = np.array([abs(result.value - exact) for result in results])
             failures.append(int(np.sum(missed > [result.error for result in results])))
             rows[-1] += [tol, failures[-1], np.sum(missed > tol)]
@@ -92,32 +92,47 @@ def gradients() -> str:
         "digital": (problems.digital(), 0.2, {"x0": 1.876202}),
         "blow-up, p = 3/4": (problems.blow_up(3 / 4), 0.1, {"r": 25.333444, "p": 23.888625}),
     }
+    for name, parameter, slope in jump_problems.SLOPES:
+        make, tol = catalogue.JUMPS[name]
+        cases.setdefault(name, (make(), 2 * tol, {}))[2][parameter] = slope
     rows, failures = [], []
     for number, (name, (problem, tol, slopes)) in enumerate(cases.items()):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The pathwise gradient")
             results = [
                 jsa.expectation(*problem[:2], key, tol=tol, confidence=CONFIDENCE, grad=True)
-                for key in jr.split(jr.key(100 + number), KEYS)
+                for key in jr.split(jr.key(100 + number), FEW_KEYS if problem.sde.jumps else KEYS)
             ]
         for parameter, slope in slopes.items():
             found, bounds = np.array(
-                [(r.grad[parameter], r.grad_error[parameter]) for r in results]
+                [
+                    [each[parameter] if parameter else each for each in (r.grad, r.grad_error)]
+                    for r in results
+                ]
             ).T
             failures.append(int(np.sum(np.abs(found - slope) > bounds)))
             rows.append(
                 [
                     name,
-                    f"`{parameter}`",
+                    f"`{parameter or 'args'}`",
                     slope,
                     f"{np.median(bounds):.2g}",
                     failures[-1],
                     np.isinf(bounds).sum(),
+                    len(results),
                 ]
             )
             print(rows[-1], flush=True)
     _judge("gradient", failures)
     return table(
-        ["problem", "parameter", "reference", "median `grad_error`", "beyond it", "false alarms"],
+        [
+            "problem",
+            "parameter",
+            "reference",
+            "median `grad_error`",
+            "beyond it",
+            "false alarms",
+            "keys",
+        ],
         rows,
     )

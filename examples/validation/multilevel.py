@@ -161,6 +161,7 @@ def _variance_rate(test: jsa.ConvergenceTest) -> str:
 
 def observables() -> str:
     cases = problems.CATALOGUE | catalogue.BOUNDARIES
+    cases |= {name: catalogue.JUMPS[name] for name in ("Kou", "self-exciting, count")}
     names = list(cases)
     rows = []
     for name in names[names.index("European call") :]:

@@ -48,7 +48,7 @@ def plot_convergence(test: ConvergenceTest) -> Any:
     return figure
 
 
-def _with_jumps(solution: Solution, steps: int) -> tuple[np.ndarray, list[np.ndarray], int]:
+def _with_jumps(solution: Solution, steps: int) -> tuple[np.ndarray, list[Any], int]:
     """The times and each leaf's values: at the nodes, and on both sides of every jump."""
 
     def rows(tree: Any, count: int) -> list[np.ndarray]:

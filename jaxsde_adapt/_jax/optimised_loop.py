@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.extend import core
 
 from .componentwise import ComponentwiseGraph, as_parts, is_short
@@ -77,9 +78,7 @@ def optimised_loop(
         test = jax.make_jaxpr(lambda p: active(whole(p)))(pieces)
         pieces = repeat_while(
             lambda captured, i, p: turn(captured[0], i, p),
-            lambda captured, p: jax.core.eval_jaxpr(test.jaxpr, captured[1], *jax.tree.leaves(p))[
-                0
-            ],
+            lambda captured, p: eval_jaxpr(test.jaxpr, captured[1], *jax.tree.leaves(p))[0],
             count,
             (list(closed.consts), list(test.consts)),
             pieces,

@@ -118,7 +118,7 @@ class _Tracer:
     def steps(self) -> dict[str, Traced]:
         """The methods that run in every step, which take the longest to trace."""
         observable, layout, segment = self.observable, self.memory, self.segment
-        watched = jax.ShapeDtypeStruct((self.watchers,), bool)
+        watched: Any = jax.ShapeDtypeStruct((self.watchers,), bool)
         part = Part(
             segment.t, segment.dw, segment.t, segment.dw, example(observable.extremes()), watched
         )

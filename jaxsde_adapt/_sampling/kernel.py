@@ -126,7 +126,7 @@ def summarise(
 
 def to_tally(parts: list[Summary], block: int) -> Tally:
     """Merge in float64 the summaries of all replicates. Their first axis runs over devices."""
-    summaries = Summary(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+    summaries = Summary._make(np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
     batches = np.asarray(summaries.batches, float).reshape(-1, *summaries.batches.shape[2:])
     batches = batches[batches[:, 0, 0] > 0]
     with np.errstate(all="ignore"):

@@ -171,7 +171,7 @@ class Sampler:
         with jax.enable_x64(self._dtype == np.float64), without_nan_checks():
             started = time.perf_counter()
             summary, work = compiled(*inputs, jobs, self._take_work(compiled))
-            summary = Summary(*map(np.asarray, summary))
+            summary = Summary._make(map(np.asarray, summary))
         self._idle[compiled].append(work)
         return summary, time.perf_counter() - started
 
