@@ -24,8 +24,8 @@ left.set(xlabel="input", ylabel="spikes a unit of time", title="Integrate and fi
 left.legend()
 
 # Evidence drifts towards the right answer, between thresholds that close in.
-evidence = jsa.SDE(lambda t, x, args: 0.6, lambda t, x, args: 1.0, x0=0.0, t1=20.0)
-edges = np.linspace(0, 2.5, 21)
+edges = np.linspace(0, 3, 16)  # As nodes, they cost the histogram no bias.
+evidence = jsa.SDE(lambda t, x, args: 0.6, lambda t, x, args: 1.0, 0.0, 20.0, breakpoints=edges)
 
 
 def densities(t: jax.Array, x: jax.Array, args: None) -> dict[str, jax.Array]:
@@ -35,10 +35,10 @@ def densities(t: jax.Array, x: jax.Array, args: None) -> dict[str, jax.Array]:
 
 responses = jsa.Barrier(
     lambda t, x, args: jnp.exp(-t / 4) + jnp.array([-x, x]),
-    payoff=lambda x, args: {"right": jnp.zeros(20), "wrong": jnp.zeros(20)},
+    payoff=lambda x, args: {"right": jnp.zeros(15), "wrong": jnp.zeros(15)},
     rebate=densities,
 )
-result = jsa.expectation(evidence, responses, jr.key(0), tol=0.02)
+result = jsa.expectation(evidence, responses, jr.key(0), tol=0.01)
 for name, density in result.value.items():
     middles = (edges[:-1] + edges[1:]) / 2
     right.errorbar(middles, density, result.error[name], fmt=".-", lw=1, label=f"{name} answers")

@@ -32,7 +32,8 @@ def sample_level(
     """The sample that `expectation` and `estimate` draw for this key, level and index.
 
     This is pure. Use `vmap` over `key` or `index`; under `jit`, unused paths cost nothing. To
-    replay a sample of a result, pass the `mesh`, `scheme` and `sampling` of `result.plan`.
+    replay a sample of a result, pass the `mesh`, `scheme`, `sampling` and `importance` of
+    `result.plan`.
 
     Args:
         sde: The equation.

@@ -50,8 +50,8 @@ def solve(
             breakpoints and dates need more, they get more.
         observable: `g(x, args)` or a path observable; by default the final state. An adaptive
             mesh is refined for it.
-        mesh: By default `Adaptive()` if a coefficient depends on time, unless the components times
-            the Wiener processes are over 2^20; and else `Uniform()`.
+        mesh: By default `Adaptive()` if a coefficient or a rate depends on time, unless the
+            components times the Wiener processes are over 2^20; and else `Uniform()`.
         scheme: By default `Platen()`, or `GuardedEuler()` if the diffusion depends on the state
             and has more than 4 Wiener processes, unless `Platen(componentwise=True)` suits it.
         save_at: Times that become mesh nodes, and at which `Solution.saved` holds the state.

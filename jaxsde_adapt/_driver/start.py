@@ -42,7 +42,7 @@ def may_be_non_monotone(mesh: MeshKind, settings: Settings) -> bool:
 
 
 def _switches_unseen(problem: Problem) -> bool:
-    """Whether a distance or a statistic, which the survey does not read, may jump between nodes."""
+    """Whether a function that the survey does not read may jump in time between the nodes."""
     boundary = problem.sde.boundary
     moves = boundary is not None and boundary.distance.may_jump((0,))
     return (moves or problem.observable.may_jump_in_time) and not problem.sde.breakpoints.size

@@ -29,7 +29,10 @@ def lifetimes(problem: Problem) -> int:
         return 1
     shares = np.asarray(_shares_lived(problem))
     shares = shares[shares > 0]  # The rest start outside.
-    return 1 << int(-np.log2(np.quantile(shares, _ENDED))) if len(shares) else 1
+    life = np.quantile(shares, _ENDED) if len(shares) else 1.0
+    # Nodes within a life have made its steps shorter already.
+    nodes = np.sum(np.asarray(problem.nodes) < life * float(problem.sde.duration))
+    return 1 << int(max(-np.log2(life * (1 + nodes)), 0))
 
 
 @eqx.filter_jit

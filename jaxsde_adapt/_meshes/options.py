@@ -26,7 +26,8 @@ class Uniform(eqx.Module):
             singularities that it finds.
         lifetimes: For paths that end early, at a `Barrier` or an `ExitTime`: about how many of
             their lives fit into the horizon; a power of two. Every step of every level is cut into
-            that many, and Sobol points drive the first life. `expectation` measures it.
+            that many, and Sobol points drive the first life. `expectation` measures it, if it
+            chooses the mesh.
     """
 
     initial_steps: int = eqx.field(static=True)

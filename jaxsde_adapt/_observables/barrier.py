@@ -115,7 +115,9 @@ class Barrier(AbstractStopped):
         return self.payoff.dated()
 
     def functions(self) -> list[Function | None]:
-        return [self.distance, *self.payoff.functions()]
+        rebate = self.rebate
+        paid = [] if rebate is None else [lambda t, x, args: rebate(t, x, args)]
+        return [self.distance, *paid, *self.payoff.functions()]
 
     def extremes(self) -> int:
         return self.payoff.extremes()

@@ -107,15 +107,15 @@ class Estimate:
     """An expectation with its error bound. Numbers are NumPy's, in float64.
 
     Attributes:
-        value: The estimate, shaped like the observable.
+        value: The estimate, shaped like the observable, the transform or a quantile's probability.
         error: The bound on each entry's error, at `confidence`: bias and sampling error.
-        bias: The bound on the bias, including the step floor and rounding.
+        bias: The bound on the bias, including the step floor, rounding and a transform's curvature.
         std_error: The standard error.
         confidence: The probability with which each bound holds.
         converged: Whether the tolerance was met.
         message: What was chosen; or why the tolerance was not met, and the cure.
         levels: The terms of the sum.
-        plan: The levels and samples, for `estimate`.
+        plan: The levels, the samples and the method, for `estimate`; but not that of a quantile.
         weak_rate: The rate at which the bias was taken to fall with the steps.
         variance_rate: The fitted rate of the level variances.
         grad: With `grad=True`, the derivative with respect to each float leaf of `sde.args`; other

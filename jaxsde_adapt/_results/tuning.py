@@ -52,7 +52,7 @@ def paper_settings(
     """The settings of Hoel, Häppölä and Tempone, as keyword arguments for `expectation`.
 
     The ranking of steps, the floor's share of the bias and the stopping rule stay the library's,
-    because the paper's can report a wrong value.
+    because the paper's can report a wrong value. Importance sampling stays on.
 
     Args:
         adaptive: Whether the meshes are adaptive or uniform.
