@@ -24,7 +24,7 @@ left.set(xlabel="input", ylabel="spikes a unit of time", title="Integrate and fi
 left.legend()
 
 # Evidence drifts towards the right answer, between thresholds that close in.
-edges = np.linspace(0, 3, 16)  # As nodes, they cost the histogram no bias.
+edges = np.linspace(0, 2.25, 16)  # As nodes, they cost the histogram no bias.
 evidence = jsa.SDE(lambda t, x, args: 0.6, lambda t, x, args: 1.0, 0.0, 20.0, breakpoints=edges)
 
 

@@ -30,7 +30,7 @@ shares = jsa.expectation(
     sde,
     lambda x, sigma: (edges[:-1] <= loss(x, sigma)) & (loss(x, sigma) < edges[1:]),
     jr.key(0),
-    tol=3e-4,
+    tol=1e-3,
 )
 risks = {
     "99% quantile": jsa.quantile(sde, loss, jr.key(0), 0.99, tol=0.5),

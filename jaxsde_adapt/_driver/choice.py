@@ -116,8 +116,8 @@ CANDIDATES = (
 )
 
 
-def _shifted(seen: Symptoms) -> Method | None:
-    """The leader's method with importance sampling, if rare paths carry the value."""
+def _importance(seen: Symptoms) -> Importance | None:
+    """A change of the leader's noise, if rare paths carry the value."""
     run, record = seen.run, seen.run.record
     if not run.settings.tuning.importance_sampling or record.importance or record.cuts:
         return None
@@ -130,8 +130,7 @@ def _shifted(seen: Symptoms) -> Method | None:
     level = max(
         seen.bound.first + 1, record.least_level - 1, int(np.sum(run.model.steps < _SEARCH_STEPS))
     )
-    importance = seen.diagnosis.importance(record.mesh, record.scheme, level, rare)
-    return importance and Method(record.mesh, record.scheme, importance)
+    return seen.diagnosis.importance(record.mesh, record.scheme, level, rare)
 
 
 def proposals(seen: Symptoms) -> dict[Method, str]:
@@ -150,6 +149,7 @@ def proposals(seen: Symptoms) -> dict[Method, str]:
     found.pop(Method(record.mesh, record.scheme), None)
     # A method may have been left before it had a forecast, so it gets a second turn, and no more.
     found = {method: why for method, why in found.items() if record.abandoned.count(method[:2]) < 2}
-    if (shifted := _shifted(seen)) is not None and shifted.importance is not None:
-        found = {shifted: _RARE.format(len(shifted.importance.shares) - 1), **found}
+    if (importance := _importance(seen)) is not None:
+        reason = _RARE.format(len(importance.shares) - 1)
+        found = {Method(record.mesh, record.scheme, importance): reason, **found}
     return found

@@ -56,8 +56,9 @@ class Run:
             centre = record.centre or np.zeros(self.problem.observable.layout.size)
             centre = np.asarray(centre, self.problem.sde.duration.dtype)
             self.problem = dataclasses.replace(self.problem, centre=centre)
-        self.readout = settings.readout.with_cuts(record.cuts)
+        self.readout = settings.readout
         if isinstance(self.readout, Quantiles):
+            self.readout = dataclasses.replace(self.readout, cuts=record.cuts)
             windows = self.readout.windows.astype(self.problem.sde.duration.dtype)
             self.problem = eqx.tree_at(
                 lambda problem: problem.observable.windows, self.problem, windows
@@ -117,7 +118,9 @@ class Run:
         if isinstance(self.readout, Quantiles):
             known = self.bound()
             tolerance = self.settings.tolerance.at(known.value)
-            if (cuts := self.readout.better_cuts(known, record.tallies, tolerance)) is not None:
+            if (
+                cuts := self.readout.better_cuts(known, record.tallies, tolerance, self.model.eps)
+            ) is not None:
                 return self._restart(cuts=cuts)
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return request

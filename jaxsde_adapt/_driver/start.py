@@ -53,7 +53,7 @@ def first_record(
     settings: Settings,
     call: dict[str, Any],
     seen: Survey,
-    rates: Callable[[], Rates],
+    rates: Callable[..., Rates],
     reasons: list[str],
 ) -> Record:
     """A record with no samples, for the mesh and the scheme of `problem`."""
@@ -62,7 +62,7 @@ def first_record(
     non_monotone = rough and may_be_non_monotone(mesh, settings)
     steps = max(seen.steps, _NON_MONOTONE_STEPS * non_monotone)
     if scheme.needs_jacobian:
-        steps = max(steps, time_scales(problem, rates()))
+        steps = max(steps, time_scales(problem, rates))
     if steps > 1 and problem.nodes.size:  # The longest step counts, and nodes make steps unequal.
         gaps = np.diff(np.asarray(problem.nodes), prepend=0, append=float(problem.sde.duration))
         cells = first_steps(problem)

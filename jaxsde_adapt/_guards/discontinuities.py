@@ -169,12 +169,13 @@ def _per_parameter(problem: Problem, flags: list[bool]) -> np.ndarray:
 
 
 @guard(
-    assumes="No parameter moves the resets of a path, or a step in the size of a jump.",
+    assumes="No parameter moves the resets of a path, or a step in what its jumps do.",
     on_failure="The derivative's bound is infinite, and a warning names the parameter.",
 )
 def discrete_events(problem: Problem) -> dict[str, np.ndarray]:
-    """Read from the model's functions which parameters do, for each of the two causes."""
-    causes = missed_by_gradients(problem.sde)
+    """Read from the model's functions which parameters do, for each cause."""
+    observable = problem.observable
+    causes = missed_by_gradients(problem.sde, observable.is_outside if observable.stops else None)
     return {cause: _per_parameter(problem, flags.args) for cause, flags in causes.items()}
 
 

@@ -1,6 +1,7 @@
 """The fast modes of the drift, from its Jacobian at typical states."""
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax.layout import Layout
 from .._jax.loops import choose, put, repeat
 from .._meshes.options import Uniform
 from .._meshes.problem import Problem, with_method
-from .._model.flat import Vector
+from .._model.flat import Scalar, Vector
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.hierarchy import first_steps
@@ -29,10 +31,15 @@ Rates = np.ndarray
 """Axes: path, time and mode. A mode evolves like `exp(rate t / T)`, up to the sign of the rate."""
 
 
-def fast_rates(problem: Problem, key: Key) -> Rates:
-    """The largest eigenvalues of the Jacobian, times the horizon, along a few stable paths."""
+def fast_rates(problem: Problem, key: Key, watched: bool = False) -> Rates:
+    """The largest eigenvalues of the Jacobian, times the horizon, along a few stable paths.
+
+    With `watched`, they are only those of modes that a boundary or a path payoff can see.
+    """
     stable = with_method(problem, Uniform(), Implicit(clip_roots=True))
-    matrices = np.asarray(_projections(stable, key, max(_STEPS // first_steps(stable), 1)), float)
+    matrices = np.asarray(
+        _projections(stable, key, max(_STEPS // first_steps(stable), 1), watched), float
+    )
     finite = np.isfinite(matrices).all((-2, -1), keepdims=True)
     return np.sqrt(np.linalg.eigvals(np.where(finite, matrices, 0)).astype(complex))
 
@@ -46,25 +53,26 @@ def typical(values: np.ndarray) -> float:
     assumes="Levels that agree do not merely damp or alias the same fast dynamics.",
     on_failure="The last levels start where the scheme resolves every mode.",
 )
-def time_scales(problem: Problem, rates: Rates) -> float:
+def time_scales(problem: Problem, rates: Callable[..., Rates]) -> float:
     """Ask the scheme how many steps the fastest rates of the drift need.
 
     A barrier, an extreme or a digital takes the path within a step as a Brownian bridge, which it
-    is only if the step resolves every mode.
+    is only if the step resolves every mode that moves it.
     """
-    bridged = np.abs(rates) * problem.reads_columns
-    return typical(np.maximum(problem.scheme.steps_to_resolve(rates), bridged))
+    steps = typical(problem.scheme.steps_to_resolve(rates()))
+    if not problem.reads_columns:
+        return steps
+    try:
+        watched = rates(watched=True)
+    except (NotImplementedError, ValueError):  # The drift has no reverse derivative.
+        watched = rates()
+    return max(steps, typical(np.abs(watched)))
 
 
-def _arnoldi(operator: Linear, like: Vector) -> Float[Array, "n n"]:
+def _arnoldi(operator: Linear, first: Vector) -> Float[Array, "n n"]:
     """The operator on a Krylov space, whose eigenvalues are close to its outermost ones."""
-    count, eps = min(len(like), _KRYLOV), jnp.finfo(like.dtype).eps
-    first = np.random.default_rng(0).normal(size=len(like))
-    basis = (
-        jnp.zeros((count + 1, len(like)))
-        .at[0]
-        .set(jnp.asarray(first / np.linalg.norm(first), float))
-    )
+    count, eps = min(len(first), _KRYLOV), jnp.finfo(first.dtype).eps
+    basis = jnp.zeros((count + 1, len(first))).at[0].set(first / jnp.linalg.norm(first))
 
     def extend(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, images = carry
@@ -81,8 +89,21 @@ def _arnoldi(operator: Linear, like: Vector) -> Float[Array, "n n"]:
     return jnp.matmul(basis[:count], images.T, precision="highest")
 
 
+def _generic(size: int) -> Vector:
+    return jnp.asarray(np.random.default_rng(0).normal(size=size), float)
+
+
+def _watched(path: Problem, t: Scalar, x: Vector) -> Scalar:
+    """A mixture of all that is read of the state between the nodes."""
+    walls = path.sde.walls
+    read = path.observable.along(path.sde, t, x), walls and walls.distance(t, x)
+    return jnp.sum((flat := Layout.of(read).flatten(read)) * _generic(len(flat)))
+
+
 @eqx.filter_jit
-def _projections(problem: Problem, key: Key, parts: int) -> Float[Array, "paths times n n"]:
+def _projections(
+    problem: Problem, key: Key, parts: int, watched: bool
+) -> Float[Array, "paths times n n"]:
     """Of the Jacobian's square, which for a wave equation is close to symmetric when it is not."""
     times = problem.sde.duration * jnp.asarray(_SHARES, float)
 
@@ -102,11 +123,16 @@ def _projections(problem: Problem, key: Key, parts: int) -> Float[Array, "paths 
         path, _, seen = walk(problem, wiener, parts, visit, (times, blank))
 
         def at(t: Array, x: Vector) -> Array:
-            def jacobian(direction: Vector) -> Vector:
-                drift = functools.partial(path.sde.drift, t)
-                return jax.jvp(drift, (x,), (direction,))[1] * path.sde.duration
+            drift, first = functools.partial(path.sde.drift, t), _generic(len(x))
+            if watched:  # The transpose leads from what is read to the modes that move it.
+                normal = jax.grad(functools.partial(_watched, path, t))(x)
+                first = jnp.where(jnp.isfinite(normal).all() & normal.any(), normal, first)
 
-            return _arnoldi(lambda direction: jacobian(jacobian(direction)), x)
+            def jacobian(way: Vector) -> Vector:
+                image = jax.vjp(drift, x)[1](way)[0] if watched else jax.jvp(drift, (x,), (way,))[1]
+                return image * path.sde.duration
+
+            return _arnoldi(lambda way: jacobian(jacobian(way)), first)
 
         return jax.vmap(at)(*seen)
 

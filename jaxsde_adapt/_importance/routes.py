@@ -43,7 +43,6 @@ def _shift(means: np.ndarray) -> np.ndarray:
 class _Trial(NamedTuple):
     """Samples from equal shares of some shifts, of which the first is zero."""
 
-    shifts: np.ndarray
     terms: np.ndarray
     """Each sample's weighted distance from the typical value, for every component."""
     owners: np.ndarray
@@ -59,9 +58,7 @@ class _Trial(NamedTuple):
             [evaluate(rows, 1 + i) for i, rows in enumerate(np.split(normals, _BATCHES))]
         )
         weights, owners = _weights(shifts, normals)
-        return cls(
-            shifts, np.nan_to_num(np.abs(values - centre), posinf=0) * weights[:, None], owners
-        )
+        return cls(np.nan_to_num(np.abs(values - centre), posinf=0) * weights[:, None], owners)
 
     def masses(self, rare: np.ndarray) -> np.ndarray:
         """The largest share of any rare component that each shift carries."""

@@ -22,7 +22,7 @@ from .._observables.snapshots import Dated
 from .._observables.tracing import flatten_observable
 from .._schemes.base import AbstractScheme
 from .._schemes.platen import default_scheme
-from .._steps.arrivals import arrivals_of
+from .._steps.arrivals import arrivals_of, distortion
 from .._steps.jumping import JumpingMap
 from .._steps.state import State
 from .grid import grid_through, inner_nodes
@@ -56,7 +56,9 @@ class Problem(JumpingMap):
         if self.perturbation is None:
             return x
         # Equal shares would cancel in the difference of two components.
-        return x * (1 + self.perturbation * jnp.asarray(np.cos(2.4 * np.arange(len(x))), float))
+        moved = x * (1 + self.perturbation * jnp.asarray(np.cos(2.4 * np.arange(len(x))), float))
+        # Counts of jumps are exact, and are often compared.
+        return moved if self.sde.jumps is None else jnp.where(x == jnp.round(x), x, moved)
 
     def realise(self, noise: Wiener | Key) -> tuple["Problem", State]:
         """One path's problem, with its random arguments drawn, and its first state."""
@@ -64,6 +66,8 @@ class Problem(JumpingMap):
         sde, x0 = self.sde.realise(wiener.key.for_user())
         arrivals = None if sde.jumps is None else arrivals_of(sde, wiener.key, wiener.gaps)
         path = dataclasses.replace(self, sde=sde, arrivals=arrivals)
+        if sde.jumps is not None and self.perturbation is not None:
+            path = dataclasses.replace(path, distortion=distortion(wiener, sde.jumps.kinds))
         start = path.first_state(self._perturbed(x0), wiener.weight)
         return path, start if arrivals is None else path.with_clock(start)
 
@@ -98,7 +102,8 @@ class Problem(JumpingMap):
         value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x), dated)
         if state.weight.size:
             centre = 0.0 if self.centre is None else self.centre
-            value = centre + state.likelihood * (value - centre)
+            probing = self.distortion is not None and jnp.any(self.distortion != 1)
+            value = centre + jnp.where(probing, 1, state.likelihood) * (value - centre)
         return jnp.where(jnp.isfinite(state.x).all() | self.has_ended(state), value, jnp.nan)
 
 

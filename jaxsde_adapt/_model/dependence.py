@@ -15,10 +15,14 @@ _RESETS = (
     "A reset makes the path jump at a time that the parameters move, so the pathwise gradient "
     "misses the change in the number of resets. Use finite differences of the value."
 )
-_SIZES = (
-    "A jump's size has a step that a parameter moves, such as the chance of a discrete draw, "
-    "and the gradient misses it. Write each outcome as a Jumps of its own, with the chance in "
-    "its rate."
+_STEPS = (
+    "A jump's size or rate has a step that a parameter moves, such as the chance of a discrete "
+    "draw, and the gradient misses it. Write each outcome as a Jumps of its own, with the chance "
+    "in its rate; and clip a rate with jnp.maximum, not with jnp.where."
+)
+_CROSSINGS = (
+    "With no diffusion, whether a jump crosses the boundary is a step in the parameters that move "
+    "the state, and the gradient misses it. Use finite differences of the value."
 )
 
 
@@ -43,6 +47,7 @@ def moves_the_state(sde: FlatSDE) -> Any:
 
     def moves(path: FlatSDE, x0: Vector, t: Scalar, x: Vector, key: PRNGKeyArray) -> Any:
         walls, found = path.walls, [x0, path.drift(t, x), path.diffusion(t, x), path.factor]
+        found += [None if path.still else path.duration, path.breakpoints]
         if walls is not None:
             found += [walls.distance(t, x), walls.reset(t, x) if path.resets else None]
         return found, path.jumps and path.sizes(key, t, x)
@@ -50,20 +55,28 @@ def moves_the_state(sde: FlatSDE) -> Any:
     return _by_leaf(sde, _traced(sde, moves).reads)
 
 
-def _moves_a_step_in_a_size(sde: FlatSDE) -> Any:
-    """What a jump's size depends on through a comparison or a rounding, as a discrete draw does."""
-    sizes = _traced(sde, lambda path, _, t, x, key: path.sizes(key, t, x))
-    direct = _by_leaf(sde, sizes.has_steps)
-    return (
-        jax.tree.map(operator.or_, direct, moves_the_state(sde)) if sizes.has_steps(0) else direct
-    )
+def _moves_a_step_in_a_jump(sde: FlatSDE) -> Any:
+    """What a size or a rate compares or rounds, as a discrete draw does its chances."""
+    laws = _traced(sde, lambda path, _, t, x, key: (path.sizes(key, t, x), path.rates(t, x)))
+    direct = _by_leaf(sde, laws.has_steps)
+    return jax.tree.map(operator.or_, direct, moves_the_state(sde)) if laws.has_steps(0) else direct
 
 
-def missed_by_gradients(sde: FlatSDE) -> dict[str, Any]:
-    """What neither the pathwise gradient nor the likelihood ratio sees, and of which arrays."""
+def missed_by_gradients(
+    sde: FlatSDE, is_outside: Callable[[FlatSDE, Scalar, Vector], Any] | None
+) -> dict[str, Any]:
+    """What neither the pathwise gradient nor the likelihood ratio sees, and of which arrays.
+
+    `is_outside` is the domain of an observable that stops, if there is one.
+    """
     found = {}
     if sde.resets:
         found[_RESETS] = moves_the_state(sde)
     if sde.jumps is not None:
-        found[_SIZES] = _moves_a_step_in_a_size(sde)
+        found[_STEPS] = _moves_a_step_in_a_jump(sde)
+    if is_outside is not None and sde.noiseless:
+        domain = _traced(sde, lambda path, _, t, x, key: is_outside(path, t, x))
+        found[_CROSSINGS] = jax.tree.map(
+            operator.or_, moves_the_state(sde), _by_leaf(sde, domain.reads)
+        )
     return found

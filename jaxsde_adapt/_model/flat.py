@@ -50,6 +50,8 @@ class FlatSDE(eqx.Module):
     stratonovich: bool = eqx.field(static=True)
     still: bool = eqx.field(static=True)
     """Whether there are jumps, and the drift and the diffusion are zero."""
+    noiseless: bool = eqx.field(static=True)
+    """Whether there are jumps, and the diffusion is zero."""
     jumps: FlatJumps | None
     band: Band | None = eqx.field(static=True, default=None)
     """Found only for a scheme that needs it."""

@@ -57,7 +57,12 @@ class FlatJumps(eqx.Module):
     """Of the time, the state and the arguments, with an entry for each kind."""
     sizes: Traced
     """Of those and a key, with a row for each kind."""
-    kinds: int = eqx.field(static=True)
+    constant: tuple[bool, ...] = eqx.field(static=True)
+    """For each kind, whether its rate is free of the time and the state."""
+
+    @property
+    def kinds(self) -> int:
+        return len(self.constant)
 
 
 def as_kinds(jumps: Any) -> tuple[Jumps, ...]:
@@ -89,5 +94,11 @@ def flatten_jumps(kinds: tuple[Jumps, ...], inputs: Inputs) -> FlatJumps:
         changes = (call_user("size", "key, t, x, args", kind.size, *point) for kind in kinds)
         return jnp.stack([as_flat_state("size", change, state) for change in changes])
 
-    key = jax.eval_shape(example_key)
-    return FlatJumps(Traced(rates, *inputs.point), Traced(sizes, *inputs.point, key), len(kinds))
+    def is_constant(kind: Jumps) -> bool:
+        own = Traced(
+            lambda t, x, args: rate(kind, t, state.unflatten(x), inputs.args(args)), *inputs.point
+        )
+        return not (own.reads(0) or own.reads(1))
+
+    key, constant = jax.eval_shape(example_key), tuple(map(is_constant, kinds))
+    return FlatJumps(Traced(rates, *inputs.point), Traced(sizes, *inputs.point, key), constant)

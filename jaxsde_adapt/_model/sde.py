@@ -208,7 +208,7 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
 
     traced_drift, traced_diffusion = Traced(drift, *inputs.point), Traced(diffusion, *inputs.point)
     noise, noise_size = found["noise"]
-    factor = None
+    noiseless, factor = bool(sde.jumps) and traced_diffusion.is_zero(), None
     if sde.correlation is not None:
         factor = correlation_factor(check_correlation(sde.correlation, noise_size))
     flat = FlatSDE(
@@ -225,7 +225,8 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
         noise_size=noise_size,
         stratonovich=sde.calculus == "stratonovich",
         jumps=flatten_jumps(sde.jumps, inputs) if sde.jumps else None,
-        still=bool(sde.jumps) and traced_drift.is_zero() and traced_diffusion.is_zero(),
+        still=noiseless and traced_drift.is_zero(),
+        noiseless=noiseless,
         boundary=sde.boundary and flatten_boundary(sde.boundary, inputs),
     )
     if callable(sde.breakpoints):

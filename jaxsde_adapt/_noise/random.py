@@ -97,12 +97,20 @@ class Key(NamedTuple):
         return materialise(((self.bits(stream, counter, size) >> 9).astype(float) + 0.5) * 2.0**-23)
 
     def halves(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The key's own two words, as a standard exponential number and a uniform one."""
-        first, second = (
-            (lax.bitcast_convert_type(bits >> 9, jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
-            for bits in self
+        """The key's two words, as a standard exponential number and a uniform one of 41 bits."""
+        coarse, fine, rest = (
+            lax.bitcast_convert_type(bits, jnp.int32)
+            for bits in (
+                self.first >> 9,
+                self.second >> 9,
+                (self.second & 511) << 9 | self.first & 511,
+            )
         )
-        return materialise(-jnp.log(first).astype(float)), materialise(second.astype(float))
+        gap = -jnp.log((coarse.astype(jnp.float32) + 0.5) * 2.0**-23)
+        share = (fine.astype(float) + (rest.astype(float) + 0.5) * 2.0**-18) * 2.0**-23
+        return materialise(gap.astype(float)), materialise(
+            jnp.minimum(share, 1 - jnp.finfo(share.dtype).eps)
+        )
 
     def for_user(self) -> PRNGKeyArray:
         """A JAX key for `sample_args` and a random `x0`."""

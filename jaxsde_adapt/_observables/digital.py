@@ -36,6 +36,9 @@ class Digital(AbstractObservable):
     distance: Function
     payout: Callable[[Any], Any] | Any = 1.0
 
+    def functions(self) -> list[Function | None]:
+        return [self.distance]
+
     def watchers(self, context: Context, x: Vector) -> int:
         return 1
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.layout import Layout
 from .._jax.tracing import Traced
@@ -64,6 +64,10 @@ class FlatObservable(eqx.Module):
 
     def is_outside(self, sde: FlatSDE, t: Scalar, x: Vector) -> Bool[Array, ""]:
         return self._run("is_outside", sde, t, x)
+
+    def along(self, sde: FlatSDE, t: Scalar, x: Vector) -> PyTree:
+        """What it reads of the state between the dates."""
+        return self._run("along", sde, t, x) if "along" in self.methods else ()
 
     def snapshot(self, sde: FlatSDE, t: Scalar, x: Vector) -> Snapshot:
         return self._run("snapshot", sde, t, x)

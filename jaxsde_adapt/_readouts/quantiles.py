@@ -13,10 +13,12 @@ import numpy as np
 from .._observables.ramps import CELLS
 from .._statistics.bound import Bound
 from .._statistics.level_model import LevelModel
-from .._statistics.readout import Cuts, Linear, Readout, linearised
+from .._statistics.readout import Linear, Readout, linearised
 from .._statistics.request import Failure
-from .._statistics.tally import Tally
+from .._statistics.tally import FINE, Tally
 from .._statistics.tolerance import Tolerance
+
+Cuts = tuple[tuple[float, float], ...]
 
 _CELLS_IN_TOLERANCE = 6
 _UNSEEN = 5  # paths, that a cell may have missed by chance
@@ -44,6 +46,15 @@ class _Bracket(NamedTuple):
     probability: float
     means: np.ndarray
     errors: np.ndarray
+    biases: np.ndarray
+
+    @property
+    def shift(self) -> float:
+        """How far the bias may move an atom. The cells beyond one are the same on every level."""
+        rises = np.abs(np.diff(self.means))
+        mass = max(rises.sum(), 1e-300)
+        lumpiness = np.clip(CELLS * rises.max() / mass / 2 - 2, 0, 1)
+        return float(np.fmin(lumpiness * self.biases.sum() / mass, 8 * CELLS))
 
     @property
     def low(self) -> int:
@@ -61,8 +72,10 @@ class _Bracket(NamedTuple):
 
     @property
     def typical(self) -> int:
-        """The cell within it that has the median error. The samples are planned for that one."""
+        """The cell that the samples are planned for: that of the median error, or an atom's."""
         cells = np.arange(max(self.low, 0), min(self.high, CELLS))
+        if self.shift > 0.5:
+            return int(np.argmax(self.biases))
         return int(cells[np.argsort(self.errors[cells])[len(cells) // 2]])
 
     @property
@@ -73,7 +86,7 @@ class _Bracket(NamedTuple):
     def reach(self) -> float:
         """Half its length. That of an open one is a guess, from the window's mean slope."""
         if self.closed:
-            return (self.high - self.low) / 2
+            return (self.high - self.low) / 2 + self.shift
         error = self.errors[self.typical]
         return max(CELLS * error / max(self.means[-1] - self.means[0], error / 8), CELLS / 2)
 
@@ -82,10 +95,13 @@ class _Bracket(NamedTuple):
         if self.closed:
             width = max(3 * self.reach / CELLS, least)
             return (self.middle, width) if width < (0.67 if width == least else 0.4) else None
-        if self.means[0] - 2 * self.errors[0] > self.probability:
+        noise = 2 * (self.errors - self.biases)  # The window follows the finest level.
+        if self.means[0] - noise[0] > self.probability:
             return -2 * CELLS, 8
-        if self.means[-1] + 2 * self.errors[-1] < self.probability:
+        if self.means[-1] + noise[-1] < self.probability:
             return 3 * CELLS, 8
+        if self.shift > 0.5:
+            return self.middle, 4
         return (self.middle, 1) if self.high - self.low < CELLS / 3 else None
 
 
@@ -107,22 +123,28 @@ class Quantiles(Readout):
     def _columns(self) -> _Columns:
         return _Columns.of(len(self.signs))
 
-    def with_cuts(self, cuts: Cuts | None) -> "Quantiles":
-        return dataclasses.replace(self, cuts=cuts)
-
     def unbounded(self, k: int) -> np.ndarray:
         return np.isin(np.arange(k), self._columns.shortfall) & self.tail_means
 
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
         return np.where(np.arange(k) == self._columns.range, 0, np.inf)
 
-    def _brackets(self, means: Bound, unseen: float = 0.0) -> list[_Bracket]:
+    def _brackets(self, means: Bound) -> list[_Bracket]:
+        unseen = _UNSEEN / means.samples
         pairs = zip(self.probabilities, self._columns.cells, strict=True)
-        return [_Bracket(p, means.value[own], means.error[own] + unseen) for p, own in pairs]
+        return [
+            _Bracket(p, means.value[own], means.error[own] + unseen, means.extrapolated[own])
+            for p, own in pairs
+        ]
 
     def _slopes(self, means: Bound) -> np.ndarray:
         k = self._columns.shortfall[-1] + 1
         return means.value[k:].reshape(k, -1)
+
+    def _size(self, value: np.ndarray, means: Bound) -> np.ndarray:
+        """What the rounding of each result is relative to. Near zero, that is a typical value."""
+        typical = np.sinh(means.levels.size[means.base, FINE, self._columns.range])
+        return np.maximum(np.abs(value[: len(self.signs)]), max(typical, 1e-20))
 
     def linear(self, means: Bound) -> Linear:
         """A quantile's derivative is that of the value, as a mean over the paths in the window."""
@@ -145,7 +167,7 @@ class Quantiles(Readout):
     def bound(self, means: Bound, tallies: list[Tally], model: LevelModel) -> Bound:
         columns, slopes, linear = self._columns, self._slopes(means), self.linear(means)
         signs, lefts, widths = self.windows.T
-        brackets = self._brackets(means, _UNSEEN / tallies[means.base].moments.samples)
+        brackets = self._brackets(means)
         middles, reaches = (
             np.array([getattr(each, name) for each in brackets]) for name in ("middle", "reach")
         )
@@ -180,7 +202,7 @@ class Quantiles(Readout):
         known = linearised(linear, value, means, tallies, model)
         count = len(signs)
         known.rounding[:count] += (
-            model.eps * np.abs(value[:count]) * np.sqrt(model.steps[len(tallies) - 1])
+            model.eps * self._size(value, means) * np.sqrt(model.steps[len(tallies) - 1])
         )
         if not self.tail_means:  # The bracket holds the other parts of the error already.
             further = np.fmax(further - known.error[:count], 0)
@@ -188,15 +210,21 @@ class Quantiles(Readout):
         further = np.where([each.closed for each in brackets], further, np.finfo(float).max ** 0.25)
         return known._replace(further=np.append(further, drift))
 
-    def better_cuts(self, known: Bound, tallies: list[Tally], tolerance: np.ndarray) -> Cuts | None:
+    def better_cuts(
+        self, known: Bound, tallies: list[Tally], tolerance: np.ndarray, eps: float
+    ) -> Cuts | None:
         means, (signs, lefts, widths) = known.means, self.windows.T
         assert means is not None
         if not np.isfinite(means.error[: tallies[0].values]).all():
             return None
-        finest = 16 * np.finfo(np.float64).eps * np.abs(known.value[: len(signs)]) + 1e-300
+        finest = 4 * eps * self._size(known.value, means)
         if self.cuts is None:
             highest, lowest = np.sinh(
-                tallies[means.base].peaks[..., self._columns.range].max(0) * [1, -1]
+                np.max(
+                    [tally.peaks[..., self._columns.range] for tally in tallies[means.base :]],
+                    axis=(0, 1),
+                )
+                * [1, -1]
             )
             width = max((highest - lowest) / (CELLS - 4), 1e-6 * abs(highest), 1e-30)
             return tuple(
@@ -204,9 +232,7 @@ class Quantiles(Readout):
                 for sign in signs
             )
         cuts = list(self.cuts)
-        for row, bracket in enumerate(
-            self._brackets(means, _UNSEEN / tallies[means.base].moments.samples)
-        ):
+        for row, bracket in enumerate(self._brackets(means)):
             least = max(0 if self.tail_means else tolerance[row] / _CELLS_IN_TOLERANCE, finest[row])
             if bracket.closed and known.further[row] < tolerance[row] / 4 and self.tail_means:
                 continue

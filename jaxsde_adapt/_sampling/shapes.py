@@ -57,7 +57,10 @@ def default_width(problem: Problem, platform: str) -> int:
 
 def shared_capacity(problem: Problem, level: int, mode: Mode) -> int:
     """Room for a level's steps, rounded far up so that many levels share a kernel."""
-    steps, adaptive = level_steps(problem, level), isinstance(problem.mesh, Adaptive)
+    steps, adaptive = (
+        level_steps(problem, level) * problem.lifetimes,
+        isinstance(problem.mesh, Adaptive),
+    )
     if mode is Mode.REVERSE:  # Here spare room takes time.
         capacity, growth = 2048 if adaptive else 256, 8
     elif adaptive:

@@ -34,6 +34,8 @@ class Bound(NamedTuple):
     base: int
     further: np.ndarray
     """What a function of the means adds, by not being linear."""
+    samples: int = 0
+    """Of the base level."""
     means: "Bound | None" = None
     """The bound of those means, if this is one of a function of them."""
 
@@ -76,7 +78,9 @@ def bound(
             tallies[max(min(first, top), top - 1) :],
             np.sqrt(levels.variance[base, FINE]),
         )
-        return known._replace(floor=step_floor(finest, known.value, deviation))
+        return known._replace(
+            floor=step_floor(finest, known.value, deviation), samples=tallies[base].moments.samples
+        )
 
 
 def summed(

@@ -10,8 +10,6 @@ from .level_model import LevelModel
 from .tally import FINE, REPLICATES, Spread, Tally
 from .tolerance import Tolerance
 
-Cuts = tuple[tuple[float, float], ...]
-
 
 class Linear(NamedTuple):
     """How `q` results and their derivatives in `p` parameters move with `k` means and theirs."""
@@ -52,9 +50,6 @@ class Readout:
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
         """For each mean, a size below which it cannot show that a level is unstable."""
         return tolerance.absolute[:k]
-
-    def with_cuts(self, cuts: Cuts | None) -> "Readout":
-        return self
 
 
 @guard(

@@ -1,7 +1,7 @@
 """A step that is cut at every candidate for a jump.
 
-The times of the jumps have no derivative. A path carries a likelihood ratio instead, whose
-derivative is the score of those times.
+A jump keeps its place within its step as the parameters move. A path carries a likelihood ratio,
+whose derivative is the score of those places.
 """
 
 import functools
@@ -29,6 +29,7 @@ from .step_map import StepMap
 
 MOST_CANDIDATES = 2**22
 _BETWEEN_TESTS = 8  # jumps, where nothing else moves the state
+_DISTORTED = 1000  # jumps at most, so that a probe does not explode
 Rates = Float[Array, " kinds"]
 
 
@@ -90,17 +91,23 @@ def _within(part: Part, first: Cursor, last: Cursor, uniforms: Array | None) -> 
 class JumpingMap(StepMap):
     arrivals: Arrivals | None = eqx.field(default=None, kw_only=True)
     """Of one path."""
+    distortion: Rates | None = eqx.field(default=None, kw_only=True)
+    """Factors on the rates, in a probe of whether an observable can vary at all."""
     least_jumps: float = eqx.field(static=True, default=0.0, kw_only=True)
     """A kind with fewer jumps than this on a mean path is sampled as if it had so many."""
     reversible: bool = eqx.field(static=True, default=True, kw_only=True)
     """Whether a step with jumps has a reverse derivative. Without one it is much faster."""
 
-    def _sampled(self, rates: Rates) -> Rates:
+    def _sampled(self, state: State, rates: Rates) -> Rates:
         """The rates that are simulated. A constant one counts even at 0, for its gradient."""
         assert self.sde.jumps is not None
         rates, least = lax.stop_gradient((rates, self.least_jumps / self.sde.duration))
-        constant = not any(map(self.sde.jumps.rates.reads, (0, 1)))
-        return jnp.where((rates > 0) | constant, jnp.maximum(rates, least), 0)
+        rates = jnp.where(
+            (rates > 0) | np.array(self.sde.jumps.constant), jnp.maximum(rates, least), 0
+        )
+        if self.distortion is None:
+            return rates
+        return rates * jnp.where(state.clock[:1].sum() < _DISTORTED, self.distortion, 1)
 
     def _checked(self, state: State, rates: Rates) -> State:
         assert self.arrivals is not None
@@ -113,7 +120,7 @@ class JumpingMap(StepMap):
         """The first state of a path that has jumps."""
         assert self.arrivals is not None
         rates = self.sde.rates(self.sde.beside(jnp.zeros(()), 1), state.x)
-        pending = self.arrivals.start(self._sampled(rates).sum())
+        pending = self.arrivals.start(self._sampled(state, rates).sum())
         return self._checked(state._replace(clock=jnp.concatenate([jnp.zeros(2), pending])), rates)
 
     def _rate_ahead(self, state: State, step: Step, cursor: Cursor) -> Scalar:
@@ -123,7 +130,7 @@ class JumpingMap(StepMap):
             self.sde
         )
         times = (left, (left + right) / 2, right) if self.sde.jumps.rates.reads(0) else (left,)
-        totals = [self._sampled(self.sde.rates(t, state.x)).sum() for t in times]
+        totals = [self._sampled(state, self.sde.rates(t, state.x)).sum() for t in times]
         return functools.reduce(jnp.maximum, totals)
 
     def _has_candidate(self, step: Step, state: State, cursor: Cursor) -> Bool[Array, ""]:
@@ -148,7 +155,8 @@ class JumpingMap(StepMap):
             self.sde.rates(t, each.x)
             for t, each in zip(piece.ends(self.sde), (state, after), strict=True)
         )
-        surplus = jnp.sum(self._sampled(left) - left + self._sampled(right) - right) * piece.dt / 2
+        sampled = jnp.sum(self._sampled(state, left) + self._sampled(state, right))
+        surplus = (sampled * lax.stop_gradient(piece.dt) - jnp.sum(left + right) * piece.dt) / 2
         surplus = jnp.where(self.has_ended(state), 0, surplus)
         weight = jnp.stack([after.weight[0], after.weight[1] + surplus])
         return self._checked(after._replace(weight=weight), right), right
@@ -169,7 +177,9 @@ class JumpingMap(StepMap):
         jumps, candidates, pending = state.clock[0], state.clock[1], state.clock[2:]
         now = lax.stop_gradient(step.t + cursor.elapsed)
         t, key, height = arrivals.candidate(pending, candidates, now, ahead)
-        elapsed = jnp.clip(t - step.t, cursor.elapsed, step.dt)
+        stretch = step.dt / lax.stop_gradient(step.dt)  # 1, with a derivative
+        elapsed = stretch * lax.stop_gradient(jnp.clip(t - step.t, cursor.elapsed, step.dt))
+        t += step.t + elapsed - lax.stop_gradient(step.t + elapsed)
         if sde.still:
             reached = cursor._replace(elapsed=elapsed)
         else:
@@ -178,13 +188,15 @@ class JumpingMap(StepMap):
             )
         state, rates = self._piece(state, step, parts, (cursor, reached), self.uniforms(key, 0))
 
-        sampled = self._sampled(rates)
+        sampled = self._sampled(state, rates)
         tops = each(
             lambda kind: jnp.where(np.arange(len(rates)) <= kind, sampled, 0).sum(), len(rates)
         )
         chosen = (height < tops) & (height >= jnp.concatenate([jnp.zeros(1), tops[:-1]]))
         size = jnp.where(chosen[:, None], sde.sizes(key.for_user(), t, state.x), 0).sum(0)
-        ratio = 1 + jnp.where(chosen & ~self.has_ended(state), rates / sampled - 1, 0).sum()
+        ratio = (
+            1 + jnp.where(chosen & ~self.has_ended(state), stretch * rates / sampled - 1, 0).sum()
+        )
         if log is not None:
             row = jnp.where(
                 chosen.any(), jnp.minimum(index(jumps), len(log.ts) - 1), len(log.ts) - 1
@@ -196,8 +208,9 @@ class JumpingMap(StepMap):
         state = self._landed(state, t, state.x + size)
 
         rates = sde.rates(t, state.x)
-        pending = arrivals.passed(pending, candidates, now, ahead, self._sampled(rates).sum())
         counts = jnp.stack([jumps + chosen.any().astype(float), candidates + 1])
+        total = self._sampled(state._replace(clock=counts), rates).sum()
+        pending = arrivals.passed(pending, candidates, now, ahead, total)
         weight = jnp.stack([state.weight[0] * ratio, state.weight[1]])
         state = state._replace(weight=weight, clock=jnp.concatenate([counts, pending]))
         return self._checked(state, rates), reached, log

@@ -28,7 +28,7 @@ FAULT_MESSAGES = {
     Fault.RESET: "A reset landed on or outside the boundary, where it would repeat without end. "
     "Make `to` return a state strictly inside.",
     Fault.RATE: BAD_RATE,
-    Fault.EXPLOSION: "The jumps explode, or a path has too many of them to simulate. Check that "
+    Fault.EXPLOSION: "The jumps explode, or the rates times the horizon are too high. Check that "
     "the rates do not grow faster than linearly; take very frequent jumps as a drift and a "
     "diffusion.",
     Fault.ROOM: "The path has more jumps than the Solution has room for. Raise max_jumps.",

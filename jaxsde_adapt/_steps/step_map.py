@@ -1,6 +1,7 @@
 """An SDE, an observable and a scheme together: one map of the state and the memory."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.loops import choose
-from .._model.boundary import Faces, start_slack
+from .._jax.unrolled import each
+from .._model.boundary import Faces, Walls, start_slack
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._noise.random import Key, Stream
 from .._observables.bridges import Part, Segment, bridge
@@ -19,7 +21,7 @@ from .._observables.flat import FlatObservable, Memory
 from .._schemes.base import AbstractScheme
 from .._schemes.step import Step, Times
 from .state import Fault, State
-from .walls import first_hit, reflected
+from .walls import first_hit, just_beyond, reflected
 
 Uniforms = Float[Array, " extremes+faces"]
 
@@ -161,20 +163,57 @@ class StepMap(eqx.Module):
         has_memory = self.observable.has_memory
         return self.observable.record(self.sde, memory, segment) if has_memory else memory
 
+    def _observed(self, memory: Memory, segment: Segment) -> Memory:
+        """Watch and record a segment that has no random numbers of its own."""
+        part = self.part(Step(*segment[:3]), self.uniforms(None, 0))
+        seen = self.watch(Sighting(memory, jnp.zeros(self.sde.faces)), segment, part)
+        return self._record(seen.memory, segment)
+
+    def _acting(
+        self, walls: Walls, state: State, seen: Sighting, segment: Segment
+    ) -> Bool[Array, " faces"]:
+        """The faces that act on the step. One that no path can reach without ending does not.
+
+        The observable counts the chance of that touch already, and the wall would sample it again.
+        """
+        if not self.observable.stops:
+            return jnp.ones(self.sde.faces, bool)
+        t, x = segment.begins, segment.left
+        beyond = functools.partial(just_beyond, walls, t, x)
+        ends = each(
+            lambda face: self.observable.is_outside(self.sde, t, beyond(face)), self.sde.faces
+        )
+        return ~ends | (self.goes_on & self.has_ended(state._replace(memory=seen.memory)))
+
+    def _reset(
+        self, walls: Walls, state: State, seen: Sighting, segment: Segment, touched: Array
+    ) -> State:
+        hit = first_hit(walls, segment, touched)
+        rest, memory = self.segment(hit.rest, hit.restart), self._record(seen.memory, hit.before)
+        if self.observable.watchers:
+            landing = self.resting(
+                hit.rest._replace(dt=jnp.zeros_like(rest.dt), dw=0 * rest.dw), hit.restart
+            )
+            memory = self._observed(self._observed(memory, landing), rest)
+        else:
+            memory = self._record(memory, rest)
+        after = state._replace(x=rest.right, memory=memory)
+        return after.failing(hit.is_stuck & ~self.has_ended(after), Fault.RESET)
+
     def close(self, state: State, seen: Sighting, segment: Segment) -> State:
         """The state after a segment that has been watched."""
         walls = self.sde.walls
+        acting = True if walls is None else self._acting(walls, state, seen, segment)
         if walls is not None and not self.sde.resets:
-            segment = reflected(walls, segment, seen.depths)
+            segment = reflected(walls, segment, jnp.where(acting, seen.depths, 0))
         after = state._replace(x=segment.right, memory=self._record(seen.memory, segment))
         if walls is not None and self.sde.resets:
-            hit = first_hit(walls, segment, seen.depths > 0)
-            rest = self.segment(hit.rest, hit.restart)
-            memory = self._record(self._record(seen.memory, hit.before), rest)
-            reset = state._replace(x=rest.right, memory=memory).failing(hit.is_stuck, Fault.RESET)
-            after = choose(jnp.any(seen.depths > 0), reset, after)
+            touched = acting & (
+                (seen.depths > 0) | (walls.distance(segment.ends, segment.right) <= 0)
+            )
+            after = choose(touched.any(), self._reset(walls, state, seen, segment, touched), after)
         if self.observable.stops:
-            stays = self._is_barred(segment.ends, after.x)
+            stays = self._is_barred(segment.ends, after.x) & self.has_ended(after)
             after = after._replace(x=jnp.where(stays, state.x, after.x))
         return after
 

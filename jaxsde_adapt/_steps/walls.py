@@ -1,7 +1,8 @@
 """What a wall does to a step, given how far the free path went beyond each face."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -23,6 +24,13 @@ def reflected(walls: Walls, segment: Segment, depths: Faces) -> Segment:
     )
     right, further = walls.project(segment.ends, segment.right + move)
     return segment._replace(right=right, pushes=lengths + further)
+
+
+def just_beyond(walls: Walls, t: Scalar, x: Vector, face: Any) -> Vector:
+    """A point a little beyond one face, straight from `x`."""
+    distances = walls.distance(t, x)
+    depths = jnp.where(jnp.arange(len(distances)) == face, -1.05 * distances, 0)
+    return x + walls.push(t, lambda _: x, depths)[0]
 
 
 class Hit(NamedTuple):
@@ -48,7 +56,14 @@ def first_hit(walls: Walls, segment: Segment, touched: Bool[Array, " faces"]) ->
     (point, w), dt = touching_point(distance, segment, share), share * segment.dt
     t = segment.t + dt
     restart = walls.reset(t, point)
-    rounding = 1e3 * jnp.finfo(t.dtype).eps * jnp.abs(point).max()
+    rounding = (
+        16
+        * jnp.finfo(t.dtype).eps
+        * jnp.abs(
+            jax.grad(distance, 1)(t, point)
+            * (jnp.abs(point) + jnp.abs(segment.left - segment.right))
+        ).sum()
+    )
     # Off a curved face the hit is a little inside; where the step began outside, it is there.
     heights = walls.distance(t, point)
     miss = jnp.where(is_first, 2 * jnp.clip(heights, 0, jnp.abs(faces.left) / 16) + rounding, 0)

@@ -129,3 +129,17 @@ def test_bad_questions_are_named():
         jsa.quantile(BROWNIAN, identity, KEY, 95, tol=0.1)
     with pytest.raises(ValueError, match="takes no transform"):
         jsa.tail_mean(BROWNIAN, identity, KEY, 0.5, tol=0.1, transform=abs)
+
+
+@pytest.mark.parametrize(
+    ("function", "noise"), [(jsa.quantile, 1e-9), (jsa.quantile, 3e-3), (jsa.tail_mean, 0.0)]
+)
+@slow
+def test_a_law_that_is_narrower_than_the_bias_of_the_steps(function, noise):
+    sde = jsa.SDE(lambda t, x, s: x, lambda t, x, s: s, 1.0, 1.0, args=noise)
+    assert_finds(function, sde, identity, 0.5, math.e, 0.05, scheme=jsa.Euler())
+
+
+def test_an_atom_at_zero_has_no_relative_tolerance():
+    with pytest.raises(jsa.ConvergenceError, match="pass tol and not only rtol"):
+        jsa.quantile(BROWNIAN, lambda x, args: jnp.maximum(x - 1, 0), KEY, 0.3, rtol=0.01)

@@ -14,6 +14,7 @@ from scipy import stats
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
 from jaxsde_adapt._jax.tracing import Traced
+from jaxsde_adapt._noise.random import Key
 from tests.support import KEY, assert_derivatives, assert_mean, assert_solves, one, paths, zero
 
 slow = pytest.mark.slow
@@ -249,3 +250,53 @@ def test_a_users_random_numbers_are_those_of_jax(x64):
 
     with jax.enable_x64(x64):
         np.testing.assert_allclose(Traced(draw, KEY)(KEY), draw(KEY), rtol=1e-6)
+
+
+@slow
+def test_the_gradient_in_the_horizon_counts_the_jumps_that_it_adds():
+    def mean(t1):
+        sde = counting(lambda t, x, _: 2 + x / 2, t1)
+        return jsa.estimate(sde, identity, KEY, jsa.Plan(samples=[2**16], sampling="sobol"))
+
+    assert float(jax.grad(mean)(1.0)) == pytest.approx(2 * math.exp(0.5), rel=0.05)
+
+
+def test_counts_are_compared_exactly_and_a_long_run_of_jumps_is_refused():
+    assert_solves(counting(1.0), lambda x, _: x <= 1, 2 / math.e, 3e-3)
+    with pytest.raises(jsa.ConvergenceError, match="too rare to sample"):
+        jsa.expectation(counting(1.0), lambda x, _: x > 11.5, KEY, rtol=0.1)
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_jump_onto_a_wall_resets():
+    sde = counting(20.0, boundary=jsa.Reset(lambda x, _: 5 - x, lambda *_: 0.0))
+    path = jsa.solve(sde, KEY, steps=2)
+    assert path.num_jumps > 5 and path.x1 == int(path.num_jumps) % 5
+
+
+def test_the_second_number_of_a_key_resolves_a_rare_kind():
+    shares = jax.vmap(lambda i: Key.of(KEY).child(i, 0).halves()[1])(jnp.arange(20_000))
+    assert min(stats.kstest(shares * scale % 1, "uniform").pvalue for scale in (1, 2**30)) > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("make", "observable", "words"),
+    [
+        (
+            lambda p: counting(lambda t, x, p: jnp.where(t < p, 5.0, 1.0), args=p),
+            identity,
+            "size or rate has a step",
+        ),
+        (lambda p: models.merton(sigma=p), lambda x, _: x > 100, "piecewise constant"),
+        (
+            lambda p: jsa.SDE(lambda t, x, _: -p, zero, -2.0, 1.0, jumps=jsa.Jumps(1.0, unit)),
+            jsa.Barrier(lambda x, _: -x, lambda x, _: 1.0),
+            "With no diffusion",
+        ),
+    ],
+)
+def test_a_step_that_no_gradient_sees_is_flagged(make, observable, words):
+    with pytest.warns(RuntimeWarning, match=words):
+        jax.make_jaxpr(
+            jax.grad(lambda p: jsa.estimate(make(p), observable, KEY, jsa.Plan(samples=[32])))
+        )(0.5)

@@ -141,3 +141,52 @@ def test_a_start_outside_is_an_error():
 def test_a_fault_at_the_boundary_is_named(x0, boundary, words):
     with pytest.raises(jsa.ConvergenceError, match=words):
         jsa.expectation(jsa.SDE(zero, one, x0, 1.0, boundary=boundary), identity, KEY, tol=0.1)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.slow
+def test_the_time_of_a_spike_that_a_reset_counts(count):
+    """The intervals between spikes are independent."""
+    spikes = jsa.ExitTime(lambda x, _: count - 0.5 - x["spikes"])
+    assert_solves(neuron(t1=200.0), spikes, count * 2.448382, 0.03 * count)
+
+
+@pytest.mark.parametrize(
+    "boundary", [jsa.Reset(identity, lambda *_: 1.0), pytest.param(FLOOR, marks=pytest.mark.slow)]
+)
+def test_an_exit_through_the_wall_itself_is_counted_once(boundary):
+    sde, survival = (
+        jsa.SDE(zero, one, 1.0, 1.0, boundary=boundary),
+        jsa.Barrier(identity, lambda x, _: 1.0),
+    )
+    assert_mean(
+        paths(sde, 20_000, lambda path: path.value, steps=4, observable=survival),
+        2 * stats.norm.cdf(1) - 1,
+    )
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_long_count_beside_a_small_voltage_is_no_stuck_reset():
+    reset = jsa.Reset(lambda x, _: -0.05 - x[0], lambda t, x, _: jnp.stack([-0.065, x[1] + 1]))
+    sde = jsa.SDE(
+        lambda t, x, _: jnp.array([1.5, 0]),
+        zero,
+        jnp.array([-0.065, 1e4]),
+        0.105,
+        noise="scalar",
+        boundary=reset,
+    )
+    assert jsa.solve(sde, KEY, steps=64).x1[1] == 10_010
+
+
+@pytest.mark.slow
+def test_a_stiff_model_with_a_reset():
+    """A fast variable follows the voltage and acts on nothing, so the count is the neuron's."""
+    sde = jsa.SDE(
+        lambda t, x, _: jnp.stack([0.8 - x[0], 0.0, 1e5 * (x[0] - x[2])]),
+        lambda t, x, _: jnp.array([[0.5], [0], [0]]),
+        jnp.zeros(3),
+        5.0,
+        boundary=jsa.Reset(lambda x, _: 1 - x[0], lambda t, x, _: jnp.stack([0.0, x[1] + 1, x[2]])),
+    )
+    assert_solves(sde, lambda x, _: x[1], spike_count().exact, 0.1)
