@@ -63,10 +63,10 @@ class AbstractStopped(AbstractObservable):
         Only the total depends on how the step was watched, so the levels telescope.
         """
         faces = self._faces(context, segment)
-        odds = jnp.exp(-faces.clearance) if len(faces.left) > 1 else jnp.ones(1)
+        odds = jax.nn.softmax(-faces.clearance) if len(faces.left) > 1 else jnp.ones(1)
         shares = jnp.full_like(odds, 0.5) if context.midway_exits else faces.share_before_touch
         ended = memory.was_alive == 0
-        leaving = (memory.was_alive - memory.alive) * jnp.where(ended, 0, odds / odds.sum())
+        leaving = (memory.was_alive - memory.alive) * jnp.where(ended, 0, odds)
         return leaving, jnp.where(ended, 0, shares)
 
     def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
@@ -204,6 +204,11 @@ class ExitTime(AbstractStopped):
     def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         lived = memory.alive + dot(*self._exits(context, memory, segment))
         return _Memory(memory.alive, memory.alive, memory.paid + segment.dt * lived, ())
+
+    def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
+        leaves = 1 - _product(self._faces(context, segment).staying)
+        when = memory.alive**2 * leaves * segment.dt**2 / 12
+        return super().conditional_variance(context, memory, segment)._replace(paid=when)
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         return context.t0 + memory.paid

@@ -36,6 +36,8 @@ def improve(
     means = np.abs(known.levels.mean[:, DIFFERENCE])
     margins = SIGNIFICANT * np.sqrt(known.levels.mean_variance[:, DIFFERENCE])
     measured, sure = means[-1] > margins[-1], known.decay.bias(np.maximum(means - margins, 0))
+    # A mean is also known if it is zero to a small part of those before it.
+    measured |= margins[-1] < means[-WINDOW:].max(0) / 1000
     too_coarse = np.any(
         measured & (sure > (model.bias_fraction or 0.8) * tolerance)
         | (known.remembered > tolerance / 2)

@@ -10,7 +10,7 @@ from problems import identity
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
 from jaxsde_adapt._driver.budget import Budget
-from tests.support import KEY, one, zero
+from tests.support import KEY, assert_solves, one, zero
 
 GBM = models.geometric_brownian_motion()
 
@@ -83,8 +83,13 @@ def test_an_event_too_rare_to_see_is_not_reported_as_zero():
 def test_a_mean_that_lies_beyond_every_sample_is_not_reported_as_small():
     # The mean is 1, but nearly all of it comes from paths that are 7 deviations out.
     sde = jsa.SDE(zero, one, 0.0, 1.0)
+    call, plain = (
+        (sde, lambda x, args: jnp.exp(7 * x - 24.5)),
+        jsa.Tuning(importance_sampling=False),
+    )
     with pytest.raises(jsa.ConvergenceError, match="heavy-tailed"):
-        jsa.expectation(sde, lambda x, args: jnp.exp(7 * x - 24.5), KEY, tol=0.05, max_samples=1e7)
+        jsa.expectation(*call, KEY, tol=0.05, max_samples=1e7, tuning=plain)
+    assert_solves(*call, 1.0, 0.05, max_samples=1e7)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Each guard has an input that is right with it, and wrong when it is switched off."""
 
+import dataclasses
 import math
 import pathlib
 import re
@@ -288,6 +289,22 @@ def error_of(tallies):
     return bound(tallies, MODEL, 0, 0, np.zeros(1)).error[0]
 
 
+@case("sparse_differences", nothing)
+def differences_as_skewed_as_a_bridges_chance_of_crossing():
+    """On 128 such samples a bare 99% interval fails about one time in twelve. This halves that."""
+    random, model = (
+        np.random.default_rng(0),
+        dataclasses.replace(MODEL, bridged=True, confidence=0.99),
+    )
+    base, failures = tally(normals(2**16)), 0
+    for _ in range(600):
+        skewed = np.exp(2 * random.standard_normal(128) - 2) / 4
+        sound = tally(normals(), 1e-6 * normals())
+        known = bound([base, tally(normals(128), skewed), *[sound] * 3], model, 0, 0, np.zeros(1))
+        failures += abs(known.value[0] - 1 / 4) > known.quantile[0] * known.std_error[0]
+    return failures < 600 / 20
+
+
 @case("shared_outliers", nothing)
 def a_rare_value_that_only_a_finer_level_has_met():
     """One value of 2,000 in 4,096 paths moves the mean by about a half."""
@@ -300,14 +317,6 @@ def an_indicator_whose_finer_levels_met_no_difference():
     """A difference with the chance 1 / 1,000 is missed by 1,024 paths a third of the time."""
     values = (normals() > 0) * 1.0
     return error_of([tally(np.resize(values, 2**22)), *[tally(values)] * 3]) > 2e-3
-
-
-@case("sparse_differences", nothing, pytest.mark.slow)
-def a_barrier_that_long_steps_cross_on_a_few_paths():
-    """The true path reaches it with a chance of 6e-7. Two levels' differences are very skewed."""
-    sde = jsa.SDE(lambda t, x, args: -1e4 * x, lambda t, x, args: 2e4**0.5, 0.0, 1.0)
-    survival = jsa.Barrier(lambda x, args: 7 - x, lambda x, args: 1 + x / 100)
-    return all(covered(sde, survival, 1.0, 0.02, jr.key(number)) for number in range(8))
 
 
 @case("power_law_tail", nothing)

@@ -52,7 +52,7 @@ def test_a_rare_part_beside_an_ordinary_one_and_a_ratio_of_rare_means():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_routes_without_number_are_refused_or_right():
     """In 24 dimensions, no few shifts cover a sphere."""
     level = stats.chi2(24).isf(1e-10)

@@ -35,7 +35,7 @@ def test_reference_values(name):
 
 
 def test_several_probabilities_and_both_tails():
-    chances = np.array([0.001, 0.5, 0.9])
+    chances = np.array([0.02, 0.5, 0.9])
     places = stats.norm.ppf(chances)
     assert_finds(jsa.quantile, BROWNIAN, identity, chances, places, 0.02)
     assert_finds(

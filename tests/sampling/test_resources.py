@@ -42,7 +42,7 @@ def sampler(sde, observable=identity, mesh=None, grad=False, batch_size=None):
 
 
 def lowered(sampler, span):
-    inputs = sampler.problem, sampler.key, jnp.ones(())
+    inputs = sampler.problem, sampler.key
     return lower(inputs, sampler.shape(span), sampler.devices)
 
 

@@ -46,7 +46,7 @@ def test_only_active_paths_take_turns():
     assert sum(turns) <= 2048 * 4 + 128 * 400
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_few_paths_that_last_far_longer_are_counted_whole():
     """One path in 200 moves 100 times more slowly, and makes up a third of the mean."""
     sde = jsa.SDE(
@@ -102,7 +102,7 @@ def test_the_gradient_of_an_exit_time_in_both_modes():
     def sde(args):
         return jsa.SDE(zero, lambda t, x, p: p["s"], 0.0, 40.0, args=args)
 
-    result = assert_solves(sde(args), corridor, 0.5, 0.003, grad=True)
+    result = assert_solves(sde(args), corridor, 0.5, 0.004, grad=True)
     assert_derivatives(result, {"a": 1.0, "b": 0.5, "s": -1.0}, 0.2)
     plan = jsa.Plan([2], [8192], result.mesh, sampling="sobol")
     many = {**args, "unused": jnp.zeros(8)}

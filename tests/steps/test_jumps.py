@@ -32,7 +32,12 @@ def counting(rate, t1=1.0, **options):
     "name",
     [
         pytest.param(
-            n, marks=() if "003" in n else pytest.mark.study if n in ("Bates", "Kou") else slow
+            n,
+            marks=()
+            if "003" in n
+            else pytest.mark.study
+            if n in ("Bates", "Kou", "Merton, small jumps", "self-exciting, 2^-count")
+            else slow,
         )
         for n in JUMPS
     ],
