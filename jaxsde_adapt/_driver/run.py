@@ -113,26 +113,30 @@ class Run:
         if self.problem.observable.stops or self.problem.sde.jumps is not None:
             self._update_model()
         self._check_finite()
-        if record.centre == () and record.tallies[-1].bad is None:
-            return self._restart(centre=tuple(_typical(record.tallies[-1]).tolist()))
-        if isinstance(self.readout, Quantiles):
-            known = self.bound()
-            tolerance = self.settings.tolerance.at(known.value)
-            if (
-                cuts := self.readout.better_cuts(known, record.tallies, tolerance, self.model.eps)
-            ) is not None:
-                return self._restart(cuts=cuts)
+        if changes := self._changes():
+            return self._restart(**changes)
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return request
         clock_resolution(self.problem, len(record.tallies) - 1)
-        if (
-            level := audit(self.sampler, self.model, record.tallies, self.bound, self.readout)
-        ) is None:
+        level = audit(self.sampler, self.model, record.tallies, self.bound, self.readout)
+        if level is None:
             return None
         record.least_level = level + WINDOW - 1
         record.non_monotone = may_be_non_monotone(record.mesh, self.settings)
         self._update_model()
         return self.stopping.decide(record.tallies, record.base)
+
+    def _changes(self) -> dict[str, Any]:
+        """What the samples show should change in the problem: its centre, or its windows."""
+        tallies = self.record.tallies
+        if self.record.centre == () and tallies[-1].bad is None:
+            return {"centre": tuple(_typical(tallies[-1]).tolist())}
+        if not isinstance(self.readout, Quantiles):
+            return {}
+        known = self.bound()
+        tolerance = self.settings.tolerance.at(known.value)
+        cuts = self.readout.better_cuts(known, tallies, tolerance, self.model.eps)
+        return {} if cuts is None else {"cuts": cuts}
 
     def _restart(self, **changes: Any) -> SampleRequest:
         if self.record.restarts >= _MOST_RESTARTS:
@@ -153,18 +157,12 @@ class Run:
         `estimate` gives the same value only if no twin is left out, which with jumps is worth it.
         """
         record, problem, base = self.record, self.problem, request.base
-        if (
-            request.forecast is None
-            or record.alone is not None
-            or record.non_monotone
-            or problem.is_exact
-        ):
+        if request.forecast is None or len(record.tallies) <= base + WINDOW:
             return False
-        if isinstance(problem.mesh, Adaptive) or self.sampler.mode is Mode.REVERSE:
+        if record.alone is not None or record.non_monotone or self.sampler.mode is Mode.REVERSE:
             return False
-        if (is_antithetic(problem) and problem.sde.jumps is None) or len(
-            record.tallies
-        ) <= base + WINDOW:
+        has_twin = is_antithetic(problem) and problem.sde.jumps is None
+        if has_twin or isinstance(problem.mesh, Adaptive):
             return False
         ahead = REPLICATES * (request.points[base] - record.tallies[base].points)
         return ahead * self.model.costs[base] * self.model.step_cost > _LONG_BASE
