@@ -11,6 +11,7 @@ from .._meshes.options import Uniform
 from .._statistics.bound import Bound
 from .._statistics.rates import SIGNIFICANT, WINDOW
 from .._statistics.request import Failure, OutOfLevels, SampleRequest
+from .._statistics.sample_sizes import affordable
 from .._statistics.tally import DIFFERENCE, FINE
 from .diagnosis import Diagnosis
 from .run import Run
@@ -22,6 +23,7 @@ _SLOW, _TRUSTED, _HOPELESS = 1e9, 5e7, 1000
 # this rate, or is this many times too large.
 _SLOW_STEPS, _SLOW_RATE, _FAR = 4096, 0.6, 64
 _HEAVY = 100  # kurtosis
+_MANY = 2**18  # samples, from which a tail that is still unseen is taken to stay so
 
 
 @dataclasses.dataclass
@@ -72,14 +74,21 @@ class Symptoms:
         return tuple(np.flatnonzero((kurtosis > _HEAVY) | unseen).tolist())
 
     @property
+    def _few_paths(self) -> int:
+        """The samples of the base level, if a few of them make up a variance, and else 0."""
+        base = self.run.record.tallies[self.bound.base].of(FINE)
+        unbounded = self.run.readout.unbounded(len(base.mean))
+        return base.samples * bool(
+            np.any(unbounded & (base.kurtosis > max(_HEAVY, base.samples / 20)))
+        )
+
+    @property
     def waits_for_rare_paths(self) -> bool:
         """Whether a long run is ahead, of which the samples so far have met only a few paths."""
-        run = self.run
-        if run.spent * run.model.step_cost < _TRUSTED / 8:
+        step_cost = self.run.model.step_cost
+        if self.run.spent * step_cost < _TRUSTED / 8 or not self._few_paths:
             return False
-        base = run.record.tallies[self.bound.base].of(FINE)
-        few = np.any(base.kurtosis > max(_HEAVY, base.samples / 20))
-        return bool(few) and self.forecast * run.model.step_cost > _SLOW
+        return self._few_paths >= _MANY or self.forecast * step_cost > _SLOW
 
     @property
     def fastest_rate(self) -> float:
@@ -143,8 +152,10 @@ class Symptoms:
             return math.inf
         run = self.run
         cost = run.stopping.forecast(run.record.tallies, run.record.base)
+        if self._few_paths >= _MANY:  # The guards will draw all that they can afford.
+            levels = range(self.bound.base, len(run.record.tallies))
+            cost = max(cost, sum(affordable(run.model, n) * run.model.costs[n] for n in levels))
         if cost < math.inf or self.converges_slowly:
             return max(cost, run.cost_of(self.request))
-        return 8 * max(
-            self.request.remaining, run.cost_of(self.request)
-        )  # The rates have not settled.
+        # The rates have not settled.
+        return 8 * max(self.request.remaining, run.cost_of(self.request))

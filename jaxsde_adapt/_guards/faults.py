@@ -23,11 +23,8 @@ from .._statistics.stopping import ENABLE_X64
 from .._statistics.tally import Tally
 from .._steps.state import FAULT_MESSAGES, Fault
 
-_INCURABLE = (
-    Fault.START,
-    Fault.RESET,
-    Fault.EXPLOSION,
-)  # by finer steps, if every level has met them
+# Finer steps do not cure these, if every level has met them.
+_INCURABLE = (Fault.START, Fault.RESET, Fault.EXPLOSION)
 
 
 @guard(

@@ -160,9 +160,8 @@ def _couple_uniform(
     source = _uniform_steps(problem, wiener, level)
     alone |= isinstance(level, int) and level == 0
     group, antithetic = 1 if alone else problem.mesh.factor, is_antithetic(problem) and not alone
-    ragged = (
-        first_steps(problem) * problem.lifetimes % group != 0
-    )  # Level 0 then ends within a group of steps.
+    # Level 0 then ends within a group of steps.
+    ragged = first_steps(problem) * problem.lifetimes % group != 0
 
     dates, coarse_dates = fine.dates, coarse.dates
 
