@@ -17,12 +17,12 @@ from .._jax.layout import Layout
 from .._jax.loops import Index, index, recomputed, repeat
 from .._jax.optimised_loop import Mode
 from .._jax.tracing import entry_point
-from .._jax.tripwire import tripwire
 from .._meshes.options import Adaptive
 from .._meshes.problem import Problem, chunk_for, pose
 from .._meshes.solution import causes_of_failure
 from .._model.checks import check_key
 from .._model.sde import SDE
+from .._model.tripwire import tripwire
 from .._noise.random import Key, Stream, word
 from .._observables.flat import Value
 from .._results.plan import Plan, RandomizedPlan, check_plan

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.loops import Index, choose, index, repeat, take
-from .._jax.tripwire import tripwire
 from .._model.checks import lies_outside
+from .._model.tripwire import tripwire
 from .._noise.random import Key
 from .._observables.flat import Value
 from .._schemes.base import AbstractScheme

@@ -10,10 +10,10 @@ from jaxtyping import Array, PyTree
 from .._jax.loops import take
 from .._jax.optimised_loop import Mode
 from .._jax.tracing import entry_point
-from .._jax.tripwire import tripwire
 from .._meshes.mesh import Mesh, all_states
 from .._meshes.problem import Problem
 from .._meshes.solution import Solution, describe
+from .._model.tripwire import tripwire
 from .._noise.random import Key, word
 from .._statistics.tally import REPLICATES
 from .hierarchy import BLOCK, draw, level_steps
