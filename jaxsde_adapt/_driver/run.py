@@ -30,6 +30,7 @@ from .settings import Settings
 from .start import may_be_non_monotone
 
 _MOST_RESTARTS = 200
+_RESTARTS_TO_DOUBLE = 20
 _LONG_BASE = 1e8  # in Euler steps of one component, in one round
 
 
@@ -143,7 +144,9 @@ class Run:
             raise Failure("The quantile could not be bracketed. Loosen the tolerance.")
         self.record.restart(**changes)
         self._set_up()
-        return SampleRequest(self.record.base, self.record.wanted)
+        # Windows that keep moving follow the noise, and on the same samples may go in a circle.
+        growth = 1 if self.record.restarts % _RESTARTS_TO_DOUBLE else 2
+        return SampleRequest(self.record.base, [growth * n for n in self.record.wanted])
 
     def accept(self, request: SampleRequest) -> None:
         self.record.base, self.record.wanted = request.base, request.points

@@ -53,7 +53,9 @@ class _Bracket(NamedTuple):
         """How far the bias may move an atom. The cells beyond one are the same on every level."""
         rises = np.abs(np.diff(self.means))
         mass = max(rises.sum(), 1e-300)
-        lumpiness = np.clip(CELLS * rises.max() / mass / 2 - 2, 0, 1)
+        # In narrow cells one path of a fine level is a step too, but not one beyond the noise.
+        steepest = np.max(rises - (self.errors - self.biases)[1:])
+        lumpiness = np.clip(CELLS * steepest / mass / 2 - 2, 0, 1)
         return float(np.fmin(lumpiness * self.biases.sum() / mass, 8 * CELLS))
 
     @property

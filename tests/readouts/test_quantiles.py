@@ -2,6 +2,7 @@ import math
 
 import boundary_problems
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 import pytest
 from problems import black_scholes, identity
@@ -32,6 +33,13 @@ def test_reference_values(name):
     sde, observable, exact, solve = MEASURES[name]()
     result = solve(sde, observable, KEY, rtol=0.01, confidence=0.999)
     assert abs(result.value - exact) <= result.error <= 0.01 * exact
+
+
+@slow
+def test_one_path_in_a_narrow_cell_is_not_taken_for_an_atom():
+    sde, observable, exact, solve = MEASURES["GBM, quantile"]()
+    result = solve(sde, observable, jr.key(0), tol=0.05, confidence=0.99)
+    assert abs(result.value - exact) <= result.error <= 0.05
 
 
 def test_several_probabilities_and_both_tails():
