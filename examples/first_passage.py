@@ -24,24 +24,23 @@ left.set(xlabel="input", ylabel="spikes a unit of time", title="Integrate and fi
 left.legend()
 
 # Evidence drifts towards the right answer, between thresholds that close in.
-edges = np.linspace(0, 2.25, 16)  # As nodes, they cost the histogram no bias.
-evidence = jsa.SDE(lambda t, x, args: 0.6, lambda t, x, args: 1.0, 0.0, 20.0, breakpoints=edges)
+times = np.linspace(0.25, 3, 12)  # As nodes, they cost the distribution no bias.
+evidence = jsa.SDE(lambda t, x, args: 0.6, lambda t, x, args: 1.0, 0.0, 20.0, breakpoints=times)
 
 
-def densities(t: jax.Array, x: jax.Array, args: None) -> dict[str, jax.Array]:
-    within = ((edges[:-1] <= t) & (t < edges[1:])) / np.diff(edges)
-    return {"right": within * (x > 0), "wrong": within * (x < 0)}
+def answered(t: jax.Array, x: jax.Array, args: None) -> dict[str, jax.Array]:
+    return {"right": 1.0 * (t < times) * (x > 0), "wrong": 1.0 * (t < times) * (x < 0)}
 
 
 responses = jsa.Barrier(
     lambda t, x, args: jnp.exp(-t / 4) + jnp.array([-x, x]),
-    payoff=lambda x, args: {"right": jnp.zeros(15), "wrong": jnp.zeros(15)},
-    rebate=densities,
+    payoff=lambda x, args: {"right": jnp.zeros(12), "wrong": jnp.zeros(12)},
+    rebate=answered,
 )
-result = jsa.expectation(evidence, responses, jr.key(0), tol=0.01)
-for name, density in result.value.items():
-    middles = (edges[:-1] + edges[1:]) / 2
-    right.errorbar(middles, density, result.error[name], fmt=".-", lw=1, label=f"{name} answers")
-right.set(xlabel="response time", ylabel="density", title="Drift diffusion")
+result = jsa.expectation(evidence, responses, jr.key(0), tol=0.003)
+for name, chance in result.value.items():
+    right.errorbar(times, chance, result.error[name], fmt=".-", lw=1, label=f"{name} answers")
+right.set(xlabel="response time", ylabel="chance of an answer by then", title="Drift diffusion")
+right.set_ylim(0)
 right.legend()
 figure.savefig("first_passage.png")
