@@ -7,17 +7,9 @@ import pytest
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    *("_jax", "_model", "_observables", "_schemes", "_noise", "_steps", "_meshes"),
-    *(
-        "_statistics",
-        "_readouts",
-        "_sampling",
-        "_results",
-        "_guards",
-        "_importance",
-        "_driver",
-        "_api",
-    ),
+    *("_arrays", "_jax", "_model", "_observables", "_schemes", "_noise", "_steps", "_meshes"),
+    *("_statistics", "_readouts", "_sampling", "_results", "_guards", "_importance"),
+    *("_driver", "_api"),
 ]
 
 

@@ -21,8 +21,8 @@ import numpy as np
 import problems
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._arrays.loops import repeat
 from jaxsde_adapt._jax import optimised_loop
-from jaxsde_adapt._jax.loops import repeat
 from jaxsde_adapt._meshes import mesh, refine
 from jaxsde_adapt._sampling import level
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._jax.layout import Layout
-from .._jax.loops import Index, index, recomputed, repeat
+from .._arrays.layout import Layout
+from .._arrays.loops import Index, index, recomputed, repeat
 from .._jax.optimised_loop import Mode
 from .._jax.tracing import entry_point
 from .._meshes.options import Adaptive

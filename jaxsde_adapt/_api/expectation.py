@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
+from .._arrays.layout import Layout
 from .._driver.budget import Budget
 from .._driver.conclusion import Conclusion, partial_estimate
 from .._driver.fingerprint import check_call, check_fingerprint, describe_call
@@ -19,7 +20,6 @@ from .._driver.refusals import explain
 from .._driver.run import Run
 from .._driver.settings import Settings
 from .._driver.tolerances import read_tolerance
-from .._jax.layout import Layout
 from .._jax.shards import unplaced
 from .._meshes.options import MeshKind
 from .._meshes.problem import pose

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._model.checks import check_between, check_choice, is_traced
 from .._model.sde import SDE
 from .._readouts.quantiles import Quantiles

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._jax.loops import Index, take
+from .._arrays.loops import Index, take
 from .._jax.tracing import entry_point
 from .._meshes.footprint import solve_numbers
 from .._meshes.mesh import Mesh, all_states, append, scan_steps

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 
+from .._arrays.layout import Layout
 from .._guards.discontinuities import discrete_events, moving_discontinuities
 from .._guards.finite_differences import finite_differences
 from .._guards.nan_gradients import explain_nan_gradient
-from .._jax.layout import Layout
 from .._jax.optimised_loop import Mode
 from .._results.gradients import name_leaves, nest
 from .._results.plan import Plan

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from .._arrays.layout import Layout
 from .._guards.probes import working_precision
 from .._guards.shared_times import GRADED_LEVELS
-from .._jax.layout import Layout
 from .._meshes.options import Adaptive, MeshKind
 from .._meshes.problem import Problem
 from .._noise.random import Key

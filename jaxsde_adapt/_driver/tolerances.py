@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._statistics.tolerance import Tolerance
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .._jax.layout import Layout
-from .._jax.loops import Index, index
+from .._arrays.layout import Layout
+from .._arrays.loops import Index, index
 from .._meshes.problem import End, Problem
 from .._model.dependence import missed_by_gradients, moves_the_state
 from .._noise.random import Key

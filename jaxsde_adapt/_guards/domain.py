@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.loops import Index, index
+from .._arrays.loops import Index, index
 from .._jax.roots import Extension
 from .._meshes.problem import Problem
 from .._noise.random import Key

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.loops import Index, index
+from .._arrays.loops import Index, index
 from .._meshes.problem import Problem
 from .._noise.random import Key
 from .._noise.wiener import Wiener

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
-from .._jax.loops import Index, choose, repeat
+from .._arrays.loops import Index, choose, repeat
 from .._meshes.dates import DateRecorder, DateTable
 from .._meshes.problem import End, Problem
 from .._meshes.uniform import UniformSteps

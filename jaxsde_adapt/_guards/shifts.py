@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._meshes.problem import Problem
 from .._sampling.batch import with_args
 from .._sampling.derivatives import parameters

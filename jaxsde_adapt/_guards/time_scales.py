@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.layout import Layout
-from .._jax.loops import choose, put, repeat
+from .._arrays.layout import Layout
+from .._arrays.loops import choose, put, repeat
 from .._meshes.options import Uniform
 from .._meshes.problem import Problem, with_method
 from .._model.flat import Scalar, Vector

@@ -1,4 +1,4 @@
-"""All that reads or rewrites jaxprs, and the forms of loops and arrays that XLA runs fast.
+"""All that reads or rewrites jaxprs, with the functions that it puts in.
 
 Nothing here knows of SDEs, and no other folder imports `jax.extend`.
 """

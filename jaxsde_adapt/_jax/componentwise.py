@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._arrays.unrolled import UNROLL
 from .graph import Graph, Node
 from .primitives import opened, own_root
-from .unrolled import UNROLL
 
 Parts = np.ndarray
 """An array of nodes, each of them a scalar."""

@@ -11,8 +11,17 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
-from .layout import Layout
-from .loops import Carry, Index, batch_axes, batch_first, batch_max, index, recomputed, repeat
+from .._arrays.layout import Layout
+from .._arrays.loops import (
+    Carry,
+    Index,
+    batch_axes,
+    batch_first,
+    batch_max,
+    index,
+    recomputed,
+    repeat,
+)
 
 _LANES = 128  # paths that are solved side by side, once others have left
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend import core
 
+from .._arrays.loops import Carry, Index, batch_axes, batch_first, index, repeat, repeat_recomputing
 from .componentwise import ComponentwiseGraph, as_parts, is_short
 from .early_exit import repeat_while, repeat_while_reversibly
 from .graph import Graph
-from .loops import Carry, Index, batch_axes, batch_first, index, repeat, repeat_recomputing
 
 
 class Mode(enum.Enum):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.loops import Index, differentiable_put, index, take
+from .._arrays.loops import Index, differentiable_put, index, take
 from .._model.flat import Scalar, Vector
 from .._observables.snapshots import Dated
 from .problem import Problem

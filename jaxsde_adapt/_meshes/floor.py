@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._jax.loops import Index, batch_max, choose, repeat
-from .._jax.unrolled import contract
+from .._arrays.loops import Index, batch_max, choose, repeat
+from .._arrays.unrolled import contract
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._schemes.step import Step
 from .options import Adaptive

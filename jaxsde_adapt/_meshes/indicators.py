@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.loops import Tree, take
-from .._jax.unrolled import each
+from .._arrays.loops import Tree, take
+from .._arrays.unrolled import each
 from .._model.flat import Scalar, Vector
 from .._observables.flat import Value
 from .._schemes.expansion import double_integral_error, expand, paper_density

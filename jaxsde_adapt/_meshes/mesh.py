@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._jax.loops import Index, batch_max, choose, index, recomputed
+from .._arrays.loops import Index, batch_max, choose, index, recomputed
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._model.flat import Increment, Scalar
 from .._noise.random import Key

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._jax.loops import Index
+from .._arrays.loops import Index
 from .._schemes.step import Step, Times
 from .._steps.state import State
 from .table import Table

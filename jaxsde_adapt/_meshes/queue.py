@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, UInt
 
-from .._jax.loops import Index, index, put, take
+from .._arrays.loops import Index, index, put, take
 from .._model.flat import Scalar
 
 _HEADROOM = 6  # classes above the largest indicator, for halves that turn out larger

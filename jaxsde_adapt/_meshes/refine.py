@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.loops import Index, batch_max, choose, index, materialise, put, repeat, take
+from .._arrays.loops import Index, batch_max, choose, index, materialise, put, repeat, take
+from .._arrays.unrolled import UNROLL
 from .._jax.optimised_loop import optimised_loop
-from .._jax.unrolled import UNROLL
 from .._model.flat import Scalar, Vector
 from .._noise.random import Stream
 from .._noise.wiener import Wiener, bridge_path, halve

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.loops import Index, choose, index, repeat, take
+from .._arrays.loops import Index, choose, index, repeat, take
 from .._model.checks import lies_outside
 from .._model.tripwire import tripwire
 from .._noise.random import Key

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._jax.layout import Layout
-from .._jax.loops import put, take
+from .._arrays.layout import Layout
+from .._arrays.loops import put, take
 
 Row = TypeVar("Row")
 

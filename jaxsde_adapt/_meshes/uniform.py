@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.loops import Index, index, materialise, take
+from .._arrays.loops import Index, index, materialise, take
 from .._jax.roots import root
 from .._model.flat import Increment
 from .._noise.random import Stream

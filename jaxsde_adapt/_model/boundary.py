@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._arrays.unrolled import dot, each, total
 from .._jax.tracing import Traced
-from .._jax.unrolled import dot, each, total
 from .calls import call_at, call_user, one_real_array
 from .inputs import Inputs
 from .noise import as_flat_state

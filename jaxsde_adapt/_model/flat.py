@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
+from .._arrays.unrolled import contract, each, total
 from .._jax.roots import Extension
 from .._jax.tracing import Traced, lacks_forward_derivative
-from .._jax.unrolled import contract, each, total
 from .boundary import FlatBoundary, Walls
 from .jumps import FlatJumps
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, PRNGKeyArray
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 
 
 class Inputs(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._jax.tracing import entry_point
 from .checks import is_traced
 

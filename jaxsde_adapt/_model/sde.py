@@ -11,7 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._jax.tracing import Traced
 from .boundary import STARTS_OUTSIDE, Reflect, Reset, flatten_boundary, start_slack
 from .calls import call_user

@@ -12,9 +12,9 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from .._arrays.unrolled import UNROLL
 from .._jax.shards import off_the_mesh, unplaced
 from .._jax.tracing import Traced, lacks_forward_derivative
-from .._jax.unrolled import UNROLL
 from .checks import is_traced
 from .flat import Band, FlatSDE, Scalar, Vector
 from .inputs import example

@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy.special import erfinv
 
-from .._jax.loops import materialise
+from .._arrays.loops import materialise
+from .._arrays.unrolled import each
 from .._jax.threefry import Word, threefry
-from .._jax.unrolled import each
 from .._model.checks import check_key
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.loops import Index, repeat, set_row, take
+from .._arrays.loops import Index, repeat, set_row, take
 from .._jax.threefry import Word
 from .random import Key, Stream, to_normal
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._jax.layout import Layout
-from .._jax.unrolled import UNROLL, dot, total
+from .._arrays.layout import Layout
+from .._arrays.unrolled import UNROLL, dot, total
 from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector

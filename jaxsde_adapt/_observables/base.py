@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._jax.tracing import Traced
 from .._model.boundary import Walls
 from .._model.calls import call_at, one_real_array

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.unrolled import contract, dot, each, total
 from .._jax.roots import root
-from .._jax.unrolled import contract, dot, each, total
 from .._model.flat import Increment, Scalar, Vector
 
 Gauge = Callable[[Scalar, Vector], Array]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._jax.unrolled import contract
+from .._arrays.unrolled import contract
 from .._model.calls import call_user
 from .._model.flat import Vector
 from .base import AbstractObservable, Context, Function

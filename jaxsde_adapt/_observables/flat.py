@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._jax.tracing import Traced
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._model.calls import call_user
 from .._model.checks import check_instance, is_traced
 from .._model.flat import Scalar, Vector

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._model.checks import lies_outside
 from .._model.flat import Scalar, Vector
 from .base import Context

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._jax.tracing import Traced, programs
 from .._model.boundary import Walls
 from .._model.checks import is_traced

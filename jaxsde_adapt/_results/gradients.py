@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._model.sde import SDE
 
 

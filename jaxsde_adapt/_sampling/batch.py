@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
-from .._jax.loops import Index
+from .._arrays.loops import Index
 from .._jax.optimised_loop import Mode
 from .._jax.threefry import Word
 from .._meshes.options import Adaptive

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._jax.layout import Layout
+from .._arrays.layout import Layout
 from .._jax.optimised_loop import Mode
 from .._jax.tracing import programs
 from .._meshes.problem import Problem

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.layout import Layout
-from .._jax.loops import Index, index, put, repeat
+from .._arrays.layout import Layout
+from .._arrays.loops import Index, index, put, repeat
 from .._jax.optimised_loop import Mode
 from .._meshes.problem import Problem
 from .._meshes.refine import Work

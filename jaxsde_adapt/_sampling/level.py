@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._jax.loops import Index, choose, index, materialise
+from .._arrays.loops import Index, choose, index, materialise
+from .._arrays.unrolled import UNROLL
 from .._jax.optimised_loop import Mode, optimised_loop
-from .._jax.unrolled import UNROLL
 from .._meshes.dates import DateRecorder, DateTable
 from .._meshes.floor import FloorError
 from .._meshes.footprint import should_recompute

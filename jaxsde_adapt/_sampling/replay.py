@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._jax.loops import take
+from .._arrays.loops import take
 from .._jax.optimised_loop import Mode
 from .._jax.tracing import entry_point
 from .._meshes.mesh import Mesh, all_states

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.unrolled import contract, each
+from .._arrays.unrolled import contract, each
 from .._model.flat import FlatSDE, Increment, Scalar, Vector
 from .step import Step, Times
 

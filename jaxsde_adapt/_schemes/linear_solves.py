@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.loops import materialise
-from .._jax.unrolled import UNROLL, contract, each
+from .._arrays.loops import materialise
+from .._arrays.unrolled import UNROLL, contract, each
 from .._model.flat import Band, Scalar, Vector
 
 Matrix = Float[Array, "n n"]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._arrays.unrolled import UNROLL, contract, dot
 from .._jax.optimised_loop import Mode, optimised_loop
-from .._jax.unrolled import UNROLL, contract, dot
 from .._model.flat import FlatSDE, Scalar, Vector
 from .base import AbstractMidpointScheme, Move
 from .expansion import Expansion, double_integral_error, midpoint_error

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._jax.unrolled import UNROLL, total
+from .._arrays.unrolled import UNROLL, total
 from .._model.flat import FlatSDE, Scalar, Vector
 from .base import AbstractMidpointScheme, AbstractScheme, Move
 from .euler import GuardedEuler

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.loops import index
+from .._arrays.loops import index
 from .._model.flat import FlatSDE, Scalar
 from .._noise.random import Key, Stream
 from .._noise.wiener import Wiener

@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.loops import choose, index
+from .._arrays.unrolled import UNROLL, each
 from .._jax.early_exit import by_forward_mode
-from .._jax.loops import choose, index
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._jax.roots import root
-from .._jax.unrolled import UNROLL, each
 from .._model.flat import Increment, Scalar, Vector
 from .._noise.random import Stream
 from .._observables.bridges import Part

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.loops import choose
-from .._jax.unrolled import each
+from .._arrays.loops import choose
+from .._arrays.unrolled import each
 from .._model.boundary import Faces, Walls, start_slack
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._noise.random import Key, Stream

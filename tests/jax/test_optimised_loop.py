@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._jax.loops import index, put, repeat
+from jaxsde_adapt._arrays.loops import index, put, repeat
 from jaxsde_adapt._jax.optimised_loop import Mode, optimised_loop
 
 MATRIX = jnp.eye(3) + jnp.arange(9.0).reshape(3, 3) / 10
