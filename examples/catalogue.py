@@ -20,3 +20,4 @@ BOUNDARIES = {
 }
 JUMPS = _relative(jump_problems.JUMPS, 0.02)
 RISKS = _relative(risk_problems.MEASURES, 0.01) | _relative(risk_problems.RARE, 0.05)
+RISKS["a rare bin"] = risk_problems.rare_bin, 0.002

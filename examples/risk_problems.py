@@ -1,5 +1,6 @@
 """Variances, quantiles and rare events, with answers in closed form."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -102,6 +103,19 @@ def any_of_three() -> Problem:
 def far_ring() -> Problem:
     """A whole circle of routes."""
     return Problem(brownian(2), lambda x, args: jnp.sum(x**2) > 36, math.exp(-18))
+
+
+def rare_bin() -> Measure:
+    """The last bin of a histogram, which about one of the paths reaches."""
+
+    def solve(*call: Any, **options: Any) -> jsa.Estimate:
+        result = jsa.expectation(*call, **options)
+        return dataclasses.replace(result, value=result.value[-1], error=result.error[-1])
+
+    def bins(x: Any, args: Any) -> Any:
+        return jnp.histogram(x, jnp.array([-9.0, 0.0, 4.2, 9.0]))[0]
+
+    return Measure(brownian(1), bins, stats.norm.sf(4.2), solve)
 
 
 MEASURES: dict[str, Callable[[], Measure]] = {

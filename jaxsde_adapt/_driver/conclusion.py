@@ -128,7 +128,7 @@ class Conclusion:
         found = []
         base = self.record.tallies[self.base]
         unmet = base.moments.samples < kurtosis_samples(
-            np.fmax.reduce(base.of(FINE).kurtosis * self.run.readout.unbounded(base.values)), True
+            np.fmax.reduce(base.of(FINE).kurtosis * self.run.stopping.needs_tails(base)), True
         )
         if unmet and (level := self.few_paths(20)):
             found.append(

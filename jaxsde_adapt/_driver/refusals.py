@@ -26,6 +26,11 @@ def explain(seen: Symptoms) -> str:
         return cause if constant else f"{message} {cause}"
     if seen.unstable:
         return f"{message} The levels so far blow up."
+    if run.stopping.rests_on_range(tallies[seen.bound.base]).any():
+        return (
+            f"{message} A part of the observable depends on an event too rare to sample, so only "
+            "its range limits what it may add."
+        )
     if few:
         return (
             f"{message} Level {seen.bound.base} has kurtosis {np.nanmax(base.kurtosis):.0f}: a few "

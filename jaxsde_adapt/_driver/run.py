@@ -11,11 +11,10 @@ import numpy as np
 
 from .._guards.audit import audit
 from .._guards.faults import clock_resolution, non_finite_paths
-from .._guards.probes import can_vary, rounding_sensitivity
+from .._guards.probes import can_vary, rounding_sensitivity, value_ranges
 from .._jax.optimised_loop import Mode
 from .._meshes.options import Adaptive
 from .._meshes.problem import Problem, with_method
-from .._readouts.quantiles import Quantiles
 from .._results.record import Record
 from .._sampling.hierarchy import is_antithetic, with_importance
 from .._sampling.sampler import Sampler, Span
@@ -57,10 +56,9 @@ class Run:
             centre = record.centre or np.zeros(self.problem.observable.layout.size)
             centre = np.asarray(centre, self.problem.sde.duration.dtype)
             self.problem = dataclasses.replace(self.problem, centre=centre)
-        self.readout = settings.readout
-        if isinstance(self.readout, Quantiles):
-            self.readout = dataclasses.replace(self.readout, cuts=record.cuts)
-            windows = self.readout.windows.astype(self.problem.sde.duration.dtype)
+        self.readout = settings.readout.with_cuts(record.cuts)
+        if (windows := self.readout.windows) is not None:
+            windows = windows.astype(self.problem.sde.duration.dtype)
             self.problem = eqx.tree_at(
                 lambda problem: problem.observable.windows, self.problem, windows
             )
@@ -77,11 +75,12 @@ class Run:
         self._probes = (
             functools.cache(functools.partial(can_vary, self.sampler, record)),
             functools.cache(functools.partial(rounding_sensitivity, self.sampler, self.model.eps)),
+            functools.cache(functools.partial(value_ranges, self.problem, record.importance)),
         )
 
     def _update_model(self) -> None:
         self.model = self.settings.model(self.problem, self.record)
-        self.sampler.costs, self.sampler.alone = self.model.costs, self.record.alone
+        self.sampler.costs = self.model.costs
 
     @property
     def stopping(self) -> StoppingRule:
@@ -94,10 +93,7 @@ class Run:
 
     def fingerprint(self) -> np.ndarray:
         points = min(default_width(self.problem, "cpu"), 16)  # The same on every platform.
-        self.sampler.alone = None
-        found = fingerprint(self.sampler, Span(self.record.fingerprint_level, 0, points))
-        self.sampler.alone = self.record.alone
-        return found
+        return fingerprint(self.sampler, Span(self.record.fingerprint_level, 0, points))
 
     def bound(self) -> Bound:
         return self.stopping.bound(self.record.tallies, self.record.base)
@@ -132,11 +128,9 @@ class Run:
         tallies = self.record.tallies
         if self.record.centre == () and tallies[-1].bad is None:
             return {"centre": tuple(_typical(tallies[-1]).tolist())}
-        if not isinstance(self.readout, Quantiles):
-            return {}
-        known = self.bound()
-        tolerance = self.settings.tolerance.at(known.value)
-        cuts = self.readout.better_cuts(known, tallies, tolerance, self.model.eps)
+        cuts = self.readout.better_cuts(
+            self.bound, tallies, self.settings.tolerance, self.model.eps
+        )
         return {} if cuts is None else {"cuts": cuts}
 
     def _restart(self, **changes: Any) -> SampleRequest:
@@ -183,7 +177,10 @@ class Run:
         if record.wanted and not record.fingerprint.size:
             record.fingerprint = self.fingerprint()
         drawn = [tally.points for tally in tallies] + [0] * len(record.wanted)
-        spans = [Span(level, drawn[level], points) for level, points in enumerate(record.wanted)]
+        spans = [
+            Span(level, drawn[level], points, level == record.alone)
+            for level, points in enumerate(record.wanted)
+        ]
         for span, tally in self.sampler.sample([span for span in spans if span.stop > span.start]):
             if span.level < len(tallies):
                 tallies[span.level] = tallies[span.level].merge(tally)

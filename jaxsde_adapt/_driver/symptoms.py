@@ -76,11 +76,10 @@ class Symptoms:
     @property
     def _few_paths(self) -> int:
         """The samples of the base level, if a few of them make up a variance, and else 0."""
-        base = self.run.record.tallies[self.bound.base].of(FINE)
-        unbounded = self.run.readout.unbounded(len(base.mean))
-        return base.samples * bool(
-            np.any(unbounded & (base.kurtosis > max(_HEAVY, base.samples / 20)))
-        )
+        tally = self.run.record.tallies[self.bound.base]
+        base = tally.of(FINE)
+        few = base.kurtosis > max(_HEAVY, base.samples / 20)
+        return base.samples * bool(np.any(few & self.run.stopping.needs_tails(tally)))
 
     @property
     def waits_for_rare_paths(self) -> bool:

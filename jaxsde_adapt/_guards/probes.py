@@ -2,10 +2,13 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from .._jax.tracing import programs
 from .._meshes.problem import Problem
+from .._noise.mixture import Importance
+from .._observables.flat import FlatObservable
 from .._results.record import Record
 from .._sampling.sampler import Sampler, Span
 from .._statistics.guard import guard
@@ -65,3 +68,14 @@ def rounding_sensitivity(
     with np.errstate(all="ignore"):
         moved = np.median((perturbed.sums - plain.sums)[:, FINE, : plain.values], axis=0)
     return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * epsilons) * (eps / own_eps)
+
+
+_ranges = jax.jit(FlatObservable.ranges)
+
+
+def value_ranges(problem: Problem, importance: Importance | None) -> np.ndarray:
+    """How far apart two samples of each value can be, with their weights."""
+    if problem.observable.windows is not None:  # A quantile's bracket allows for unseen paths.
+        return np.array(np.inf)
+    ranges = np.asarray(_ranges(problem.observable, problem.sde), float)
+    return np.where(np.isnan(ranges), np.inf, ranges) / (importance.shares[0] if importance else 1)

@@ -32,7 +32,7 @@ _CONTINUOUS = frozenset(
 _KEEP_ZERO = frozenset(
     ("broadcast_in_dim", "concatenate", "stack", "reshape", "convert_element_type", "real", "imag")
 )
-_CALLS = frozenset(("jit", "remat2", "custom_jvp_call", "custom_vjp_call"))
+CALLS = frozenset(("jit", "remat2", "custom_jvp_call", "custom_vjp_call"))
 
 
 def opened(jaxpr: Any) -> Any:
@@ -124,7 +124,7 @@ def may_jump(jaxpr: Any, varied: Iterable[int]) -> bool:
 
 def _is_continuous(equation: Any, varied: list[int]) -> bool:
     name, params = equation.primitive.name, equation.params
-    if name in _CALLS:
+    if name in CALLS:
         return not any(may_jump(inner, varied) for inner in core.jaxprs_in_params(params))
     if name == "convert_element_type":
         return jnp.issubdtype(params["new_dtype"], jnp.inexact)
@@ -154,7 +154,7 @@ def has_steps(jaxpr: Any, varied: Iterable[int]) -> bool:
             continue
         inner = list(core.jaxprs_in_params(equation.params))
         if any(
-            has_steps(each, places if name in _CALLS else range(len(opened(each).invars)))
+            has_steps(each, places if name in CALLS else range(len(opened(each).invars)))
             for each in inner
         ):
             return True
@@ -207,7 +207,7 @@ def intermediates(jaxpr: Any, varied: Iterable[int]) -> int:
         if not places:
             continue
         moving.update(map(id, equation.outvars))
-        if equation.primitive.name in _CALLS:
+        if equation.primitive.name in CALLS:
             inner = core.jaxprs_in_params(equation.params)
             count += sum(intermediates(each, places) for each in inner)
         else:

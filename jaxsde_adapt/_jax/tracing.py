@@ -19,6 +19,7 @@ from jax.extend import core
 
 from .componentwise import acts_on_each_alone
 from .content import content
+from .intervals import Interval, limits
 from .primitives import (
     has_bare_roots,
     has_short_products,
@@ -131,6 +132,14 @@ class Traced(eqx.Module):
             for x in self.captured
         ]
         return all(zero_outputs(self.program.source, zeros + [False] * len(self.input_types)))
+
+    def limits(self, known: dict[int, Any]) -> Interval:
+        """Of its one output, if the input leaves at some places are known, or lie in intervals."""
+        inputs = [
+            known.get(place, Interval.anything(kind.shape))
+            for place, kind in enumerate(self.input_types)
+        ]
+        return Interval.of(*limits(self.program.source, [*self.captured, *inputs]))
 
     def has_steps(self, position: int) -> bool:
         """Whether the input leaf at `position` reaches the result through something discrete."""

@@ -180,6 +180,12 @@ class Barrier(AbstractStopped):
         kept = memory.alive * jnp.where(memory.alive == 0, 0, layout.flatten(value))
         return layout.unflatten(kept if self.rebate is None else kept + memory.paid)
 
+    def outcomes(self, context: Context, memory: PyTree, t: Scalar, x: Vector) -> list[PyTree]:
+        kept = self.payoff.outcomes(context, memory.inner, t, x)
+        if self.rebate is None:
+            return [*kept, jax.tree.map(jnp.zeros_like, kept[0])]
+        return [*kept, self._rebate(context, t, x)]
+
 
 class ExitTime(AbstractStopped):
     """The first time that the path leaves a domain, or `t1` if it never does.
@@ -212,3 +218,6 @@ class ExitTime(AbstractStopped):
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         return context.t0 + memory.paid
+
+    def outcomes(self, context: Context, memory: PyTree, t: Scalar, x: Vector) -> list[PyTree]:
+        return [context.t0 + t]

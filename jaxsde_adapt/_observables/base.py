@@ -100,6 +100,10 @@ class AbstractObservable(eqx.Module):
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         """The value, from the memory and the final state."""
 
+    def outcomes(self, context: Context, memory: PyTree, t: Scalar, x: Vector) -> list[PyTree]:
+        """Values of which `finish` is a weighted mean, for some memories, times and states."""
+        return [self.finish(context, memory, x)]
+
 
 class Terminal(AbstractObservable):
     """A plain function of the final state."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from .._arrays.unrolled import contract
 from .._model.calls import call_user
-from .._model.flat import Vector
+from .._model.flat import Scalar, Vector
 from .base import AbstractObservable, Context, Function
 from .bridges import Part, Segment, loadings, squared_norm
 
@@ -65,3 +65,6 @@ class Digital(AbstractObservable):
         if callable(self.payout):
             return memory * call_user("payout", "args", self.payout, context.args)
         return memory * self.payout
+
+    def outcomes(self, context: Context, memory: PyTree, t: Scalar, x: Vector) -> list[PyTree]:
+        return [self.finish(context, jnp.full_like(memory, chance), x) for chance in (0, 1)]

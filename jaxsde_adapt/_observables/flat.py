@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays.layout import Layout
+from .._jax.intervals import Interval
 from .._jax.tracing import Traced
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
@@ -74,6 +75,17 @@ class FlatObservable(eqx.Module):
 
     def finish(self, sde: FlatSDE, memory: Memory, x: Vector, dated: Dated) -> Value:
         return self._run("finish", sde, memory, x, dated)
+
+    def ranges(self, sde: FlatSDE) -> Value:
+        """How far apart each value can be on two paths; infinite if its operations do not show."""
+        method = self.methods.get("outcomes", self.methods["finish"])
+        args = () if sde.has_random_start else sde.realise(jax.random.key(0))[0].args
+        given = [*args, sde.t0, sde.duration]
+        known: dict[int, Any] = dict(enumerate(given, len(method.input_types) - len(given)))
+        if "outcomes" in self.methods:
+            known[3] = Interval(jnp.zeros(()), sde.duration)
+        low, high = map(jnp.atleast_2d, method.limits(known))
+        return high.max(0) - low.min(0)
 
     @property
     def may_jump(self) -> bool:

@@ -92,6 +92,13 @@ class _Tracer:
         self.value = Layout.of(value)
         return self.value.flatten(value)
 
+    def outcomes(
+        self, context: Context, memory: Memory, x: Vector, dated: Dated, t: Scalar
+    ) -> Array:
+        context, memory = self.knowing(context, dated), self.memory.unflatten(memory)
+        values = self.observable.outcomes(context, memory, t, x)
+        return jnp.stack(list(map(self.value.flatten, values)))
+
     def clearances(self, context: Context, memory: Memory, segment: Segment) -> Array:
         return self.observable.clearances(context, self.memory.unflatten(memory), segment)
 
@@ -109,6 +116,8 @@ class _Tracer:
         methods["start"] = self.trace(self.start, x)
         memory, dated = example(self.memory.size), example(self.dates, self.snapshots.layout.size)
         methods["finish"] = self.trace(self.finish, memory, x, dated)
+        if self.watchers and self.windows is None:
+            methods["outcomes"] = self.trace(self.outcomes, memory, x, dated, time)
         if self.observable.functions():
             methods["along"] = self.trace(self.along, time, x)
         if self.watchers and self.watchers + self.sde.faces > 1:

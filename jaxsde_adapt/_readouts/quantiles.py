@@ -6,6 +6,7 @@ window closes in on it, until the cells are a small part of the tolerance.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,10 @@ import numpy as np
 from .._observables.ramps import CELLS
 from .._statistics.bound import Bound
 from .._statistics.level_model import LevelModel
-from .._statistics.readout import Linear, Readout, linearised
+from .._statistics.readout import Cuts, Linear, Readout, linearised
 from .._statistics.request import Failure
 from .._statistics.tally import FINE, Tally
 from .._statistics.tolerance import Tolerance
-
-Cuts = tuple[tuple[float, float], ...]
 
 _CELLS_IN_TOLERANCE = 6
 _UNSEEN = 5  # paths, that a cell may have missed by chance
@@ -115,11 +114,14 @@ class Quantiles(Readout):
     signs: np.ndarray
     tail_means: bool
     cuts: Cuts | None = None
-    """The left end of each window, and the width of its cells. A pilot finds the first ones."""
+    """A pilot finds the first ones."""
 
     @property
     def windows(self) -> np.ndarray:
         return np.column_stack([self.signs, self.cuts or np.ones((len(self.signs), 2))])
+
+    def with_cuts(self, cuts: Cuts | None) -> "Quantiles":
+        return dataclasses.replace(self, cuts=cuts)
 
     @property
     def _columns(self) -> _Columns:
@@ -213,8 +215,10 @@ class Quantiles(Readout):
         return known._replace(further=np.append(further, drift))
 
     def better_cuts(
-        self, known: Bound, tallies: list[Tally], tolerance: np.ndarray, eps: float
+        self, bound: Callable[[], Bound], tallies: list[Tally], tolerance: Tolerance, eps: float
     ) -> Cuts | None:
+        known = bound()
+        allowed = tolerance.at(known.value)
         means, (signs, lefts, widths) = known.means, self.windows.T
         assert means is not None
         if not np.isfinite(means.error[: tallies[0].values]).all():
@@ -235,13 +239,13 @@ class Quantiles(Readout):
             )
         cuts = list(self.cuts)
         for row, bracket in enumerate(self._brackets(means)):
-            least = max(0 if self.tail_means else tolerance[row] / _CELLS_IN_TOLERANCE, finest[row])
-            if bracket.closed and known.further[row] < tolerance[row] / 4 and self.tail_means:
+            least = max(0 if self.tail_means else allowed[row] / _CELLS_IN_TOLERANCE, finest[row])
+            if bracket.closed and known.further[row] < allowed[row] / 4 and self.tail_means:
                 continue
             if (better := bracket.better(least / widths[row])) is not None:
                 centre, width = np.array(better) * widths[row]
                 cuts[row] = float(lefts[row] + centre - width * CELLS / 2), float(width)
-            elif not self.tail_means and known.error[row] > tolerance[row]:
+            elif not self.tail_means and known.error[row] > allowed[row]:
                 _check_unique(bracket)
         return None if tuple(cuts) == self.cuts else tuple(cuts)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._meshes.options import MeshKind
 from .._noise.mixture import Importance
-from .._readouts.quantiles import Cuts
 from .._schemes.base import AbstractScheme
+from .._statistics.readout import Cuts
 from .._statistics.tally import Tally
 
 

@@ -36,6 +36,8 @@ class Span(NamedTuple):
     level: int
     start: int
     stop: int
+    alone: bool = False
+    """Whether only the fine values are wanted."""
 
 
 class Sampler:
@@ -64,16 +66,14 @@ class Sampler:
         self.key, self.quasi, self.batch_size, self.devices = key, quasi, batch_size, devices
         self.mode = best_mode(problem, parameters(problem)[0]) if grad else Mode.FROZEN
         # Processes compare their clocks between jobs, and that must not overlap a job's collective.
-        alone = not spans_processes(devices)
+        local = not spans_processes(devices)
         self.queued, self.deadline = (
-            4 * self.machine.threads * alone,
-            deadline if alone else math.inf,
+            4 * self.machine.threads * local,
+            deadline if local else math.inf,
         )
         self.seconds, self.cost, self._coarse_moments = 0.0, 0.0, coarse_moments
         self.costs = level_cost(problem, np.arange(32.0))
         """Of a sample on each level. A run corrects them by what it has measured."""
-        self.alone: int | None = None
-        """The level of which only fine values are wanted."""
         self._idle: dict[Any, list[Work | None]] = {}
         self._dtype, self._step_cost = problem.sde.duration.dtype, relative_step_cost(problem)
         self._inputs: KernelInputs = replicate((self.problem, key), devices)
@@ -100,7 +100,7 @@ class Sampler:
     def shape(self, span: Span) -> Shape:
         shape = self._preferred_shape(span, self.machine.platform)
         shape = shape._replace(coarse_moments=self._coarse_moments)
-        if span.level == self.alone:
+        if span.alone:
             shape = shape._replace(level=span.level, alone=True)
         return self._fitted(shape, level=span.level)
 

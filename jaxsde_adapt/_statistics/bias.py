@@ -32,7 +32,8 @@ def unstable_levels(
     """Find the levels whose values are `ratio` times those of the next, and the tolerance.
 
     A level also counts if a value is the same on all its paths, while on the next so many `paths`
-    make up its variance. Unstable steps may carry every path away from what is measured.
+    of as many samples make up its variance. Unstable steps may carry every path away from what is
+    measured.
     """
     sizes = [np.hypot(t.of(FINE).mean, np.sqrt(t.of(FINE).variance)) for t in tallies]
     neighbours = [*sizes[1:], sizes[-2]] if len(sizes) > 1 else sizes
@@ -41,7 +42,7 @@ def unstable_levels(
     stuck = [
         np.any(
             (own.of(FINE).m2 == 0)
-            & (finer.of(FINE).kurtosis * paths < finer.moments.samples)
+            & (finer.of(FINE).kurtosis * paths < min(own.moments.samples, finer.moments.samples))
             & (tolerance < np.inf)
         )
         for own, finer in itertools.pairwise(tallies)

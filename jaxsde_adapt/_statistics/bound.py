@@ -8,7 +8,7 @@ from scipy.special import chdtri, stdtrit
 from .bias import diverging_derivatives, non_monotone_means, step_floor
 from .level_model import LevelModel
 from .rates import WINDOW, Decay, falling_rate, fit_decay
-from .tails import with_tail_allowance
+from .tails import Ranges, with_tail_allowance
 from .tally import DIFFERENCE, FINE, Spread, Tally, spread
 
 _QUANTILE_ACCURACY = 2e-7  # the relative error of the normal draws' scale
@@ -62,7 +62,12 @@ def draw_rounding(levels: Spread, base: int) -> np.ndarray:
 
 
 def bound(
-    tallies: list[Tally], model: LevelModel, first: int, base: int, rounding_sensitivity: np.ndarray
+    tallies: list[Tally],
+    model: LevelModel,
+    first: int,
+    base: int,
+    rounding_sensitivity: np.ndarray,
+    ranges: Ranges | None = None,
 ) -> Bound:
     """Bound the estimate that sums the fine values of `base` and the differences above it.
 
@@ -70,7 +75,9 @@ def bound(
     """
     with np.errstate(all="ignore"):
         top, k = len(tallies) - 1, tallies[0].values
-        levels = with_tail_allowance(spread(tallies, model.quasi), tallies, model, min(first, top))
+        levels = with_tail_allowance(
+            spread(tallies, model.quasi), tallies, model, min(first, top), ranges or Ranges()
+        )
         rounding_sensitivity = np.pad(rounding_sensitivity, (0, levels.mean.shape[-1] - k))
         rounding = np.maximum(model.eps * levels.size[base, FINE], rounding_sensitivity)
         known = summed(levels, model, first, base, rounding * np.sqrt(model.steps[top]), k)

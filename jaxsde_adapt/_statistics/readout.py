@@ -1,5 +1,6 @@
 """Bounds of functions of the means. The replicates carry the correlation between those means."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,9 @@ from .guard import guard
 from .level_model import LevelModel
 from .tally import FINE, REPLICATES, Spread, Tally
 from .tolerance import Tolerance
+
+Cuts = tuple[tuple[float, float], ...]
+"""The left end of each quantile's window, and the width of its cells."""
 
 
 class Linear(NamedTuple):
@@ -50,6 +54,20 @@ class Readout:
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
         """For each mean, a size below which it cannot show that a level is unstable."""
         return tolerance.absolute[:k]
+
+    @property
+    def windows(self) -> np.ndarray | None:
+        """What the observable is to be told, if the means are those of windows."""
+        return None
+
+    def with_cuts(self, cuts: Cuts | None) -> "Readout":
+        return self
+
+    def better_cuts(
+        self, bound: Callable[[], Bound], tallies: list[Tally], tolerance: Tolerance, eps: float
+    ) -> Cuts | None:
+        """Where the windows should move to, if they should."""
+        return None
 
 
 @guard(

@@ -1,5 +1,7 @@
 """Guards of the sample sizes: how many samples a level needs before its variance is believed."""
 
+from typing import Any
+
 from .guard import guard
 from .level_model import LevelModel
 from .tally import Tally
@@ -15,7 +17,7 @@ def affordable(
 
 
 @guard(assumes="A variance is made up of many paths.", on_failure=_DRAWS_MORE)
-def kurtosis_samples(kurtosis: float, is_base: bool, *, base: int = 20, other: int = 2) -> float:
+def kurtosis_samples(kurtosis: Any, is_base: bool, *, base: int = 20, other: int = 2) -> Any:
     """About one path in `kurtosis` carries the variance. Ask for so many of those on a level."""
     return (base if is_base else other) * kurtosis
 

@@ -14,10 +14,12 @@ from .level_model import LevelModel
 from .readout import Readout
 from .request import Failure, NoVariance, SampleRequest, deepen
 from .sample_sizes import affordable, failure_recheck, kurtosis_samples, rare_event_samples
+from .tails import Ranges
 from .tally import FINE, REPLICATES, Tally
 from .tolerance import Tolerance, worst_of
 
 ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
+_CHEAP_RANGE = 1e5  # in tolerances
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +30,7 @@ class StoppingRule:
     """Whether each value could differ between paths. Asked only if one has not."""
     rounding_sensitivity: Callable[[int], np.ndarray]
     """How far one rounding of the state moves each value, on a level."""
+    widths: Callable[[], np.ndarray] = Ranges().widths
     readout: Readout = dataclasses.field(default_factory=Readout)
     """The tolerance is of its results."""
 
@@ -40,9 +43,32 @@ class StoppingRule:
         base = max(base, first, self.model.base_level or 0)
         top = len(tallies) - 1
         sensitivity = self.rounding_sensitivity(min(first, top))
+        base = min(base, top)
+        ranges = Ranges(self.widths, self.rests_on_range(tallies[base]))
         with np.errstate(all="ignore"):
-            means = bound(tallies, self.model, first, min(base, top), sensitivity)
+            means = bound(tallies, self.model, first, base, sensitivity, ranges)
             return self.readout.bound(means, tallies, self.model)
+
+    def rests_on_range(self, base: Tally) -> np.ndarray:
+        """The rare values whose tails need not be seen, since their range limits what they add.
+
+        That takes an absolute tolerance, no derivatives, and an ordinary value beside them, which
+        shows that the levels resolve the model.
+        """
+        fine, k = base.of(FINE), base.values
+        ordinary = np.less_equal(kurtosis_samples(fine.kurtosis, True), fine.samples)
+        allowed = self.readout.scales(self.tolerance, k)
+        rare = ~ordinary & (allowed > 0)
+        if base.sums.shape[-1] > k or not (ordinary.any() and rare.any()):
+            return np.zeros(k, bool)
+        rare &= np.isfinite(self.widths())
+        # Where its range would take many samples, a value that seems constant is taken to be so.
+        constant = rare & np.isnan(fine.kurtosis) & (self.widths() > _CHEAP_RANGE * allowed)
+        return rare & (~constant | self.can_vary()) if constant.any() else rare
+
+    def needs_tails(self, base: Tally) -> np.ndarray:
+        """The values whose bound takes it that the samples have met their tails."""
+        return self.readout.unbounded(base.values) & ~self.rests_on_range(base)
 
     def first_request(self) -> SampleRequest:
         top = max(self.model.least_level, (self.model.base_level or 0) + self.model.window)
@@ -100,9 +126,7 @@ class StoppingRule:
 
     def _see_tails(self, tallies: list[Tally], base: int) -> list[int]:
         """The samples needed before the variances can be believed."""
-        kurtosis = np.where(
-            self.readout.unbounded(tallies[0].values), tallies[base].of(FINE).kurtosis, 0
-        )
+        kurtosis = np.where(self.needs_tails(tallies[base]), tallies[base].of(FINE).kurtosis, 0)
         constant = np.isnan(kurtosis)
         unseen = constant & self.can_vary() if constant.any() else constant
         kurtosis = np.where(unseen, np.inf, np.nan_to_num(kurtosis)).max()

@@ -4,6 +4,9 @@ Each gives a squared deviation `d^2` that two samples could have had. The varian
 `M` samples is then taken as at least `2 d^2 / M^2`.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from .guard import guard
@@ -13,17 +16,30 @@ from .tally import DIFFERENCE, FINE, REPLICATES, Spread, Tally
 _RAISES = "The variance of the level's mean is raised to that of two such samples."
 
 
+class Ranges(NamedTuple):
+    """What is known of the values without any samples."""
+
+    widths: Callable[[], np.ndarray] = lambda: np.array(np.inf)
+    """How far apart two samples of each value can be. Asked only if few paths have moved one."""
+    relied_on: np.ndarray = np.array(False)
+    """The values whose bound rests on that, since few paths or none have moved them."""
+
+
 def with_tail_allowance(
-    levels: Spread, tallies: list[Tally], model: LevelModel, first: int
+    levels: Spread, tallies: list[Tally], model: LevelModel, first: int, ranges: Ranges
 ) -> Spread:
     """Raise the variance of each mean as the guards below demand, from the stable level `first`."""
     k, squared, stable = tallies[0].values, np.zeros_like(levels.mean_variance), tallies[first:]
     for level, tally in enumerate(tallies if model.quasi else ()):
         squared[level] = sobol_strata(tally, levels.mean[level])
     fine, differences = squared[first:, FINE, :k], squared[first + 1 :, DIFFERENCE, :k]
-    np.fmax(fine, np.fmax(shared_outliers(stable), power_law_tail(stable)), out=fine)
+    if np.any(tail := power_law_tail(stable)):
+        tail = np.minimum(tail, (2 * ranges.widths()) ** 2)
+    np.fmax(fine, np.fmax(shared_outliers(stable), tail), out=fine)
     unseen = np.fmax(silent_levels(stable), sparse_differences(stable) if model.bridged else 0)
     np.fmax(differences, unseen, out=differences)
+    if ranges.relied_on.any():
+        squared[first:, :, :k] = np.fmax(squared[first:, :, :k], bounded_values(ranges))
     counts = np.array([float(tally.moments.samples) for tally in tallies])[:, None, None]
     return levels._replace(mean_variance=np.maximum(levels.mean_variance, 2 * squared / counts**2))
 
@@ -80,6 +96,12 @@ def sparse_differences(tallies: list[Tally], *, few_paths: int = 8, reach: float
         sparse = tally.of(DIFFERENCE).kurtosis * few_paths > tally.moments.samples
         row[:] = sparse * np.fmin(reach**2 * _squared_outlier(tally, DIFFERENCE), widest)
     return found
+
+
+@guard(assumes="A value that few paths have moved has a mean close to theirs.", on_failure=_RAISES)
+def bounded_values(ranges: Ranges, *, times: float = 2) -> np.ndarray:
+    """Take so many `times` the whole range of such a value, on every level."""
+    return np.where(ranges.relied_on, times * ranges.widths(), 0) ** 2
 
 
 @guard(assumes="Values rarer than any seen add little to the mean.", on_failure=_RAISES)

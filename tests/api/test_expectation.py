@@ -170,7 +170,8 @@ def test_the_bound_holds_for_most_keys():
 
 def test_kurtosis_draws_a_warning_only_where_samples_cannot_make_up_for_it():
     lognormal = models.geometric_brownian_motion(mu=0.0, sigma=2.0)
-    assert assert_solves(lognormal, identity, 1.0, 0.05).levels[0].kurtosis > 100
+    plain = jsa.Tuning(importance_sampling=False)
+    assert assert_solves(lognormal, identity, 1.0, 0.05, tuning=plain).levels[0].kurtosis > 100
 
     def rare(x, args):
         return x + jnp.where(x > 4.4, 3000.0, 0.0)

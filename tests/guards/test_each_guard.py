@@ -104,6 +104,12 @@ def an_event_that_only_more_paths_meet():
     )
 
 
+@case("bounded_values", nothing)
+def a_bin_that_no_path_reaches():
+    result = jsa.expectation(jsa.SDE(zero, one, 0.0, 1.0), lambda x, _: (x, x > 5.5), KEY, tol=0.01)
+    return abs(result.value[1] - stats.norm.sf(5.5)) <= result.error[1]
+
+
 @case("rare_event_samples", nothing)
 def a_shock_that_the_pilots_are_too_few_to_meet():
     def shock(key, args):
@@ -373,3 +379,8 @@ def test_every_guard_has_a_case_and_a_place_in_the_manual():
     assert (
         sorted(GUARDS) == sorted(CASES) == sorted(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
     )
+
+
+def test_a_small_pilot_that_met_no_rare_path_is_not_unstable():
+    rare = tally(1.0 * (normals(2**16) > 3))
+    assert STOPPING.bound([tally(0 * normals()), *[rare] * 4], 0).first == 0

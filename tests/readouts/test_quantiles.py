@@ -10,6 +10,7 @@ from risk_problems import MEASURES
 from scipy import stats
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._readouts.quantiles import Quantiles
 from tests.support import KEY, assert_derivatives, one, zero
 
 BROWNIAN = jsa.SDE(zero, one, 0.0, 1.0)
@@ -151,3 +152,11 @@ def test_a_law_that_is_narrower_than_the_bias_of_the_steps(function, noise):
 def test_an_atom_at_zero_has_no_relative_tolerance():
     with pytest.raises(jsa.ConvergenceError, match="pass tol and not only rtol"):
         jsa.quantile(BROWNIAN, lambda x, args: jnp.maximum(x - 1, 0), KEY, 0.3, rtol=0.01)
+
+
+def test_windows_that_never_settle_get_more_samples_and_are_then_refused(monkeypatch):
+    monkeypatch.setattr(Quantiles, "better_cuts", lambda *_: ((-1.0, 0.1),))
+    monkeypatch.setattr("jaxsde_adapt._driver.run._MOST_RESTARTS", 40)
+    pilot = jsa.Tuning(pilot=1024)
+    result = jsa.quantile(BROWNIAN, identity, KEY, 0.2, tol=0.05, tuning=pilot, throw=False)
+    assert "could not be bracketed" in result.message and result.levels[0].samples == 4096
