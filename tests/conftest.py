@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -11,6 +12,15 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 1)
 matplotlib.use("Agg")
+gc.set_threshold(100_000, 50, 100)  # Tracing makes many small objects, and few cycles.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark in list(item.iter_markers("study_for")):
+            if item.callspec.id.startswith(mark.args):
+                item.add_marker("study")
 
 
 @pytest.fixture

@@ -80,7 +80,7 @@ def test_the_uniform_level_table_of_the_c_baseline():
     assert_level_table(jsa.paper_settings(adaptive=False), means, variances)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_adaptive_level_table_of_the_c_baseline():
     exact_ranking = np.array([1.741, 0.495, 0.638, 0.484, 0.265, 0.112, 0.041, 0.014])
     variances = [0.663, 0.113, 0.171, 0.108, 0.037, 0.0098, 0.0029, 0.0012]
@@ -101,6 +101,7 @@ def test_the_papers_settings_fix_the_levels_and_the_split():
 
 @pytest.mark.parametrize("sde", [GBM, models.drift_blow_up(p=0.5)])
 @pytest.mark.slow
+@pytest.mark.study_for("sde1")
 def test_the_batch_size_changes_nothing(sde):
     usual, small = (
         jsa.expectation(sde, identity, KEY, tol=0.02, batch_size=size) for size in (None, 70)
@@ -159,7 +160,7 @@ def test_a_relative_tolerance():
     assert abs(result.value - 1e-9 * math.e) <= result.error <= 1e-12 * math.e
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_bound_holds_for_most_keys():
     sde, observable, exact = problems.european()
     results = [

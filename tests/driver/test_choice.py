@@ -42,13 +42,14 @@ slow = pytest.mark.slow
     ],
 )
 @pytest.mark.slow
+@pytest.mark.study_for("fast isomerisation", "rate table", "heat")
 def test_a_hard_problem_is_solved_and_the_choice_is_named(name, words):
     make, tol = HARD[name]
     result = assert_solves(*make(), 2 * tol, max_seconds=150)
     assert re.search(words, result.message), result.message
 
 
-@slow
+@pytest.mark.study
 def test_a_horizon_that_is_forgotten_gets_long_early_steps():
     result = assert_solves(*hard_problems.long_well(1000.0), 0.015, max_seconds=150)
     gaps = np.diff([0, *result.mesh.nodes])
@@ -114,6 +115,7 @@ def test_a_mesh_or_a_scheme_that_is_given_is_kept():
         (jsa.SDE(lambda t, x, args: x**2, one, 1.0, 2.0), "may explode"),
     ],
 )
+@pytest.mark.study_for("sde1")
 def test_a_refusal_names_its_cause(sde, words):
     with pytest.raises(jsa.ConvergenceError, match=words):
         jsa.expectation(sde, lambda x, args: jnp.tanh(x), KEY, tol=0.02)
@@ -125,7 +127,7 @@ def test_slow_coupling_is_named_when_it_costs_the_budget():
         jsa.expectation(*hard_problems.two_volatilities()[:2], KEY, tol=1e-4, max_samples=1e8)
 
 
-@slow
+@pytest.mark.study
 def test_a_barrier_on_a_fast_mode_is_not_judged_by_long_steps():
     # Over a long step, a bridge is sure to cross. The true path has a deviation of 1, and the
     # chance of reaching 7 is about 1e4 * 7 * pdf(7), or 6e-7.

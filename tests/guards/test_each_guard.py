@@ -196,7 +196,7 @@ def the_chance_of_a_discrete_draw():
     )
 
 
-@case("rare_jumps", lambda _: 0.0)
+@case("rare_jumps", lambda _: 0.0, pytest.mark.slow)
 def a_crash_that_one_path_in_ten_million_has():
     sde = jsa.SDE(zero, one, 0.0, 1.0, jumps=jsa.Jumps(1e-7, lambda *_: 1e7))
     right = solved(sde, identity, 1.0, 0.1)

@@ -82,6 +82,7 @@ def test_a_wrong_slope_at_the_edge_of_a_domain_is_flagged_and_a_right_one_is_not
 
 @pytest.mark.parametrize("declared", [(), (0.4,)])
 @pytest.mark.slow
+@pytest.mark.study_for("declared1")
 def test_the_position_of_a_jump_is_flagged_and_its_size_is_not(declared):
     def drift(t, x, args):
         return jnp.where(t < args["when"], args["rate"] * x, 0.0)

@@ -22,12 +22,14 @@ FORCED = {
 
 @pytest.mark.parametrize("place", FORCED)
 @pytest.mark.slow
+@pytest.mark.study_for("at t0", "at t1")
 def test_singular_forcing_with_additive_noise(place):
     assert_solves(*problems.fixed_singularity(*FORCED[place]), 0.01)
 
 
 @pytest.mark.parametrize("xi", [0.0, 0.5, 0.37])
 @pytest.mark.slow
+@pytest.mark.study_for("0.0", "0.5")
 def test_a_singular_diffusion(xi):
     assert_solves(*problems.singular_diffusion(xi), 0.03)
 
@@ -136,6 +138,7 @@ def test_zero_diffusion_an_integer_start_and_a_legacy_key():
 
 @pytest.mark.parametrize("mesh", [None, jsa.Adaptive()])
 @pytest.mark.slow
+@pytest.mark.study_for("mesh1")
 def test_a_call_far_out_of_the_money(mesh):
     result = assert_solves(*problems.european(220.0 if mesh is None else 160.0), 0.02, mesh=mesh)
     assert result.value > 0

@@ -11,6 +11,7 @@ from tests.support import KEY, assert_solves, zero
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=() if n == "two tails" else pytest.mark.slow) for n in RARE]
 )
+@pytest.mark.study_for("far tail", "wild lognormal", "touching", "any of three")
 def test_reference_values_and_several_routes(name):
     problem = RARE[name]()
     result = assert_solves(*problem, 0.08 * problem.exact)

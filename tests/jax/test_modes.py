@@ -23,6 +23,7 @@ MESHES = [jsa.Uniform(), pytest.param(jsa.Adaptive(), marks=pytest.mark.slow)]
     "case",
     ["solve uniform", "solve adaptive", "estimate uniform", "estimate adaptive", "expectation"],
 )
+@pytest.mark.study_for("solve uniform", "estimate adaptive")
 def test_under_a_users_mesh_values_and_gradients_are_those_of_one_device(case):
     command = [sys.executable, "-m", "tests.jax.modes", *case.split()]
     root = pathlib.Path(__file__).parents[2]
@@ -48,6 +49,7 @@ def in_a_cond(function):
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("mesh", MESHES)
 @pytest.mark.slow
+@pytest.mark.study_for("mesh1")
 def test_the_safe_roots_reach_into_checkpoints_and_control_flow(mesh):
     def make(wrap):
         root = wrap(lambda x: jnp.sqrt(jnp.maximum(x, 0)))
@@ -95,6 +97,7 @@ def x64_on_this_thread_only():
 class TestAFloat64Callback:
     @pytest.mark.parametrize("mesh", MESHES)
     @pytest.mark.slow
+    @pytest.mark.study_for("mesh1")
     def test_in_the_pure_functions(self, mesh):
         host, plain = (both_entry_points(pendulum(sine), mesh) for sine in (host_sine, jnp.sin))
         np.testing.assert_allclose(host, plain, rtol=1e-6)  # Normals are single precision.
@@ -128,6 +131,7 @@ class TestDebugNans:
         jax.config.update("jax_debug_nans", False)
 
     @pytest.mark.parametrize("mesh", MESHES)
+    @pytest.mark.study_for("mesh1")
     def test_the_pure_functions_are_silent_on_a_healthy_model(self, mesh):
         def make(rate):
             def drift(t, x, rate):
@@ -141,6 +145,7 @@ class TestDebugNans:
     @pytest.mark.parametrize(
         "name", ["blow-up, p = 1/2", "down-and-out call", "Heston, Feller fails"]
     )
+    @pytest.mark.study_for("Heston")
     def test_so_are_they_on_singular_models_and_path_payoffs(self, name):
         sde, observable, _ = CATALOGUE[name][0]()
 

@@ -40,6 +40,7 @@ def sampler(mesh):
     sigma=st.floats(0, 2),
 )
 @pytest.mark.slow
+@pytest.mark.study_for("mesh1")
 def test_meshes_are_nested_bounded_and_share_their_noise(mesh, number, xi, p, sigma):
     sample = jax.tree.map(np.asarray, sampler(mesh)(jr.key(number), xi, p, sigma))
     nodes = []

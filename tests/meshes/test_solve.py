@@ -106,7 +106,7 @@ def test_the_mesh_of_geometric_brownian_motion_tends_to_uniform():
     assert steps.mean() / 512 < 1.05
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_refinement_does_not_bias_the_window_martingale():
     # Ranking by the raw indicator gives +0.003 here, which is 7 of these standard errors.
     def error(path):
@@ -136,6 +136,7 @@ def test_save_at_and_breakpoints_are_nodes(mesh):
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("mesh", [jsa.Uniform(), jsa.Adaptive()])
 @pytest.mark.slow
+@pytest.mark.study_for("mesh1")
 def test_a_batch_and_a_scan_give_each_keys_own_path(mesh):
     sde, keys = models.drift_blow_up(), jr.split(KEY, 3)
 

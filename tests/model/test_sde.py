@@ -108,6 +108,7 @@ def test_a_pytree_state_on_shared_general_noise():
 
 @pytest.mark.parametrize("mesh", [jsa.Uniform(), jsa.Adaptive()])
 @pytest.mark.slow
+@pytest.mark.study_for("mesh1")
 def test_complex_stratonovich_rotation(mesh):
     sde = jsa.SDE(zero, lambda t, u, args: 1j * u, 1 + 0j, 2.0, calculus="stratonovich")
     result = assert_solves(sde, identity, math.exp(-1), 0.02, mesh=mesh)
@@ -166,6 +167,7 @@ def test_the_sde_is_a_module_that_can_be_edited_and_passed_to_jit():
     [jsa.safe_sqrt, lambda x: jnp.sqrt(jnp.maximum(x, 0)), lambda x: jnp.maximum(x, 0) ** 0.5],
 )
 @pytest.mark.slow
+@pytest.mark.study_for("<lambda>1")
 def test_a_root_at_zero_leaves_indicators_and_gradients_finite(root):
     def final(x0, key):
         sde = jsa.SDE(

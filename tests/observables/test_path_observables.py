@@ -25,6 +25,7 @@ PRICES = {
 
 @pytest.mark.parametrize("name", PRICES)
 @pytest.mark.slow
+@pytest.mark.study_for("heston", "lookback", "digital")
 def test_reference_values(name):
     problem, tol = PRICES[name]
     assert_solves(*problem(), tol)
@@ -85,6 +86,7 @@ def test_gradients_of_a_barrier_and_of_a_maximum():
 
 @pytest.mark.parametrize("mesh", [jsa.Uniform(), jsa.Adaptive()])
 @pytest.mark.slow
+@pytest.mark.study_for("mesh1")
 def test_values_at_dates_have_the_brownian_covariance(mesh):
     times = np.array([0.9, 0.0, 0.13, 1.0])
     products = jsa.PathFunctional(
@@ -104,6 +106,7 @@ def test_two_extremes_give_the_second_moment_of_the_range():
     assert_solves(BROWNIAN, squared_range, 4 * math.log(2), 0.02)
 
 
+@pytest.mark.slow
 def test_a_rebate_is_paid_at_the_time_and_place_of_exit():
     # exp(W - t / 2) is a martingale, so its mean is 1 at any bounded stopping time.
     def martingale(t, x, args):

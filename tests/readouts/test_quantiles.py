@@ -30,6 +30,7 @@ def test_the_formulas_give_the_quoted_values():
 
 @pytest.mark.parametrize("name", [name for name in MEASURES if "variance" not in name])
 @slow
+@pytest.mark.study_for("CIR")
 def test_reference_values(name):
     sde, observable, exact, solve = MEASURES[name]()
     result = solve(sde, observable, KEY, rtol=0.01, confidence=0.999)

@@ -20,11 +20,13 @@ def cost(result):
 
 @pytest.mark.parametrize("name", ["GBM, variance", "CIR, variance"])
 @pytest.mark.slow
+@pytest.mark.study_for("CIR")
 def test_reference_values(name):
     sde, observable, exact, _ = MEASURES[name]()
     assert_solves(sde, observable, exact, 2e-3 * exact, transform=variance)
 
 
+@pytest.mark.slow
 def test_a_variance_near_1000_costs_about_what_it_does_near_0():
     near, far = (
         assert_solves(
@@ -84,6 +86,7 @@ def test_a_function_with_no_slope_at_the_mean_keeps_a_bound():
     "transform",
     [lambda m: m[1] / m[0], lambda m: jnp.log(m[0]), lambda m: jnp.tan(m[0] + jnp.pi / 2)],
 )
+@pytest.mark.slow
 def test_a_pole_within_the_errors_is_refused(transform):
     with pytest.raises(jsa.ConvergenceError, match="denominator may be zero"):
         jsa.expectation(BROWNIAN, moments, KEY, rtol=0.9, transform=transform)

@@ -29,6 +29,7 @@ def test_a_tolerance_on_the_gradient_draws_more_samples():
     [(1 / 2, 4.895240, 2.636125), (2 / 3, 12.109823, 8.979032), (3 / 4, 25.333444, 23.888625)],
 )
 @pytest.mark.slow
+@pytest.mark.study_for("0.5", "0.6")
 def test_the_slopes_of_the_blow_up_mean(p, by_r, by_p):
     grad_tol = {"r": 0.04 * by_r, "p": 0.04 * by_p, "sigma": np.inf}
     result = assert_solves(*problems.blow_up(p), 0.03, grad=True, grad_tol=grad_tol)

@@ -49,6 +49,7 @@ def assert_as_on_one_device(process, devices):
 
 @pytest.mark.parametrize("devices", [2, 3])
 @pytest.mark.slow
+@pytest.mark.study_for("2")
 def test_the_count_of_devices_changes_nothing(devices, tmp_path):
     assert_as_on_one_device(start(devices, tmp_path / "run.json"), devices)
 

@@ -75,6 +75,7 @@ WATCHED = jsa.PathFunctional(
     ],
 )
 @pytest.mark.slow
+@pytest.mark.study_for("mesh2")
 def test_a_gpus_loops_and_a_small_memory_give_the_usual_samples(mesh, on):
     def sums(batch_size=None):
         source = sampler(models.drift_blow_up(), WATCHED, mesh, batch_size=batch_size)
@@ -130,7 +131,7 @@ def test_off_the_cpu_the_inner_loops_have_static_counts_and_lower_for_cuda(mesh,
 
 
 @pytest.mark.usefixtures("float32")
-@pytest.mark.slow
+@pytest.mark.study
 def test_products_that_may_use_tf32_widen_the_rounding_bound(on):
     def linear(**options):
         def drift(t, x, args):
@@ -164,11 +165,12 @@ def moments_at(dates):
     "mesh", [jsa.Uniform(), pytest.param(jsa.Adaptive(), marks=pytest.mark.slow)]
 )
 @pytest.mark.slow
+@pytest.mark.study_for("mesh1")
 def test_many_dates_add_to_the_memory_of_a_step_and_do_not_multiply_it(mesh):
     assert bytes_of(lowered(sampler(queue(), moments_at(200), mesh), Span(2, 0, 2))) < 1e8
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_two_moments_at_two_hundred_dates():
     result = jsa.expectation(queue(), moments_at(200), KEY, rtol=1e-3, max_seconds=300)
     t = np.linspace(0, 10, 201)[1:]

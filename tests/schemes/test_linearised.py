@@ -113,6 +113,7 @@ def test_the_band_of_a_nonlinear_drift_is_found_under_jit():
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("mesh", [jsa.Uniform(), jsa.Adaptive()])
 @pytest.mark.parametrize(("scheme", "size"), [(jsa.Implicit(), 6), (jsa.Exponential(), 2)])
+@pytest.mark.study_for("scheme0-6-mesh0", "scheme1-2-mesh1")
 def test_gradients_of_a_path_payoff_agree_with_differences(scheme, size, mesh):
     def value(k):
         def drift(t, x, k):

@@ -23,6 +23,7 @@ def steps_taken(result):
     return sum(level.steps * level.samples for level in result.levels)
 
 
+@pytest.mark.slow
 def test_a_horizon_100_times_longer_takes_no_more_steps():
     short, long = (assert_solves(*boundary_problems.first_spike(t1), 1e-4) for t1 in (2.0, 256.0))
     assert long.mesh.lifetimes == 128 * short.mesh.lifetimes > 128
@@ -93,7 +94,7 @@ def test_a_root_that_ends_at_the_barrier_has_a_value_a_gradient_and_a_path():
     assert np.isfinite(ends).all() and (ends == 0).any()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_gradient_of_an_exit_time_in_both_modes():
     """Brownian motion leaves `(-a, b)` after `a b / s^2` on average."""
     args = {"a": 0.5, "b": 1.0, "s": 1.0}
@@ -130,6 +131,7 @@ TIGHT = {
 
 @pytest.mark.parametrize("name", TIGHT)
 @pytest.mark.slow
+@pytest.mark.study_for("curve", "range")
 def test_every_boundary_couples_tightly_and_telescopes_on_long_steps(name):
     mesh = jsa.Uniform(initial_steps=1)
     test = jsa.convergence_test(PLANE, TIGHT[name], KEY, max_level=6, samples=100_000, mesh=mesh)

@@ -42,6 +42,7 @@ def counting(rate, t1=1.0, **options):
         for n in JUMPS
     ],
 )
+@pytest.mark.study_for("DSMTS 004")
 def test_reference_values(name):
     problem = JUMPS[name]()
     assert_solves(*problem, 0.02 * problem.exact)
@@ -90,6 +91,7 @@ def test_a_jump_happens_at_its_own_time():
     ("rate", "least"), [(2.0, 1.7), (lambda t, x, _: 2 + 2 * jnp.sin(4 * x), 0.75)]
 )
 @slow
+@pytest.mark.study_for("<lambda>")
 def test_the_levels_share_their_jumps_and_telescope(rate, least):
     """The jump does not commute with the diffusion, so the noise at its time must be shared too."""
     sde = jsa.SDE(zero, lambda t, x, _: 0.4 * x, 1.0, 1.0, jumps=jsa.Jumps(rate, unit))
@@ -105,6 +107,7 @@ def test_the_levels_share_their_jumps_and_telescope(rate, least):
     ],
 )
 @slow
+@pytest.mark.study_for("<lambda>-4")
 def test_a_rate_that_rises_from_zero_needs_no_bound(rate, mean):
     assert_solves(counting(rate), identity, mean, 0.02 * mean)
 
@@ -118,7 +121,7 @@ def test_a_jump_crosses_a_barrier_and_overshoots_it():
     assert_solves(sde, deficit, -2 * -math.expm1(-1), 0.03)
 
 
-@slow
+@pytest.mark.study
 def test_a_jump_into_a_wall_counts_as_local_time():
     sde = jsa.SDE(
         zero, zero, 1.5, 1.0, jumps=jsa.Jumps(2.0, lambda *_: -1.0), boundary=jsa.Reflect(identity)
@@ -191,10 +194,12 @@ def test_calibrate_finds_a_rate():
     "size",
     [
         lambda key, t, x, p: jr.bernoulli(key, p["p"]) * jnp.ones((), bool),
-        pytest.param(lambda key, t, x, p: jr.poisson(key, p["p"]), marks=slow),
-        pytest.param(lambda key, t, x, p: jnp.floor(p["p"] + jr.uniform(key)), marks=slow),
+        lambda key, t, x, p: jr.poisson(key, p["p"]),
+        lambda key, t, x, p: jnp.floor(p["p"] + jr.uniform(key)),
     ],
 )
+@pytest.mark.study_for("<lambda>1")
+@pytest.mark.slow
 def test_a_chance_within_a_size_is_flagged_and_the_rate_is_not(size):
     def sde(args):
         return jsa.SDE(
@@ -266,6 +271,7 @@ def test_the_gradient_in_the_horizon_counts_the_jumps_that_it_adds():
     assert float(jax.grad(mean)(1.0)) == pytest.approx(2 * math.exp(0.5), rel=0.05)
 
 
+@pytest.mark.slow
 def test_counts_are_compared_exactly_and_a_long_run_of_jumps_is_refused():
     assert_solves(counting(1.0), lambda x, _: x <= 1, 2 / math.e, 3e-3)
     with pytest.raises(jsa.ConvergenceError, match="too rare to sample"):
@@ -300,6 +306,7 @@ def test_the_second_number_of_a_key_resolves_a_rare_kind():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_step_that_no_gradient_sees_is_flagged(make, observable, words):
     with pytest.warns(RuntimeWarning, match=words):
         jax.make_jaxpr(

@@ -25,6 +25,7 @@ def test_the_formulas_give_the_quoted_values():
 @pytest.mark.parametrize(
     "name", ["queue", *(pytest.param(n, marks=pytest.mark.slow) for n in list(WALLS)[1:])]
 )
+@pytest.mark.study_for("reflected in an", "time between")
 def test_reference_values(name):
     problem = WALLS[name]()
     assert_solves(*problem, 0.006 * problem.exact)
@@ -78,7 +79,7 @@ def test_an_exit_from_behind_a_wall():
     assert_solves(sde, jsa.ExitTime(lambda x, _: 1 - x), 1.0, 0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_wall_that_moves_and_an_oblique_corner():
     rising = jsa.SDE(zero, one, 0.5, 1.0, boundary=jsa.Reflect(lambda t, x, _: x - t))
     assert_solves(rising, identity, queue().exact + 1, 2e-3)
@@ -145,6 +146,7 @@ def test_a_fault_at_the_boundary_is_named(x0, boundary, words):
 
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.slow
+@pytest.mark.study_for("3")
 def test_the_time_of_a_spike_that_a_reset_counts(count):
     """The intervals between spikes are independent."""
     spikes = jsa.ExitTime(lambda x, _: count - 0.5 - x["spikes"])
