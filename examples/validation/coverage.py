@@ -22,10 +22,10 @@ HARD_KEYS, FEWER_KEYS = 20, {"heat, 10 times the points": 4}
 LOOSER = {"two volatilities": 8, "long Heston": 50, "heat, 10 times the points": 5}
 
 
-def _judge(name: str, failures: list[int], keys: int = KEYS) -> None:
+def _judge(name: str, failures: list[int], keys: list[int]) -> None:
     # A bound that held at exactly its confidence would fail more often than this once in 500 cells.
-    most = int(stats.binom.ppf(0.998, keys, 1 - CONFIDENCE))
-    if max(failures) > most or np.mean(failures) > keys * (1 - CONFIDENCE):
+    most = stats.binom.ppf(0.998, keys, 1 - CONFIDENCE)
+    if np.any(failures > most) or sum(failures) > sum(keys) * (1 - CONFIDENCE):
         FAULTS.append(f"The {name} bounds fail too often: {failures}.")
 
 
@@ -56,7 +56,7 @@ def hard() -> str:
             [name, f"{tol:.2g}", *np.sum(missed or [[0, 0]], axis=0), len(missed), len(results)]
         )
         print(rows[-1], flush=True)
-    _judge("hard problems'", failures := [row[2] for row in rows], HARD_KEYS)
+    _judge("hard problems'", failures := [row[2] for row in rows], [row[4] for row in rows])
     total = f"In all, {sum(failures)} of {sum(row[4] for row in rows)} bounds failed."
     return (
         table(["problem", "tol", "beyond `error`", "beyond `tol`", "converged", "keys"], rows)
@@ -76,7 +76,7 @@ def values(catalogue: dict = problems.CATALOGUE, first: int = 0, count: int = KE
             failures.append(int(np.sum(missed > [result.error for result in results])))
             rows[-1] += [tol, failures[-1], np.sum(missed > tol)]
         print(rows[-1], flush=True)
-    _judge("value", failures, count)
+    _judge("value", failures, [count] * len(failures))
     total = f"In all, {sum(failures)} of {count * len(failures):,} bounds failed."
     return table(["problem", *["tol", "beyond `error`", "beyond `tol`"] * 2], rows) + f"\n\n{total}"
 
@@ -123,7 +123,7 @@ def gradients() -> str:
                 ]
             )
             print(rows[-1], flush=True)
-    _judge("gradient", failures)
+    _judge("gradient", failures, [row[-1] for row in rows])
     return table(
         [
             "problem",
