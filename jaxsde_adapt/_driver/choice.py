@@ -4,7 +4,7 @@ A new candidate is one entry of `CANDIDATES`. It gets a pilot, and takes over on
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -116,16 +116,19 @@ CANDIDATES = (
 )
 
 
+def _steps_may_overshoot(seen: Symptoms) -> bool:
+    """Whether rare, large values are more likely the scheme's than the model's."""
+    return not seen.run.problem.scheme.needs_jacobian and seen.fastest_rate > _FAST
+
+
 def _importance(seen: Symptoms) -> Importance | None:
     """A change of the leader's noise, if rare paths carry the value."""
     run, record = seen.run, seen.run.record
     if not run.settings.tuning.importance_sampling or record.importance or record.cuts:
         return None
-    if (
-        not (seen.in_trouble or seen.waits_for_rare_paths)
-        or seen.unstable
-        or not (rare := seen.rare)
-    ):
+    if not (seen.in_trouble or (seen.waits_for_rare_paths and not _steps_may_overshoot(seen))):
+        return None
+    if seen.unstable or not (rare := seen.rare):
         return None
     level = max(
         seen.bound.first + 1, record.least_level - 1, int(np.sum(run.model.steps < _SEARCH_STEPS))
@@ -133,8 +136,7 @@ def _importance(seen: Symptoms) -> Importance | None:
     return seen.diagnosis.importance(record.mesh, record.scheme, level, rare)
 
 
-def proposals(seen: Symptoms) -> dict[Method, str]:
-    """The methods that the symptoms call for and that the user has left open, with the reasons."""
+def _candidates(seen: Symptoms) -> dict[Method, str]:
     settings, record, found = seen.run.settings, seen.run.record, {}
     for applies, reason, scheme, mesh in CANDIDATES:
         keeps_scheme = mesh is not None and scheme is None
@@ -148,8 +150,19 @@ def proposals(seen: Symptoms) -> dict[Method, str]:
         found[Method(mesh(seen) if mesh else record.mesh, scheme)] = reason
     found.pop(Method(record.mesh, record.scheme), None)
     # A method may have been left before it had a forecast, so it gets a second turn, and no more.
-    found = {method: why for method, why in found.items() if record.abandoned.count(method[:2]) < 2}
+    return {method: why for method, why in found.items() if record.abandoned.count(method[:2]) < 2}
+
+
+def proposals(seen: Symptoms) -> Iterator[dict[Method, str]]:
+    """The methods that the symptoms call for and that the user has left open, with the reasons.
+
+    A later group is worked out only if no method of an earlier one has taken over.
+    """
+    record, found = seen.run.record, _candidates(seen)
+    if any(method.scheme.needs_jacobian for method in found) and _steps_may_overshoot(seen):
+        yield found
+        found = {}
     if (importance := _importance(seen)) is not None:
         reason = _RARE.format(len(importance.shares) - 1)
         found = {Method(record.mesh, record.scheme, importance): reason, **found}
-    return found
+    yield found

@@ -104,13 +104,15 @@ class Race:
         return self._pilots[method]
 
     def _overtaken(self, seen: Symptoms) -> bool:
+        groups = () if self.problem.is_exact else filter(None, proposals(seen))
+        return any(self._overtaken_by(rivals, seen) for rivals in groups)
+
+    def _overtaken_by(self, rivals: dict[Method, str], seen: Symptoms) -> bool:
         """Hand the lead to the cheapest rival whose forecast is well below the leader's.
 
         An explicit leader whose coarse levels blew up gets no such margin: one bad path on its
         base level would still cost it all those samples.
         """
-        if self.problem.is_exact or not (rivals := proposals(seen)):
-            return False
         run, past = self.leader, self.leader.record
         budget = min(2 * seen.committed, _PILOT_SHARE * seen.forecast)
         budget = max(budget, _LEAST_PILOT / run.model.step_cost)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .allocation import allocate
 from .bias import first_stable
-from .bound import Bound, bound
+from .bound import Bound, bound, draw_rounding
 from .improvement import improve
 from .level_model import LevelModel
 from .readout import Readout
@@ -168,8 +168,11 @@ class StoppingRule:
         x64 = f"{ENABLE_X64}, or loosen the tolerance."
         if self.model.eps > 1e-6:
             x64 = f'Products may use TF32 or bfloat16: give them precision="highest". Or: {x64}'
-        worst = worst_of(known.floor + known.rounding, tolerance)
-        floor, rounding, allowed = known.floor[worst], known.rounding[worst], tolerance[worst]
+        # A coarse base may vary far more than the solution does, and can still be left.
+        own, finest = (draw_rounding(known.levels, level) for level in (known.base, -1))
+        least = known.rounding - np.where(own > 10 * finest, own - finest, 0)
+        worst = worst_of(known.floor + least, tolerance)
+        floor, rounding, allowed = known.floor[worst], least[worst], tolerance[worst]
         if not floor + rounding > 0.9 * allowed:
             return
         if floor > rounding:

@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
 import pytest
+from hard_problems import HARD
 from risk_problems import RARE, brownian, far_tail
 from scipy import stats
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._driver.diagnosis import Diagnosis
 from tests.support import KEY, assert_solves, zero
 
 
@@ -68,3 +70,16 @@ def test_it_can_be_switched_off():
         jsa.expectation(
             *far_tail(4.5)[:2], KEY, rtol=0.1, tuning=jsa.Tuning(importance_sampling=False)
         )
+
+
+@pytest.mark.slow
+def test_the_overshoots_of_explicit_steps_start_no_search(monkeypatch):
+    monkeypatch.setattr(Diagnosis, "_importance", lambda *_: pytest.fail("It searched."))
+    make, tol = HARD["repelling pair"]
+    assert assert_solves(*make(), tol).scheme == jsa.Implicit()
+
+
+@pytest.mark.study
+def test_a_far_tail_of_a_fast_mode_is_still_sought_out():
+    sde = jsa.SDE(lambda t, x, args: -20 * x, lambda t, x, args: 40**0.5, 0.0, 1.0)
+    assert assert_solves(sde, lambda x, _: x > 5, stats.norm.sf(5), 3e-8).plan.importance
