@@ -50,13 +50,17 @@ def _many_processes_and_long(seen: Symptoms) -> bool:
     return long and problem.scheme == GuardedEuler() and problem.sde.noise_size <= _MOST_PROCESSES
 
 
+def _steps_may_overshoot(seen: Symptoms) -> bool:
+    """Whether rare, large values are more likely the scheme's than the model's."""
+    return not seen.run.problem.scheme.needs_jacobian and seen.fastest_rate > _FAST
+
+
 def _slow_bias(seen: Symptoms) -> bool:
     settings, problem = seen.run.settings, seen.run.problem
     if settings.mesh or not (can_adapt(problem.sde) and seen.converges_slowly):
         return False
     # Just after a blow-up, any bias is large. A stable scheme is tried first.
-    can_stabilise = settings.scheme_is_ours and not problem.scheme.needs_jacobian
-    return not (can_stabilise and seen.blew_up and seen.fastest_rate > _FAST)
+    return not (settings.scheme_is_ours and seen.blew_up and _steps_may_overshoot(seen))
 
 
 def _not_finite(seen: Symptoms) -> bool:
@@ -114,11 +118,6 @@ CANDIDATES = (
     Candidate(_resolved, "Explicit steps are stable at the lengths that are needed.", Platen()),
     Candidate(_slow_bias, "The bias fell too slowly on a shared mesh.", mesh=lambda _: Adaptive()),
 )
-
-
-def _steps_may_overshoot(seen: Symptoms) -> bool:
-    """Whether rare, large values are more likely the scheme's than the model's."""
-    return not seen.run.problem.scheme.needs_jacobian and seen.fastest_rate > _FAST
 
 
 def _importance(seen: Symptoms) -> Importance | None:

@@ -14,6 +14,7 @@ from .._jax.intervals import Interval
 from .._jax.tracing import Traced
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
+from .._model.inputs import example_key
 from .bridges import Part, Segment
 from .snapshots import Dated, Snapshot
 
@@ -79,7 +80,7 @@ class FlatObservable(eqx.Module):
     def ranges(self, sde: FlatSDE) -> Value:
         """How far apart each value can be on two paths; infinite if its operations do not show."""
         method = self.methods.get("outcomes", self.methods["finish"])
-        args = () if sde.has_random_start else sde.realise(jax.random.key(0))[0].args
+        args = () if sde.has_random_start else sde.realise(example_key())[0].args
         given = [*args, sde.t0, sde.duration]
         known: dict[int, Any] = dict(enumerate(given, len(method.input_types) - len(given)))
         if "outcomes" in self.methods:
