@@ -24,7 +24,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-dev
 docs: $(VENV)/.has-dev
 	$(BIN)/mkdocs build --strict --site-dir build/site
 
-package: $(VENV)/.has-dev
+package: $(VENV)/.has-build
 	bash .ci/package $(BIN)/python
 
 # ONLY= picks parts by name, as in `make validate ONLY=coverage`.

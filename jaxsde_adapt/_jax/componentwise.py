@@ -17,7 +17,8 @@ from jax import lax
 
 from .._arrays.unrolled import UNROLL
 from .graph import Graph, Node
-from .primitives import opened, own_root
+from .operations import CALLS, called, opened, operation, parameters
+from .primitives import own_root
 
 Parts = np.ndarray
 """An array of nodes, each of them a scalar."""
@@ -40,7 +41,7 @@ _REDUCTIONS = {
 }
 
 
-def _broadcast(parts: Parts, shape: Any, broadcast_dimensions: Any, **_: Any) -> Parts:
+def _broadcast(parts: Parts, shape: Any, broadcast_dimensions: Any) -> Parts:
     new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(parts, new_axes), shape)
 
@@ -49,7 +50,7 @@ def _slice(parts: Parts, start_indices: Any, limit_indices: Any, strides: Any) -
     return parts[tuple(map(slice, start_indices, limit_indices, strides or (1,) * parts.ndim))]
 
 
-def _reshape(parts: Parts, new_sizes: Any, dimensions: Any, **_: Any) -> Parts:
+def _reshape(parts: Parts, new_sizes: Any, dimensions: Any) -> Parts:
     return (parts if dimensions is None else parts.transpose(dimensions)).reshape(new_sizes)
 
 
@@ -80,20 +81,19 @@ def _sources(jaxpr: Any, inputs: Sequence[np.ndarray | None]) -> list[Any] | Non
     """For each entry of each output, the one that it reads, or -1; `None` if some read several."""
     known = {id(v): source for v, source in zip(jaxpr.invars, inputs, strict=True)}
     for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, [known.get(id(v)) for v in equation.invars]
+        name, given = operation(equation), [known.get(id(v)) for v in equation.invars]
         if all(source is None for source in given):
             continue
         pairs = zip(given, equation.invars, strict=True)
         filled = [np.full(v.aval.shape, -1) if source is None else source for source, v in pairs]
         if name in _MOVES:
-            outputs = [_MOVES[name](*filled, **equation.params)]
+            outputs = [_MOVES[name](*filled, **parameters(equation))]
         elif name in _ELEMENTWISE:
             stacked = np.stack(np.broadcast_arrays(*filled))
             agree = np.all((stacked == stacked.max(0)) | (stacked == -1))
             outputs = [stacked.max(0)] if agree else None
         else:
-            inner = equation.params.get("jaxpr" if name == "jit" else "call_jaxpr")
-            outputs = inner and _sources(opened(inner), given)
+            outputs = _sources(opened(called(equation)), given) if name in CALLS else None
         if outputs is None:
             return None
         known.update(zip(map(id, equation.outvars), outputs, strict=True))
@@ -127,14 +127,14 @@ class ComponentwiseGraph(Graph):
         return self.call(("join", shape), lambda *x: jnp.stack(x).reshape(shape), *value.flat)
 
     def apply(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
-        name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
+        name, types = operation(equation), [variable.aval for variable in equation.invars]
         known = name in _MOVES or name in _REDUCTIONS or name in _ELEMENTWISE or own_root(equation)
         if not known or not all(map(is_short, [*types, equation.outvars[0].aval])):
             return super().apply(equation, list(map(self.whole, inputs)))
         operands = [self.parts(x, kind.shape) for x, kind in zip(inputs, types, strict=True)]
         shape = equation.outvars[0].aval.shape
         if name in _MOVES:
-            return [np.asarray(_MOVES[name](*operands, **equation.params), object)]
+            return [np.asarray(_MOVES[name](*operands, **parameters(equation)), object)]
         if name in _REDUCTIONS:
             axes = equation.params["axes"]
             rows = np.moveaxis(operands[0], axes, range(-len(axes), 0))

@@ -6,7 +6,6 @@ compared by content counts as different.
 
 import dataclasses
 import hashlib
-import os
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,10 +15,10 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend import core
 
-from .primitives import derivative_rule, is_jaxpr, opened, own_root
+from .operations import is_from_jax, is_jaxpr, opened
+from .primitives import derivative_rule, own_root
 
 _DEEPEST_RULE = 4
-_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,8 +67,8 @@ def _parameters(equation: Any, rules: tuple[Hashable, ...] | None) -> Hashable:
         return rules.index(own)
     if len(rules) < _DEEPEST_RULE:
         return primal, _value(rule, (*rules, own))
-    source = opened(equation.params["call_jaxpr"]).debug_info.func_filename or ""
-    return own if source.startswith(_JAX) else object()  # JAX's own rules capture nothing.
+    # JAX's own rules capture nothing.
+    return own if is_from_jax(equation.params["call_jaxpr"]) else object()
 
 
 def _value(value: Any, rules: tuple[Hashable, ...] | None) -> Hashable:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from .operations import operation
 from .primitives import as_function, own_root
 
 _LONG = 20  # equations, from which a function of scalars is quicker to batch as a whole
@@ -19,7 +20,7 @@ _LONG = 20  # equations, from which a function of scalars is quicker to batch as
 
 @dataclasses.dataclass(eq=False)
 class Node:
-    operation: Callable[..., Any]
+    function: Callable[..., Any]
     inputs: tuple["Node", ...] = ()
 
 
@@ -41,9 +42,9 @@ class Graph:
         self._nodes: dict[Hashable, Node] = {}
         self._effects: list[Node] = []
 
-    def call(self, name: Hashable, operation: Callable[..., Any], *inputs: Node) -> Node:
+    def call(self, name: Hashable, function: Callable[..., Any], *inputs: Node) -> Node:
         """The one node that applies the operation of this name to these inputs."""
-        return self._nodes.setdefault((name, inputs), Node(operation, inputs))
+        return self._nodes.setdefault((name, inputs), Node(function, inputs))
 
     def given(self, value: Any) -> Node:
         return self.call(("given", id(value)), lambda: value)
@@ -64,7 +65,7 @@ class Graph:
 
         for equation in jaxpr.eqns:
             operands = list(map(read, equation.invars))
-            if self.frozen and equation.primitive.name == "stop_gradient":
+            if self.frozen and operation(equation) == "stop_gradient":
                 results = operands
             elif (inner := self._inlined(equation)) is not None:
                 results = self.add(inner, operands)
@@ -74,9 +75,9 @@ class Graph:
         return list(map(read, jaxpr.outvars))
 
     def _inlined(self, equation: Any) -> Any:
-        if self.frozen and equation.primitive.name == "custom_jvp_call":
+        if self.frozen and operation(equation) == "custom_jvp_call":
             return equation.params["call_jaxpr"]
-        if equation.primitive.name != "jit":
+        if operation(equation) != "jit":
             return None
         inner = equation.params["jaxpr"]
         has_arrays = any(v.aval.shape for v in (*equation.invars, *equation.outvars))
@@ -108,5 +109,5 @@ class Graph:
                 needed.update(node.inputs)
         values: dict[Node, Any] = {}
         for node in filter(needed.__contains__, self._nodes.values()):
-            values[node] = node.operation(*(values[each] for each in node.inputs))
+            values[node] = node.function(*(values[each] for each in node.inputs))
         return [values[node] for node in outputs]

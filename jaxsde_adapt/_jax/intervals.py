@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, Float
 
-from .primitives import CALLS, as_function, opened
+from .operations import CALLS, called, opened, operation
+from .primitives import as_function
 
 # No output falls when an input rises.
 _RISING = frozenset(
@@ -54,11 +55,11 @@ def limits(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
 
 
 def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
-    name, function = equation.primitive.name, as_function(equation)
+    name, function = operation(equation), as_function(equation)
     if not any(isinstance(value, Interval) for value in inputs):
         return jax.tree.leaves(function(*inputs))
     if name in CALLS:
-        inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+        inner = called(equation)
         return limits(opened(inner), [*getattr(inner, "consts", ()), *inputs])
     given, types = ([v.aval for v in group] for group in (equation.invars, equation.outvars))
     if all(kind.dtype == bool for kind in types):
@@ -103,7 +104,7 @@ def _rule(equation: Any, operands: list[Interval]) -> tuple[Any, Any] | None:
     x, last = operands[0], operands[-1]
     size = jnp.maximum(jnp.maximum(x.low, -x.high), 0), jnp.maximum(-x.low, x.high)
     inexact = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
-    match equation.primitive.name, equation.params.get("y"):
+    match operation(equation), equation.params.get("y"):
         case "convert_element_type", _:
             return x if inexact else (jnp.floor(x.low), jnp.ceil(x.high))
         case "neg", _:

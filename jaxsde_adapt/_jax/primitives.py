@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from .operations import CALLS, opened, operation
 from .roots import power, root
 
 _ROOTS = {"root": root, "power": power}
@@ -32,16 +33,6 @@ _CONTINUOUS = frozenset(
 _KEEP_ZERO = frozenset(
     ("broadcast_in_dim", "concatenate", "stack", "reshape", "convert_element_type", "real", "imag")
 )
-CALLS = frozenset(("jit", "remat2", "custom_jvp_call", "custom_vjp_call"))
-
-
-def opened(jaxpr: Any) -> Any:
-    """A jaxpr without its constants, whether it was closed or not."""
-    return getattr(jaxpr, "jaxpr", jaxpr)
-
-
-def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -72,7 +63,7 @@ def as_function(equation: Any) -> Callable[..., Any]:
 
 def own_root(equation: Any) -> Callable[..., Any] | None:
     """The function behind an equation, if it is one of the safe roots."""
-    if equation.primitive.name != "custom_jvp_call":
+    if operation(equation) != "custom_jvp_call":
         return None
     source = opened(equation.params["call_jaxpr"]).debug_info
     function = _ROOTS.get(source.func_name)
@@ -123,7 +114,7 @@ def may_jump(jaxpr: Any, varied: Iterable[int]) -> bool:
 
 
 def _is_continuous(equation: Any, varied: list[int]) -> bool:
-    name, params = equation.primitive.name, equation.params
+    name, params = operation(equation), equation.params
     if name in CALLS:
         return not any(may_jump(inner, varied) for inner in core.jaxprs_in_params(params))
     if name == "convert_element_type":
@@ -145,7 +136,7 @@ def has_steps(jaxpr: Any, varied: Iterable[int]) -> bool:
     jaxpr = opened(jaxpr)
     moving = {id(jaxpr.invars[i]) for i in varied}
     for equation in jaxpr.eqns:
-        name = equation.primitive.name
+        name = operation(equation)
         places = [i for i, variable in enumerate(equation.invars) if id(variable) in moving]
         if not places:
             continue
@@ -161,7 +152,7 @@ def has_steps(jaxpr: Any, varied: Iterable[int]) -> bool:
         whole = not inner and not all(
             jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars
         )
-        if whole or name in ("floor", "ceil", "round", "sign", "rem"):
+        if whole or name in ("", "floor", "ceil", "round", "sign", "rem"):
             return True
     return False
 
@@ -180,7 +171,7 @@ def zero_outputs(jaxpr: Any, zeros: list[bool]) -> list[bool]:
         )
 
     for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, list(map(is_zero, equation.invars))
+        name, given = operation(equation), list(map(is_zero, equation.invars))
         if (name == "mul" and any(given)) or (name in _KEEP_ZERO and all(given)):
             known.update(map(id, equation.outvars))
     return list(map(is_zero, jaxpr.outvars))
@@ -190,7 +181,7 @@ def has_short_products(jaxpr: Any) -> bool:
     """Whether a float32 product may be done with fewer bits on an accelerator, as in TF32."""
 
     def is_short(equation: Any) -> bool:
-        precision = equation.params["precision"]
+        precision = equation.params.get("precision")
         exact = precision == (lax.Precision.HIGHEST,) * 2
         return not exact and equation.outvars[0].aval.dtype in (jnp.float32, jnp.complex64)
 
@@ -207,7 +198,7 @@ def intermediates(jaxpr: Any, varied: Iterable[int]) -> int:
         if not places:
             continue
         moving.update(map(id, equation.outvars))
-        if equation.primitive.name in CALLS:
+        if operation(equation) in CALLS:
             inner = core.jaxprs_in_params(equation.params)
             count += sum(intermediates(each, places) for each in inner)
         else:

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from .callbacks import callback_on_words
-from .primitives import as_function, derivative_rule, free_inputs, is_jaxpr, opened, own_root, uses
+from .operations import is_jaxpr, opened, operation, parameters
+from .primitives import as_function, derivative_rule, free_inputs, own_root, uses
 from .roots import Extension, power, root
 from .shards import is_placed, on_host, plain_type
 from .threefry import random_bits
@@ -50,14 +51,16 @@ def _evaluate(jaxpr: Any, inputs: Any, negative: Extension) -> list[Any]:
 
 
 def _replacement(equation: Any, negative: Extension) -> Callable[..., Any]:
-    name, types = equation.primitive.name, [variable.aval for variable in equation.invars]
+    name, types = operation(equation), [variable.aval for variable in equation.invars]
     placed = any(is_placed(variable.aval) for variable in (*equation.invars, *equation.outvars))
     if name in _SAFE and all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
         return negative.of(_SAFE[name])
     if name == "random_bits" and _is_plain_threefry(types[0], equation.params["bit_width"]):
-        return functools.partial(random_bits, **equation.params)
+        return functools.partial(random_bits, **parameters(equation))
     if name == "pure_callback":
-        return callback_on_words(types, **equation.params)
+        return callback_on_words(
+            types, sharding=equation.params.get("sharding"), **parameters(equation)
+        )
     if name in ("pvary", "reshard"):
         return lambda x: x
     if name == "jit" and placed:
@@ -65,6 +68,8 @@ def _replacement(equation: Any, negative: Extension) -> Callable[..., Any]:
     if name in ("custom_jvp_call", "custom_vjp_call"):
         changes = placed or _calls_back(equation)
         return own_root(equation) or (_with_rule(equation) if changes else as_function(equation))
+    if not name and not placed:
+        return as_function(equation)
     params = {key: _parameter(value, negative) for key, value in equation.params.items()}
     return as_function(equation.replace(params=params))
 
