@@ -7,8 +7,18 @@ import pytest
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = [
-    *("_arrays", "_jax", "_model", "_observables", "_schemes", "_noise", "_steps", "_meshes"),
-    *("_statistics", "_readouts", "_sampling", "_results", "_guards", "_importance"),
+    *(
+        "_arrays",
+        "_jax",
+        "_reading",
+        "_model",
+        "_observables",
+        "_schemes",
+        "_noise",
+        "_steps",
+        "_meshes",
+    ),
+    *("_statistics", "_readouts", "_sampling", "_results", "_facts", "_guards", "_importance"),
     *("_driver", "_api"),
 ]
 

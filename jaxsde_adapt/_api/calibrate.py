@@ -23,6 +23,7 @@ from .._results.gradients import name_leaves
 from .._results.plan import Plan, RandomizedPlan, check_plan
 from .._sampling.derivatives import best_mode
 from .estimate import estimate
+from .parameters import all_parameters, replacer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +68,9 @@ def calibrate(
             coefficient has floats of its own. One whose update needs more than the gradient and
             `value`, `grad` and `value_fn` cannot serve.
         steps: The number of optimiser steps.
-        trainable: Picks what to fit, as in `lambda sde: sde.args["r"]`. By default, every float in
-            `args` and in coefficients that are `equinox.Module`s.
+        trainable: Picks what to fit, as in `lambda sde: sde.args["r"]`, in any containers. By
+            default, every float in `args` and in coefficients that are `equinox.Module`s. A module
+            whose methods are several of the coefficients is fitted once, as the first of them.
         weights: A number, or a pytree like the observable.
         progress: As for `expectation`.
 
@@ -98,7 +100,8 @@ def calibrate(
     goal = layout.flatten(layout.structure.unflatten(spread_over("targets", targets, layout)))
     scales = np.concatenate([np.ravel(leaf) for leaf in spread_over("weights", weights, layout)])
     scales = jnp.asarray(scales[layout.entries], float)
-    where = trainable or _all_parameters(sde)
+    where = trainable or all_parameters(sde)
+    replace = replacer(sde, where)
     start, fixed = eqx.partition(where(sde), eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(start)
     if not leaves:
@@ -111,8 +114,7 @@ def calibrate(
         return structure.unflatten(jax.tree.leaves(parameters))
 
     def fitted(parameters: PyTree) -> SDE:
-        picked = eqx.combine(as_picked(parameters), fixed)
-        return eqx.tree_at(where, sde, picked, is_leaf=lambda node: node is None)
+        return replace(eqx.combine(as_picked(parameters), fixed))
 
     def loss(parameters: PyTree, key: PRNGKeyArray) -> Array:
         current = fitted(parameters)
@@ -152,12 +154,6 @@ def calibrate(
             bar.set_postfix_str(f"loss {losses[-1]:.3g}", refresh=False)
             bar.update()
     return Calibration(fitted(parameters), np.array(losses))
-
-
-def _all_parameters(sde: SDE) -> Callable[[SDE], Any]:
-    if any(map(eqx.is_inexact_array, jax.tree.leaves((sde.drift, sde.diffusion)))):
-        return lambda sde: (sde.drift, sde.diffusion, sde.args)
-    return lambda sde: sde.args
 
 
 def _in_its_shape(optimizer: Any, parameters: PyTree) -> PyTree:

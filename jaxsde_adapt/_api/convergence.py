@@ -18,6 +18,7 @@ from .._sampling.sampler import Sampler, Span
 from .._schemes.base import AbstractScheme
 from .._statistics.rates import falling_rate
 from .._statistics.tally import COARSE, DIFFERENCE, FINE, REPLICATES
+from .readings import refuse_if_unsolvable
 
 _COLUMNS = (
     "level",
@@ -110,6 +111,7 @@ def convergence_test(
     problem = pose(sde, observable, mesh, scheme)
     if problem.observable.layout.size != 1:
         raise ValueError("observable must return one real number here. Test its parts one by one.")
+    refuse_if_unsolvable(problem)
     levels = np.arange(check_count("max_level", max_level, 2) + 1)
     points = -(-check_count("samples", samples) // REPLICATES)
     sampler = Sampler(

@@ -27,13 +27,13 @@ from .._noise.random import Key, Stream, word
 from .._observables.flat import Value
 from .._results.plan import Plan, RandomizedPlan, check_plan
 from .._sampling.batch import noise, solve_batch
-from .._sampling.derivatives import best_mode, forward_jacobian
+from .._sampling.derivatives import best_mode, for_any_derivative, forward_jacobian
 from .._sampling.devices import Devices, check_devices, on_each
-from .._sampling.hierarchy import BLOCK, level_steps, with_importance
+from .._sampling.hierarchy import BLOCK, level_steps, with_importance, with_nodes_of
 from .._sampling.machine import Machine
 from .._sampling.shapes import Shape, default_width, fitted
 from .._statistics.tally import REPLICATES
-from .gradient_warnings import warn_if_differentiated
+from .readings import refuse_if_unsolvable, warn_if_differentiated
 from .transforms import apply_transform
 
 _SHARED_LEVELS = 4  # adaptive levels that share one compiled batch
@@ -85,8 +85,11 @@ def estimate(
     check_plan(plan)
     devices = None if devices is None else check_devices(devices)
     problem = pose(sde, observable, plan.mesh, plan.scheme)
+    refuse_if_unsolvable(problem)
     warn_if_differentiated(problem)
-    means = _estimate(problem, check_key(key), plan, devices, throw)
+    if isinstance(plan, Plan) and plan.importance is not None:
+        problem = with_nodes_of(problem, plan.importance)
+    means = _estimate(for_any_derivative(problem), check_key(key), plan, devices, throw)
     return means if transform is None else apply_transform(transform, means)
 
 

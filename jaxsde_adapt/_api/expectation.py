@@ -1,5 +1,6 @@
 """`expectation`: a value to a tolerance."""
 
+import dataclasses
 import functools
 import math
 import pathlib
@@ -13,13 +14,15 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._arrays.layout import Layout
 from .._driver.budget import Budget
 from .._driver.conclusion import Conclusion, partial_estimate
-from .._driver.fingerprint import check_call, check_fingerprint, describe_call
+from .._driver.diagnosis import Diagnosis
+from .._driver.fingerprint import check_call, check_fingerprint, describe_call, has_other_text
 from .._driver.progress import progress_bar
 from .._driver.race import Race
 from .._driver.refusals import explain
 from .._driver.run import Run
 from .._driver.settings import Settings
 from .._driver.tolerances import read_tolerance
+from .._facts.functions import Model
 from .._jax.shards import unplaced
 from .._meshes.options import MeshKind
 from .._meshes.problem import pose
@@ -32,7 +35,8 @@ from .._results.gradients import gradient_layout
 from .._results.record import Record
 from .._results.result import ConvergenceError, Estimate
 from .._results.tuning import Tuning
-from .._sampling.devices import Devices, check_devices, gather, leads
+from .._sampling.deadline import Deadline
+from .._sampling.devices import Devices, check_devices, gather, leads, spans_processes
 from .._schemes.base import AbstractScheme
 from .._statistics.level_model import MOST_STEPS
 from .._statistics.rates import WINDOW
@@ -42,6 +46,11 @@ from .host import TRACED, in_host_loop
 from .transforms import read_transform
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+_EDITED = (
+    "was made with functions that have been edited since. They agree on a few paths, but may not "
+    "on rare ones, so the run starts afresh."
+)
 
 
 class AskedQuantiles(NamedTuple):
@@ -146,6 +155,10 @@ def expectation(
     readout, layout = asked[1:] if asked else (Readout(), problem.observable.layout)
     if transform is not None:
         readout, layout = read_transform(transform, layout)
+    budget = Budget(
+        check_between("max_samples", max_samples, 0, math.inf, 1e9),
+        check_between("max_seconds", max_seconds, 0, math.inf, 60),
+    )
     settings = Settings(
         readout=readout,
         layout=layout,
@@ -156,10 +169,9 @@ def expectation(
         grad=bool(grad),
         tuning=tuning,
         max_level=min(check_count("max_level", max_level, least), MOST_STEPS.bit_length() - 1),
-        budget=Budget(
-            check_between("max_samples", max_samples, 0, math.inf, 1e9),
-            check_between("max_seconds", max_seconds, 0, math.inf, 60),
-        ),
+        budget=budget,
+        # Several processes compare their clocks between jobs instead.
+        deadline=Deadline(math.inf if spans_processes(devices) else budget.seconds),
         batch_size=None if batch_size is None else check_count("batch_size", batch_size),
         devices=devices,
         checkpoint=checkpoint,
@@ -170,18 +182,12 @@ def expectation(
     )
     if asked:
         call["side of the quantiles"] = asked.readout.signs.tolist()
-    race = Race(problem, settings, call, record and check_call(source, record, call))
-    try:
-        if record is not None and record.fingerprint.size:
-            check_fingerprint(source, record, race.leader.fingerprint())
-        result = _finish(race, gradient, progress if leads(devices) else False)
-    except TimeoutError:
-        result = partial_estimate(race.leader, gradient, settings.budget.ran_out())
-    except KeyboardInterrupt as interrupt:
-        partial = partial_estimate(race.leader, gradient, "Interrupted.")
-        interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
-        interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
-        raise
+    record = record and check_call(source, record, call)
+    with settings.deadline:
+        problem = dataclasses.replace(problem, halt=settings.deadline.signal)
+        model = Model.of(unplaced(posed(quantiles=0)) if asked else problem)
+        race = Race(Diagnosis(problem, model, settings.key, settings.deadline), settings, call)
+        result = _run(race, source, record, gradient, progress)
     if throw and not result.converged:
         raise ConvergenceError(result)
     return result
@@ -212,6 +218,29 @@ def _earlier_work(
     return "The result passed as resume", resume and resume._record
 
 
+def _run(
+    race: Race, source: str, record: Record | None, gradient: Layout, progress: bool | None
+) -> Estimate:
+    """Run the race. If it is cut short, say what is known by then."""
+    settings = race.settings
+    try:
+        race.start(record)
+        if record is not None and record.fingerprint.size:
+            check_fingerprint(source, record, race.leader.fingerprint(), race.leader.sampler)
+        if record is not None and has_other_text(record, race.call):
+            warnings.warn(f"{source} {_EDITED}", stacklevel=4)
+            race.start(None)
+        return _finish(race, gradient, progress if leads(settings.devices) else False)
+    except TimeoutError:
+        failure = settings.budget.ran_out(settings.deadline.sampling, race.leader.sampler.cost > 0)
+        return partial_estimate(race.leader, gradient, explain(race.symptoms(None, failure)))
+    except KeyboardInterrupt as interrupt:
+        partial = partial_estimate(race.leader, gradient, "Interrupted.")
+        interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
+        interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
+        raise
+
+
 def _finish(race: Race, gradient: Layout, progress: bool | None) -> Estimate:
     try:
         with progress_bar(progress, bar_format=_BAR, total=1) as bar:
@@ -235,6 +264,6 @@ def _conclude(run: Run, gradient: Layout) -> Estimate:
             return conclusion.estimate(False, doubt)
         notes.append(doubt)
     for note in notes if leads(run.settings.devices) else ():
-        warnings.warn(note, RuntimeWarning, stacklevel=5)
+        warnings.warn(note, RuntimeWarning, stacklevel=6)
     summary = conclusion.summary()
     return conclusion.estimate(True, " ".join([summary, *(n for n in notes if n not in summary)]))

@@ -12,9 +12,11 @@ from .._model.sde import SDE
 from .._noise.mixture import Importance
 from .._noise.random import Key
 from .._results.plan import Sampling
-from .._sampling.hierarchy import with_importance
+from .._sampling.derivatives import for_any_derivative
+from .._sampling.hierarchy import with_importance, with_nodes_of
 from .._sampling.replay import LevelSample, replay
 from .._schemes.base import AbstractScheme
+from .readings import refuse_if_unsolvable
 
 
 def sample_level(
@@ -56,8 +58,11 @@ def sample_level(
     if not isinstance(index, jax.Array):
         index = check_count("index", index, 0)
     problem, level = pose(sde, observable, mesh, scheme), check_count("level", level, 0)
+    refuse_if_unsolvable(problem)
+    if importance is not None:
+        problem = with_nodes_of(problem, importance)
     return replay(
-        with_importance(problem, importance),
+        with_importance(for_any_derivative(problem), importance),
         Key.of(check_key(key)),
         level,
         index,

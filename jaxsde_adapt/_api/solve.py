@@ -26,7 +26,7 @@ from .._sampling.shapes import check_fits
 from .._schemes.base import AbstractScheme
 from .._schemes.milstein import Milstein, commutes
 from .._steps.state import Fault, State
-from .gradient_warnings import warn_if_differentiated
+from .readings import refuse_if_unsolvable, warn_if_differentiated
 
 
 def solve(
@@ -81,6 +81,7 @@ def solve(
         save_at = jnp.asarray(since_start(sde, "save_at", save_at), float)
     steps = max(steps, problem.node_count + 1)
     check_fits(problem, solve_numbers(problem, steps), Machine.of(jax.local_devices()))
+    refuse_if_unsolvable(problem)
     warn_if_differentiated(problem)
     return _solve(problem, key, steps, save_at, throw, check_count("max_jumps", max_jumps))
 

@@ -12,10 +12,17 @@ from jaxtyping import Array, Int
 Carry = TypeVar("Carry")
 Tree = TypeVar("Tree")
 Index = Int[Array, ""]
+Halt = Int[Array, "2"] | None
+"""Two equal words, which the host may set while a loop runs, to end it."""
 
 
 def index(value: Any) -> Index:
     return jnp.asarray(value, jnp.int32)
+
+
+def may_go_on(halt: Halt, turn: Any) -> Any:
+    """Read the word that the turn picks, so that no compiler moves the read out of the loop."""
+    return True if halt is None else take(halt, index(turn) & 1) == 0
 
 
 @jax.custom_batching.custom_vmap
@@ -48,6 +55,7 @@ def repeat(
     carry: Carry,
     bound: int | None = None,
     chunk: int = 1,
+    halt: Halt = None,
 ) -> Carry:
     """Run `body(i, carry)` for `i` below `count`, which may be traced but not batched.
 
@@ -55,19 +63,24 @@ def repeat(
 
     A traced count is rounded up to a multiple of `chunk`, so the body must allow idle turns. The
     inner loop then has a static count, and a GPU waits for the host once a chunk, not once a turn.
+    `halt` ends a loop of a traced count.
     """
     if isinstance(count, int):
         return lax.scan(lambda c, i: (body(i, c), None), carry, jnp.arange(count, dtype="i4"))[0]
     if chunk > 1:
         chunks = lax.div(count + chunk - 1, index(chunk))
-        return repeat(_in_chunks(body, chunk), chunks, carry, bound and -(-bound // chunk))
+        return repeat(_in_chunks(body, chunk), chunks, carry, bound and -(-bound // chunk), 1, halt)
     if bound is None:
-        return lax.fori_loop(index(0), count, body, carry)
+        return lax.while_loop(
+            lambda loop: (loop[0] < count) & may_go_on(halt, loop[0]),
+            lambda loop: (loop[0] + 1, body(*loop)),
+            (index(0), carry),
+        )[1]
 
     # Recomputing a turn is cheaper than storing its intermediates for every idle turn too.
     @recomputed
     def turn(i: Index, carry: Carry) -> Carry:
-        return lax.cond(i < count, body, lambda _, carry: carry, i, carry)
+        return lax.cond((i < count) & may_go_on(halt, i), body, lambda _, carry: carry, i, carry)
 
     return repeat(turn, bound, carry)
 

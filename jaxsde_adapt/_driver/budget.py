@@ -1,7 +1,9 @@
 """Limits on samples and time. They can end a run, but never change what it samples."""
 
 import dataclasses
+import math
 import time
+from collections.abc import Callable
 
 from .._sampling.devices import gather
 from .._sampling.sampler import Sampler
@@ -14,6 +16,23 @@ from .._statistics.tally import REPLICATES
 # this factor.
 _TRUSTED_COST, _HOPELESS = 1e8, 1000
 
+# Seconds of sampling, and the share of the budget, that may go to making a forecast firm.
+_FIRMING, _FIRMING_SHARE = 6.0, 1 / 4
+_PACED = 0.2  # seconds of sampling, from which their pace is known
+
+
+class OverTime(OverBudget):
+    def __init__(self, budget: float, spent: float, least: float, pace: float) -> None:
+        super().__init__(
+            f"That is more than the time budget max_seconds={budget:g}. Loosen the tolerance or "
+            "raise max_seconds."
+        )
+        self.least, self._spent, self._pace = least, spent, pace
+
+    def seconds_for(self, cost: float) -> float:
+        """Of the whole call, if so much is still ahead."""
+        return self._spent + cost * self._pace
+
 
 @dataclasses.dataclass
 class Budget:
@@ -21,48 +40,60 @@ class Budget:
     seconds: float
     started: float = dataclasses.field(default_factory=time.monotonic)
 
-    @property
-    def deadline(self) -> float:
-        return self.started + self.seconds
+    def check_request(
+        self, request: SampleRequest, cost: float, sampler: Sampler, is_firm: Callable[[], bool]
+    ) -> None:
+        """Refuse a request, of this `cost`, that would pass a limit, or whose forecast would.
 
-    def check_request(self, request: SampleRequest, cost: float, sampler: Sampler) -> None:
-        """Refuse a request, of this `cost`, that would pass a limit, or whose forecast would."""
-        samples = REPLICATES * sum(request.points)
+        A user plans by the forecast, so one that is not yet firm gets a few seconds more.
+        """
+        samples, ahead = REPLICATES * sum(request.points), cost
         trusted = _TRUSTED_COST / relative_step_cost(sampler.problem)
         if request.forecast is not None:
             doubt = _HOPELESS if sampler.quasi and sampler.cost < trusted else 1
             forecast = REPLICATES * request.forecast.points.sum()
             samples = forecast if forecast > self.samples * doubt else samples
-            cost = max(cost, request.forecast.cost / doubt)
+            ahead = max(cost, request.forecast.cost / doubt)
         if samples > self.samples:
             raise OverBudget(
                 f"The tolerance needs about {samples:.2g} samples, more than the sample budget "
                 f"max_samples={self.samples:.3g}. Raise it, or loosen the tolerance; for a value "
                 "near zero, pass tol and not only rtol."
             )
-        # The first few batches are mostly overhead, and would overstate the pace.
-        self.check_time(sampler, cost * sampler.seconds / max(sampler.cost, trusted / 10))
-
-    def check_time(self, sampler: Sampler, ahead: float = 0.0) -> None:
-        """Raise `TimeoutError` if the time is up, or fail if it will be in `ahead` seconds."""
-        if self.seconds == float("inf"):
+        if self.seconds == math.inf:
             return
+        self.check_time(sampler)
+        # The first few batches are mostly overhead, and would overstate the pace.
+        pace, spent = sampler.seconds / max(sampler.cost, trusted / 10), self._spent
+        if (least := _agreed(spent + ahead * pace, sampler)) <= self.seconds:
+            return
+        allowed = min(_FIRMING, _FIRMING_SHARE * self.seconds)
+        has_room = _agreed(sampler.seconds + cost * pace, sampler) < allowed
+        if not has_room or (_agreed(sampler.seconds, sampler) > _PACED and is_firm()):
+            raise OverTime(self.seconds, spent, least, sampler.seconds / max(sampler.cost, 1))
 
-        def agreed(seconds: float) -> float:
-            """Clocks differ, so every process goes by the latest."""
-            return max(gather(int(min(seconds, 2e7) * 100), sampler.devices)) / 100
+    @property
+    def _spent(self) -> float:
+        return time.monotonic() - self.started
 
-        spent = time.monotonic() - self.started
-        if agreed(spent) > self.seconds:
+    def check_time(self, sampler: Sampler) -> None:
+        if self.seconds < math.inf and _agreed(self._spent, sampler) > self.seconds:
             raise TimeoutError
-        if (needed := agreed(spent + ahead)) > self.seconds:
-            raise OverBudget(
-                f"The tolerance is forecast to need at least {needed:.3g} s, more than the time "
-                f"budget max_seconds={self.seconds:g}. Loosen the tolerance or raise max_seconds."
-            )
 
-    def ran_out(self) -> str:
-        return (
-            f"Time ran out: the budget max_seconds={self.seconds:g}, which includes compilation, "
-            "was spent before the run could finish. Raise it, or loosen the tolerance."
+    def ran_out(self, sampling: float, finished: bool) -> OverBudget:
+        """`finished` says whether any of the `sampling` seconds gave a sample."""
+        where = (
+            f"Sampling took {sampling:.2g} s, and tracing and compiling the rest."
+            if finished or sampling < self.seconds / 10
+            else f"One batch of paths did not finish in {sampling:.2g} s: each takes very many "
+            "jumps or steps, or the model's functions are slow."
         )
+        return OverBudget(
+            f"Time ran out: the budget max_seconds={self.seconds:g} was spent before the run could "
+            f"finish. {where} Raise the budget, or loosen the tolerance."
+        )
+
+
+def _agreed(seconds: float, sampler: Sampler) -> float:
+    """Clocks differ, so every process goes by the latest."""
+    return max(gather(int(min(seconds, 2e7) * 100), sampler.devices)) / 100

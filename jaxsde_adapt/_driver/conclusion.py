@@ -4,24 +4,20 @@ import jax
 import numpy as np
 
 from .._arrays.layout import Layout
-from .._guards.discontinuities import discrete_events, moving_discontinuities
-from .._guards.finite_differences import finite_differences
 from .._guards.nan_gradients import explain_nan_gradient
 from .._jax.optimised_loop import Mode
 from .._results.gradients import name_leaves, nest
 from .._results.plan import Plan
 from .._results.result import Estimate, Level, LevelTable
 from .._sampling.hierarchy import is_antithetic
-from .._sampling.sampler import Span
-from .._sampling.shapes import is_large
 from .._statistics.bound import Bound
 from .._statistics.rates import SLOWEST
 from .._statistics.sample_sizes import kurtosis_samples
 from .._statistics.tally import DIFFERENCE, FINE, REPLICATES
+from .gradient_checks import doubts
 from .run import Run
 
 _HIGH_KURTOSIS = 100
-_CHECK_COST, _CHECK_SHARE = 2e6, 1 / 200  # of each finite difference: at least, and of the run
 
 
 class Conclusion:
@@ -34,25 +30,15 @@ class Conclusion:
             np.isfinite(self.known.error + self.known.value), self.known.error, np.inf
         )
 
+        tallies, stopping = self.record.tallies, run.stopping
+        unbounded = stopping.unseen(tallies, self.base) & stopping.needs_tails(tallies, self.base)
+        if unbounded.any():  # Only in a run that has failed.
+            self.error[: self.k][unbounded if self.known.means is None else slice(None)] = np.inf
+
     def check_gradient(self) -> str | None:
         """Make the bound of every derivative that cannot be trusted infinite, and say which."""
-        run, k, known = self.run, self.k, self.known
-        large = is_large(run.problem)
-        level = max(self.base, min(known.first + (1 if large else 3), len(self.record.tallies) - 1))
-        model = run.model
-        share = _CHECK_SHARE * model.cost_of(self.record.tallies)
-        affordable = max(0 if large else _CHECK_COST, share) / model.costs[level]
-        points = int(np.clip(affordable / REPLICATES, 4, 4 * self.record.tallies[self.base].points))
-        wrong = finite_differences(run.sampler, Span(level, 0, 1 << points.bit_length() - 1))
-        wrong |= moving_discontinuities(
-            run.problem, run.settings.key, int(model.steps[level]), run.sampler.check_time
-        )
-        events = {
-            cause: flags for cause, flags in discrete_events(run.problem).items() if flags.any()
-        }
-        wrong |= np.any([*events.values()], axis=0)
-        if known.means is not None and (linear := run.readout.linear(known.means)) is not None:
-            wrong = (linear.derivatives != 0) @ wrong
+        k, known = self.k, self.known
+        wrong, causes = doubts(self.run, known)
         self.error[k:][wrong.ravel()] = np.inf
         stuck = (known.decay.weak[k:] <= SLOWEST) & (self.error[k:] > np.abs(known.value[k:]).max())
         failed = (stuck | (self.error[k:] == np.inf)).reshape(k, -1).any(0)
@@ -60,7 +46,7 @@ class Conclusion:
         notes = [
             self.explain_nan(),
             failed.any() and self._distrust(self._names(failed)),
-            *events,
+            *causes * bool(failed.any()),
         ]
         return " ".join(filter(None, notes)) or None
 
@@ -128,7 +114,11 @@ class Conclusion:
         found = []
         base = self.record.tallies[self.base]
         unmet = base.moments.samples < kurtosis_samples(
-            np.fmax.reduce(base.of(FINE).kurtosis * self.run.stopping.needs_tails(base)), True
+            np.fmax.reduce(
+                base.of(FINE).kurtosis
+                * self.run.stopping.needs_tails(self.record.tallies, self.base)
+            ),
+            True,
         )
         if unmet and (level := self.few_paths(20)):
             found.append(
@@ -136,14 +126,29 @@ class Conclusion:
                 "sure than its confidence says. Pass "
                 f"tuning=jsa.Tuning(pilot={10 * base.moments.samples})."
             )
-        explicit = not self.run.problem.scheme.needs_jacobian
-        if explicit and any(tally.bad is not None for tally in self.record.tallies):
-            found.append(self._skipped())
         return found
 
     def _skipped(self) -> str:
         steps = self.run.model.steps[self.known.first]
         return f"Levels below {steps} steps blew up or were not finite, and were left out whole."
+
+    def _unmoved(self) -> list[str]:
+        """What was taken to hold of the values that no path has moved."""
+        tallies, stopping = self.record.tallies, self.run.stopping
+        unmoved = stopping.unmoved(tallies, self.base) & self.run.readout.unbounded(
+            tallies[0].values
+        )
+        if not unmoved.any():
+            return []
+        limits = self.run.diagnosis.limits()
+        unseen = unmoved & stopping.unseen(tallies, self.base)
+        kinds = {
+            "nothing random reaches, so taken as constant": ~unseen & limits.constant,
+            "the moves of the state cancel in, so taken as conserved": ~unseen & limits.conserved,
+            "no path has moved, so bounded by their range alone": unseen,
+        }
+        counts = {text: int(np.sum(which & unmoved)) for text, which in kinds.items()}
+        return [f"Values that {text}: {count}." for text, count in counts.items() if count]
 
     def summary(self) -> str:
         """What was chosen, for a run that converged."""
@@ -160,7 +165,19 @@ class Conclusion:
         clipped = "A root of a negative number was taken as 0." * problem.scheme.clip_roots
         skipped = self._skipped() if self.known.first else ""
         return " ".join(
-            filter(None, [chosen, *self.record.reasons, lives, exact, clipped, skipped])
+            filter(
+                None,
+                [
+                    chosen,
+                    self.run.readout.remark,
+                    *self.record.reasons,
+                    lives,
+                    exact,
+                    clipped,
+                    skipped,
+                    *self._unmoved(),
+                ],
+            )
         )
 
     def estimate(self, converged: bool, message: str) -> Estimate:

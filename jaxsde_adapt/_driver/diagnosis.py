@@ -3,12 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._facts.constants import limits_of
+from .._facts.functions import Model
+from .._facts.timeline import Timeline
 from .._guards.domain import excursion_depths, stays_in_domain
 from .._guards.forgetting import late_nodes
-from .._guards.survey import survey
+from .._guards.lifetime import lifetimes
+from .._guards.resets import reset_times
 from .._guards.time_scales import Rates, fast_rates
 from .._importance.chains import evaluator
 from .._importance.routes import find_importance
@@ -16,6 +21,7 @@ from .._meshes.options import MeshKind, Uniform
 from .._meshes.problem import Problem, with_method
 from .._noise.mixture import Importance
 from .._noise.random import Key
+from .._sampling.deadline import Deadline
 from .._sampling.hierarchy import skeleton_shape
 from .._schemes.base import AbstractScheme
 
@@ -23,13 +29,31 @@ _MOST_COMPONENTS = 8192  # for which the pattern of the Jacobian is looked for u
 
 
 class Diagnosis:
-    def __init__(self, problem: Problem, key: Key, check_time: Callable[[], None]) -> None:
-        self.problem, self.key, self._check_time = problem, key, check_time
-        self.importance = functools.cache(self._importance)
-        self.survey = functools.cache(functools.partial(survey, problem.sde, key))
-        self.rates = functools.cache(functools.partial(fast_rates, problem, key))
-        self.overshoots = functools.cache(self._overshoots)
-        self.late_nodes = functools.cache(self._late_nodes)
+    def __init__(self, problem: Problem, model: Model, key: Key, deadline: Deadline) -> None:
+        """The model has the observable as it was given, also where the problem has its ramps."""
+        self.problem, self.model, self.key, self._check_time = problem, model, key, deadline.check
+        self.importance = self._once(self._importance)
+        self.timeline = self._once(functools.partial(Timeline, model, key))
+        self.limits = self._once(functools.partial(limits_of, model))
+        self.reset_steps = self._once(functools.partial(reset_times, problem, key))
+        self.rates = self._once(functools.partial(fast_rates, problem, key))
+        self.overshoots = self._once(self._overshoots)
+        self.late_nodes = self._once(self._late_nodes)
+
+    def _once(self, experiment: Callable[..., Any]) -> Callable[..., Any]:
+        """An experiment that the deadline has cut short has no result."""
+
+        def run(*inputs: Any, **options: Any) -> Any:
+            self._check_time()
+            result = experiment(*inputs, **options)
+            self._check_time()
+            return result
+
+        return functools.cache(run)
+
+    @functools.cached_property
+    def lives(self) -> int:
+        return self._once(lambda: lifetimes(self.problem))()
 
     @functools.cached_property
     def rates_if_any(self) -> Rates | None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from .._results.record import Record
 from .._statistics.request import Failure, MethodFailure
 from .._statistics.tally import REPLICATES
-from .diagnosis import Diagnosis
 from .run import Run
 from .symptoms import Symptoms
 
@@ -34,8 +33,8 @@ class Stage(NamedTuple):
 class Pilot:
     """What it reports depends on the budget, and not on earlier calls."""
 
-    def __init__(self, run: Run, diagnosis: Diagnosis) -> None:
-        self.run, self.diagnosis, self.stages = run, diagnosis, []
+    def __init__(self, run: Run) -> None:
+        self.run, self.stages = run, []
 
     def within(self, budget: float, limit: float) -> Stage:
         """Go on within `budget`, or until there is a forecast, while it may yet beat `limit`."""
@@ -59,6 +58,6 @@ class Pilot:
             return Stage(record, math.inf, 0.0)
         if REPLICATES * sum(request.points) > run.settings.budget.samples:
             return Stage(record, math.inf, None)
-        forecast = request.forecast and Symptoms(run, request, None, self.diagnosis).forecast
+        forecast = request.forecast and Symptoms(run, request, None).forecast
         run.accept(request)
         return Stage(record, run.spent + run.cost_of(request), forecast)

@@ -1,14 +1,17 @@
 """The host loop of `expectation`: one method leads, and the pilots of others may overtake it."""
 
 import dataclasses
+import functools
 import math
 import time
 from typing import Any
 
-from .._guards.lifetime import lifetimes
-from .._guards.shared_times import SharedTimes
+import numpy as np
+
+from .._facts.steps import STRATONOVICH, stratonovich_step
+from .._facts.trials import Verdict
 from .._meshes.options import MeshKind, Uniform
-from .._meshes.problem import Problem, with_method
+from .._meshes.problem import with_method
 from .._results import storage
 from .._results.record import Record
 from .._sampling.devices import leads
@@ -35,20 +38,25 @@ def _refines(mesh: MeshKind, other: MeshKind) -> bool:
 class Race:
     """Choices depend on the samples alone, so a resumed run makes those of an unbroken one."""
 
-    def __init__(
-        self, problem: Problem, settings: Settings, call: dict[str, Any], record: Record | None
-    ) -> None:
-        if record is not None:
-            reached = len(record.wanted) - 1
-            settings = dataclasses.replace(settings, max_level=max(settings.max_level, reached))
-        self.problem, self.settings, self.call = problem, settings, call
-        self.saved, self._pilots = time.monotonic(), {}
-        self.diagnosis = Diagnosis(problem, settings.key, lambda: self.leader.sampler.check_time())
-        if record is None:
-            mesh = settings.mesh
-            mesh = mesh or first_mesh(problem, self.diagnosis.survey(True), lifetimes(problem))[0]
-            record = self._first_record(Method(mesh, problem.scheme))
-        self.leader = Run(problem, settings, record)
+    def __init__(self, diagnosis: Diagnosis, settings: Settings, call: dict[str, Any]) -> None:
+        self.problem, self.diagnosis = diagnosis.problem, diagnosis
+        self.settings, self.call, self.saved, self._pilots = settings, call, time.monotonic(), {}
+
+    @functools.cached_property
+    def leader(self) -> Run:
+        """Until `start` has named one, it has no samples."""
+        mesh, scheme = self.problem.mesh, self.problem.scheme
+        blank = Record(self.call, np.zeros(0), 0, mesh, scheme, least_level=0, non_monotone=False)
+        return Run(self.diagnosis, self.settings, blank)
+
+    def start(self, record: Record | None) -> None:
+        """Go on from a record, unless it was made before the model had been looked at."""
+        if record is None or not record.wanted:
+            mesh = self.settings.mesh or first_mesh(self.diagnosis, self.diagnosis.lives)[0]
+            record = self._first_record(Method(mesh, self.problem.scheme))
+        most = max(self.settings.max_level, len(record.wanted) - 1)
+        self.settings = dataclasses.replace(self.settings, max_level=most)
+        self.leader = Run(self.diagnosis, self.settings, record)
 
     def finish(self, bar: Any) -> None:
         """Go on until the tolerance is met, or raise `Failure`."""
@@ -58,6 +66,8 @@ class Race:
             if time.monotonic() - self.saved > _SAVE_SECONDS:
                 self._save()
 
+        if stratonovich_step(self.diagnosis.model) is not Verdict.CONTINUOUS:
+            raise Failure(STRATONOVICH)
         while True:
             run = self.leader
             try:
@@ -70,37 +80,31 @@ class Race:
             finally:
                 self._save()
             if not self._overtaken(self.symptoms(request, None)):
-                self.settings.budget.check_request(request, run.cost_of(request), run.sampler)
+                self.settings.budget.check_request(
+                    request, run.cost_of(request), run.sampler, run.forecast_is_firm
+                )
                 run.accept(request)
                 bar.total = bar.n + 1.001 * max(run.cost_of(request), request.remaining)
                 bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")
 
     def symptoms(self, request: SampleRequest | None, failure: Failure | None) -> Symptoms:
-        return Symptoms(self.leader, request, failure, self.diagnosis)
+        return Symptoms(self.leader, request, failure)
 
     def _first_record(self, method: Method) -> Record:
         """A record with no samples. It gives the survey's reasons too, if its mesh follows them."""
-        given, nodes = self.settings.mesh, set(getattr(method.mesh, "nodes", ()))
-        seen = self.diagnosis.survey(given is None or bool(nodes))
-        mesh, reasons = first_mesh(self.problem, seen)
-        if given or not _refines(method.mesh, mesh):
+        mesh, reasons = first_mesh(self.diagnosis)
+        if self.settings.mesh or not _refines(method.mesh, mesh):
             reasons = []
-            if any(seen.shared):  # The mesh may lack their nodes, so they count as rough.
-                seen = self.diagnosis.survey(False)._replace(
-                    shared=seen.shared if nodes else SharedTimes()
-                )
         problem = with_method(self.problem, method.mesh, method.scheme)
-        record = first_record(
-            problem, self.settings, self.call, seen, self.diagnosis.rates, reasons
-        )
+        record = first_record(problem, self.settings, self.call, self.diagnosis, reasons)
         if method.importance is not None:
             record.importance, record.centre = method.importance, None
         return record
 
     def _pilot(self, method: Method) -> Pilot:
         if method not in self._pilots:
-            run = Run(self.problem, self.settings, self._first_record(method))
-            self._pilots[method] = Pilot(run, self.diagnosis)
+            run = Run(self.diagnosis, self.settings, self._first_record(method))
+            self._pilots[method] = Pilot(run)
         return self._pilots[method]
 
     def _overtaken(self, seen: Symptoms) -> bool:
@@ -134,7 +138,7 @@ class Race:
         record = dataclasses.replace(
             record.copy(), reasons=[*record.reasons, reason], abandoned=abandoned
         )
-        self.leader = Run(self.problem, self.settings, record)
+        self.leader = Run(self.diagnosis, self.settings, record)
         return True
 
     def _save(self) -> None:

@@ -1,32 +1,107 @@
 """The cause behind a refusal, where the budget or the statistics can only give its effect."""
 
+import contextlib
+
 import numpy as np
 
 from .._statistics.request import NoVariance, OverBudget
-from .._statistics.tally import FINE
+from .._statistics.tally import FINE, REPLICATES
+from .budget import OverTime
 from .symptoms import Symptoms
 
 _FEW, _HIGH_KURTOSIS = 20, 100  # paths that make up a variance, and the least kurtosis for that
-_SLOW_RATE = 0.75  # of the level variances
+_SLOW_RATE, _LARGE_SHARE = 0.75, 1 / 3  # of the level variances, and of the work ahead
 
 
 def explain(seen: Symptoms) -> str:
     """The message of a failure, with what the samples show of its cause."""
-    message, run, tallies = str(seen.failure), seen.run, seen.run.record.tallies
-    constant = isinstance(seen.failure, NoVariance)
-    if not tallies or not (constant or isinstance(seen.failure, OverBudget)):
-        return message
+    message, constant = str(seen.failure), isinstance(seen.failure, NoVariance)
+    if seen.run.record.tallies and (constant or isinstance(seen.failure, OverBudget)):
+        with contextlib.suppress(TimeoutError):  # Some causes take an experiment.
+            if isinstance(seen.failure, OverTime):
+                message = f"{_forecast(seen, seen.failure)} {message}"
+            if not constant:
+                message += _where_the_work_goes(seen)
+            message = _with_cause(seen, message, constant)
+    return message
+
+
+def _duration(seconds: float) -> str:
+    return f"{float(f'{seconds:.2g}'):,.0f} s" if seconds >= 10 else f"{seconds:.2g} s"
+
+
+def _forecast(seen: Symptoms, failure: OverTime) -> str:
+    likely, worst = seen.run.outlook()
+    seconds = _duration(max(failure.seconds_for(likely.cost if likely else 0), failure.least))
+    if likely is None:
+        return f"The bias is still too large to foresee its end, so this needs over {seconds}."
+    text = f"The tolerance is forecast to need about {seconds}"
+    if seen.run.forecast_is_firm():
+        return f"{text}."
+    most = "far more" if worst is None else _duration(failure.seconds_for(worst.cost))
+    return f"{text}, or {most} if the bias is as large as the samples so far allow."
+
+
+def _work_ahead(seen: Symptoms) -> tuple[int, np.ndarray, np.ndarray] | None:
+    """The base that is planned, and each level's samples and share of the cost."""
+    run, plan = seen.run, seen.run.outlook()[0]
+    if plan is None or not plan.cost > 0:
+        return None
+    drawn = [tally.points for tally in run.record.tallies]
+    ahead = np.maximum(plan.points - np.pad(drawn, (0, len(plan.points) - len(drawn))), 0)
+    costs = ahead * run.model.costs[: len(ahead)]
+    return plan.base, REPLICATES * plan.points, costs / costs.sum()
+
+
+def _where_the_work_goes(seen: Symptoms) -> str:
+    if (work := _work_ahead(seen)) is None:
+        return ""
+    (base, samples, shares), run = work, seen.run
+    level, top = int(shares.argmax()), len(run.record.tallies) - 1
+    path = f"{run.model.steps[level] * run.problem.lifetimes:,} steps"
+    if run.problem.lifetimes > 1:
+        path = f"up to {path}"
+    if run.problem.sde.jumps is not None:
+        jumps = run.record.tallies[top].mean_steps - run.model.steps[top]
+        path += f" and {jumps:,.0f} candidates for jumps" * (jumps >= 1)
+    why = "the value's own variance" if level == base else "the differences between levels"
+    return (
+        f" Of the work ahead, {shares[level]:.0%} is on level {level}, where {why} "
+        f"take{'s' * (level == base)} {samples[level]:.2g} paths of {path}."
+    )
+
+
+def _couples_slowly(seen: Symptoms) -> bool:
+    """Whether the differences take much of the work, and their variance hardly falls."""
+    work, rates = _work_ahead(seen), seen.bound.variance_rate[: seen.run.settings.layout.size]
+    costly = work is None or work[2][work[0] + 1 :].sum() > _LARGE_SHARE
+    return costly and bool(np.any(rates < _SLOW_RATE))
+
+
+def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
+    run, tallies = seen.run, seen.run.record.tallies
     base = tallies[seen.bound.base].of(FINE)
     few = np.any(base.kurtosis > max(_HIGH_KURTOSIS, base.samples / _FEW))
-    if (constant or few or seen.blew_up) and not run.problem.scheme.needs_jacobian and seen.stiff:
-        cause = (
-            "The drift is stiff: explicit steps are unstable until there are about "
-            f"{seen.fastest_rate / 2:.2g}. Leave the scheme to the library, or pass jsa.Implicit()."
+    if seen.blew_up:
+        steps = run.model.steps[min(seen.bound.first, len(tallies) - 1)]
+        left_out = (
+            "The levels so far blow up."
+            if seen.unstable
+            else (f"Levels below {steps} steps blew up, so the cheap ones are of no use.")
         )
-        return cause if constant else f"{message} {cause}"
+        message = message if constant else f"{message} {left_out}"
+    with contextlib.suppress(TimeoutError):
+        explicit = not run.problem.scheme.needs_jacobian
+        if (constant or few or seen.blew_up) and explicit and seen.stiff:
+            cause = (
+                "The drift is stiff: explicit steps are unstable until there are about "
+                f"{seen.fastest_rate / 2:.2g}. Leave the scheme to the library, or pass "
+                "jsa.Implicit()."
+            )
+            return cause if constant else f"{message} {cause}"
     if seen.unstable:
-        return f"{message} The levels so far blow up."
-    if run.stopping.rests_on_range(tallies[seen.bound.base]).any():
+        return message
+    if run.stopping.rests_on_range(tallies, seen.bound.base).any():
         return (
             f"{message} A part of the observable depends on an event too rare to sample, so only "
             "its range limits what it may add."
@@ -36,7 +111,7 @@ def explain(seen: Symptoms) -> str:
             f"{message} Level {seen.bound.base} has kurtosis {np.nanmax(base.kurtosis):.0f}: a few "
             "paths make up its variance, so the observable may be too heavy-tailed to sample."
         )
-    if not constant and np.any(seen.bound.variance_rate[: run.settings.layout.size] < _SLOW_RATE):
+    if not constant and _couples_slowly(seen):
         return (
             f"{message} Coarse and fine paths come together only slowly, so fine levels need many "
             "samples. That happens at a jump in the state, at a root's zero, and in chaos."

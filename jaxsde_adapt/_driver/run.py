@@ -11,23 +11,27 @@ import numpy as np
 
 from .._guards.audit import audit
 from .._guards.faults import clock_resolution, non_finite_paths
-from .._guards.probes import can_vary, rounding_sensitivity, value_ranges
+from .._guards.probes import rounding_sensitivity
+from .._guards.time_scales import uncoupled_levels
 from .._jax.optimised_loop import Mode
 from .._meshes.options import Adaptive
-from .._meshes.problem import Problem, with_method
+from .._meshes.problem import with_method
 from .._results.record import Record
 from .._sampling.hierarchy import is_antithetic, with_importance
 from .._sampling.sampler import Sampler, Span
 from .._sampling.shapes import default_width
+from .._statistics.allocation import Allocation
 from .._statistics.bound import Bound
 from .._statistics.rates import WINDOW
 from .._statistics.request import Failure, SampleRequest
 from .._statistics.stopping import StoppingRule
 from .._statistics.tally import FINE, REPLICATES, Tally
-from .fingerprint import fingerprint
+from .diagnosis import Diagnosis
+from .fingerprint import TEXT, fingerprint
 from .settings import Settings
-from .start import may_be_non_monotone
+from .start import level_with, may_be_non_monotone
 
+_FIRM = 3  # times the likely forecast, at most, for the worst one
 _MOST_RESTARTS = 200
 _RESTARTS_TO_DOUBLE = 20
 _LONG_BASE = 1e8  # in Euler steps of one component, in one round
@@ -43,10 +47,10 @@ def _typical(tally: Tally) -> np.ndarray:
 class Run:
     """Goes on from a record, and keeps it up to date."""
 
-    def __init__(self, problem: Problem, settings: Settings, record: Record) -> None:
-        self.settings, self.record = settings, record
+    def __init__(self, diagnosis: Diagnosis, settings: Settings, record: Record) -> None:
+        self.diagnosis, self.settings, self.record = diagnosis, settings, record
         self.problem = with_importance(
-            with_method(problem, record.mesh, record.scheme), record.importance
+            with_method(diagnosis.problem, record.mesh, record.scheme), record.importance
         )
         self._set_up()
 
@@ -62,6 +66,8 @@ class Run:
             self.problem = eqx.tree_at(
                 lambda problem: problem.observable.windows, self.problem, windows
             )
+        if TEXT not in record.call and self.problem.sde.jumps is not None:
+            self.problem = dataclasses.replace(self.problem, lifts_constant_rates=True)
         self.sampler = Sampler(
             self.problem,
             settings.key,
@@ -69,14 +75,18 @@ class Run:
             settings.grad,
             settings.batch_size,
             settings.devices,
-            settings.budget.deadline,
+            settings.deadline,
         )
         self._update_model()
-        self._probes = (
-            functools.cache(functools.partial(can_vary, self.sampler, record)),
-            functools.cache(functools.partial(rounding_sensitivity, self.sampler, self.model.eps)),
-            functools.cache(functools.partial(value_ranges, self.problem, record.importance)),
+        self._sensitivity = functools.cache(
+            functools.partial(rounding_sensitivity, self.sampler, self.model, record)
         )
+
+    def _widths(self) -> np.ndarray:
+        """How far apart two samples of each mean can be, with their weights."""
+        importance = self.record.importance
+        widths = self.readout.widths(self.diagnosis.limits())
+        return widths / (importance.shares[0] if importance else 1)
 
     def _update_model(self) -> None:
         self.model = self.settings.model(self.problem, self.record)
@@ -84,7 +94,8 @@ class Run:
 
     @property
     def stopping(self) -> StoppingRule:
-        return StoppingRule(self.model, self.settings.tolerance, *self._probes, self.readout)
+        tolerance = self.settings.tolerance
+        return StoppingRule(self.model, tolerance, self._sensitivity, self._widths, self.readout)
 
     @property
     def spent(self) -> float:
@@ -97,6 +108,15 @@ class Run:
 
     def bound(self) -> Bound:
         return self.stopping.bound(self.record.tallies, self.record.base)
+
+    def outlook(self) -> tuple[Allocation | None, Allocation | None]:
+        """The likely way to the tolerance, and that if the bias is as large as it may be."""
+        tallies, base = self.record.tallies, self.record.base
+        return self.stopping.plan(tallies, base), self.stopping.plan(tallies, base, doubt=2)
+
+    def forecast_is_firm(self) -> bool:
+        likely, worst = self.outlook()
+        return likely is None or (worst is not None and worst.cost <= _FIRM * likely.cost)
 
     def advance(self, report: Callable[[float], None] = lambda cost: None) -> SampleRequest | None:
         """Draw what is wanted, and say what to draw next; `None` if the bound is met and audited.
@@ -116,12 +136,21 @@ class Run:
             return request
         clock_resolution(self.problem, len(record.tallies) - 1)
         level = audit(self.sampler, self.model, record.tallies, self.bound, self.readout)
-        if level is None:
+        if level is None and (level := self._unresolved_mode()) is None:
             return None
         record.least_level = level + WINDOW - 1
         record.non_monotone = may_be_non_monotone(record.mesh, self.settings)
         self._update_model()
         return self.stopping.decide(record.tallies, record.base)
+
+    def _unresolved_mode(self) -> int | None:
+        """The level that resolves a fast mode which explicit steps have neither met nor lost."""
+        tallies = self.record.tallies
+        if self.problem.scheme.needs_jacobian or not self.model.window:
+            return None
+        steps = uncoupled_levels(tallies[-1], lambda: self.diagnosis.rates_if_any)
+        level = level_with(self.problem, steps)
+        return level if level + WINDOW > len(tallies) else None
 
     def _changes(self) -> dict[str, Any]:
         """What the samples show should change in the problem: its centre, or its windows."""

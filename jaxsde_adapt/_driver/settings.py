@@ -5,14 +5,15 @@ import dataclasses
 import numpy as np
 
 from .._arrays.layout import Layout
+from .._facts.timeline import GRADED_LEVELS
 from .._guards.probes import working_precision
-from .._guards.shared_times import GRADED_LEVELS
 from .._meshes.options import Adaptive, MeshKind
 from .._meshes.problem import Problem
 from .._noise.random import Key
 from .._results import storage
 from .._results.record import Record
 from .._results.tuning import Tuning
+from .._sampling.deadline import Deadline
 from .._sampling.devices import Devices
 from .._sampling.hierarchy import level_cost, level_steps, paths_a_sample
 from .._sampling.machine import Machine
@@ -43,6 +44,7 @@ class Settings:
     tuning: Tuning
     max_level: int
     budget: Budget
+    deadline: Deadline
     batch_size: int | None
     devices: Devices
     checkpoint: storage.Path | None

@@ -1,17 +1,17 @@
 """The record that a run starts from: its first mesh, and the levels that it must reach."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._guards.survey import Survey
-from .._guards.time_scales import Rates, time_scales
+from .._facts.timeline import Survey, survey
+from .._guards.time_scales import time_scales
 from .._meshes.options import Adaptive, MeshKind, Uniform
 from .._meshes.problem import Problem, can_adapt
 from .._results.record import Record
 from .._sampling.hierarchy import first_steps, level_steps
 from .._statistics.rates import WINDOW
+from .diagnosis import Diagnosis
 from .settings import Settings
 
 _MOST_ADAPTIVE_STEPS = 4096  # just to meet a feature, beyond which equal steps are cheaper
@@ -19,57 +19,69 @@ _NON_MONOTONE_STEPS = 1024  # The last levels start here, if equal steps meet a 
 _FINGERPRINT_LEVEL = 8  # at most
 
 
-def first_mesh(problem: Problem, seen: Survey, lifetimes: int = 1) -> tuple[MeshKind, list[str]]:
-    """The mesh that the survey calls for, and why."""
-    sde = problem.sde
-    if seen.rough and seen.steps <= _MOST_ADAPTIVE_STEPS and can_adapt(sde):
+def first_mesh(diagnosis: Diagnosis, lifetimes: int = 1) -> tuple[MeshKind, list[str]]:
+    """The mesh that the model's structure in time calls for, and why."""
+    problem, timeline = diagnosis.problem, diagnosis.timeline()
+    shared = timeline.shared
+    nodes = timeline.nodes(shared)
+    rough = survey(timeline, nodes).rough and can_adapt(problem.sde)
+    if rough and survey(timeline).steps <= _MOST_ADAPTIVE_STEPS:
         return Adaptive(), ["A coefficient is rough in time, so each path has its own mesh."]
     if problem.is_exact:
         return Uniform(initial_steps=1), []
-    jumps, poles = (
-        sum(0 < t < float(sde.duration) for t in seen.shared.jumps),
-        len(seen.shared.poles),
-    )
+    jumps, poles = len(timeline.inner(shared.jumps)), len(shared.poles)
     reasons = [
         *[f"Jumps in time were found and made nodes ({jumps})."] * (jumps > 0),
         *[f"The mesh is graded towards the singular times ({poles})."] * (poles > 0),
+        *[f"Pulses in time were found and given nodes ({len(shared.pulses)})."]
+        * bool(shared.pulses),
     ]
-    return Uniform(nodes=seen.shared.nodes(sde), lifetimes=lifetimes), reasons
+    return Uniform(nodes=nodes, lifetimes=lifetimes), reasons
 
 
 def may_be_non_monotone(mesh: MeshKind, settings: Settings) -> bool:
     return isinstance(mesh, Uniform) and settings.tuning.weak_rate is None
 
 
-def _switches_unseen(problem: Problem) -> bool:
-    """Whether a function that the survey does not read may jump in time between the nodes."""
-    boundary = problem.sde.boundary
-    moves = boundary is not None and boundary.distance.may_jump((0,))
-    return (moves or problem.observable.may_jump_in_time) and not problem.sde.breakpoints.size
+def level_with(problem: Problem, steps: float) -> int:
+    """The first level whose longest step is no longer than one of so many equal ones."""
+    if steps > 1 and problem.nodes.size:
+        gaps = np.diff(np.asarray(problem.nodes), prepend=0, append=float(problem.sde.duration))
+        cells = first_steps(problem)
+        steps *= max(cells * gaps.max() / float(problem.sde.duration) / (cells - len(gaps) + 1), 1)
+    steps /= problem.lifetimes
+    return next((level for level in range(63) if level_steps(problem, level) >= steps), 63)
+
+
+def shortest_times(problem: Problem, diagnosis: Diagnosis, seen: Survey) -> dict[str, float]:
+    """For each time that matters, how many equal steps the last levels start from to resolve it."""
+    steps: dict[str, float] = {"a short feature in time": seen.steps}
+    if problem.sde.resets:
+        steps["the wait between two resets"] = diagnosis.reset_steps()
+    if problem.scheme.needs_jacobian:
+        steps["a fast mode of the drift"] = time_scales(problem, diagnosis.rates)
+    return steps
+
+
+def surveyed(problem: Problem, diagnosis: Diagnosis) -> Survey:
+    return survey(diagnosis.timeline(), getattr(problem.mesh, "nodes", ()))
 
 
 def first_record(
     problem: Problem,
     settings: Settings,
     call: dict[str, Any],
-    seen: Survey,
-    rates: Callable[..., Rates],
+    diagnosis: Diagnosis,
     reasons: list[str],
 ) -> Record:
     """A record with no samples, for the mesh and the scheme of `problem`."""
-    mesh, scheme = problem.mesh, problem.scheme
-    rough = seen.rough or _switches_unseen(problem)
-    non_monotone = rough and may_be_non_monotone(mesh, settings)
-    steps = max(seen.steps, _NON_MONOTONE_STEPS * non_monotone)
-    if scheme.needs_jacobian:
-        steps = max(steps, time_scales(problem, rates))
-    if steps > 1 and problem.nodes.size:  # The longest step counts, and nodes make steps unequal.
-        gaps = np.diff(np.asarray(problem.nodes), prepend=0, append=float(problem.sde.duration))
-        cells = first_steps(problem)
-        steps *= max(cells * gaps.max() / float(problem.sde.duration) / (cells - len(gaps) + 1), 1)
-    steps /= problem.lifetimes
-    seeing = next((level for level in range(63) if level_steps(problem, level) >= steps), 63)
-    least = 0 if problem.is_exact else max(seeing + WINDOW - 1, WINDOW)
+    mesh, scheme, seen = problem.mesh, problem.scheme, surveyed(problem, diagnosis)
+    non_monotone = seen.rough and may_be_non_monotone(mesh, settings)
+    non_monotone |= seen.hidden and settings.tuning.weak_rate is None
+    steps = max(
+        *shortest_times(problem, diagnosis, seen).values(), _NON_MONOTONE_STEPS * non_monotone
+    )
+    least = 0 if problem.is_exact else max(level_with(problem, steps) + WINDOW - 1, WINDOW)
     ramped = problem.observable.windows is not None
     return Record(
         call,
@@ -80,7 +92,7 @@ def first_record(
         least_level=least,
         # Where a quantile of an exit time falls within a step changes from level to level.
         non_monotone=non_monotone or (ramped and problem.observable.stops and not problem.is_exact),
-        most_rate=1 - seen.shared.exponent if isinstance(mesh, Uniform) else 1.0,
+        most_rate=1 - seen.exponent,
         reasons=reasons,
         centre=() if problem.sde.jumps is not None and not ramped else None,
         timed_exits=problem.observable.stops and not problem.goes_on,

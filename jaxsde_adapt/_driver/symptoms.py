@@ -33,7 +33,10 @@ class Symptoms:
     run: Run
     request: SampleRequest | None
     failure: Failure | None
-    diagnosis: Diagnosis
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        return self.run.diagnosis
 
     @functools.cached_property
     def bound(self) -> Bound:
@@ -67,11 +70,9 @@ class Symptoms:
     @property
     def rare(self) -> tuple[int, ...]:
         """The components whose variance a few paths make up, or that have not varied but can."""
-        kurtosis = self.run.record.tallies[self.bound.base].of(FINE).kurtosis
-        unseen = (
-            np.isnan(kurtosis) & self.run.stopping.can_vary() if np.isnan(kurtosis).any() else False
-        )
-        return tuple(np.flatnonzero((kurtosis > _HEAVY) | unseen).tolist())
+        tallies, base, stopping = self.run.record.tallies, self.bound.base, self.run.stopping
+        heavy = (tallies[base].of(FINE).kurtosis > _HEAVY) & ~stopping.unmoved(tallies, base)
+        return tuple(np.flatnonzero(heavy | stopping.unseen(tallies, base)).tolist())
 
     @property
     def _few_paths(self) -> int:
@@ -79,7 +80,9 @@ class Symptoms:
         tally = self.run.record.tallies[self.bound.base]
         base = tally.of(FINE)
         few = base.kurtosis > max(_HEAVY, base.samples / 20)
-        return base.samples * bool(np.any(few & self.run.stopping.needs_tails(tally)))
+        return base.samples * bool(
+            np.any(few & self.run.stopping.needs_tails(self.run.record.tallies, self.bound.base))
+        )
 
     @property
     def waits_for_rare_paths(self) -> bool:
@@ -93,7 +96,7 @@ class Symptoms:
     def fastest_rate(self) -> float:
         """Of the drift, times the time that a path lasts; 0 if it is not known."""
         rates = self.diagnosis.rates_if_any
-        return 0.0 if rates is None else typical(np.abs(rates)) / self.run.problem.lifetimes
+        return 0.0 if rates is None else typical(np.abs(rates.modes)) / self.run.problem.lifetimes
 
     @property
     def stiff(self) -> bool:
@@ -104,8 +107,8 @@ class Symptoms:
     def oscillates(self) -> bool:
         """Whether the fastest modes turn more than they decay."""
         rates = self.diagnosis.rates_if_any
-        return rates is not None and typical(np.abs(np.imag(rates))) > max(
-            4, typical(np.abs(np.real(rates)))
+        return rates is not None and typical(np.abs(np.imag(rates.modes))) > max(
+            4, typical(np.abs(np.real(rates.modes)))
         )
 
     @functools.cached_property

@@ -45,6 +45,6 @@ def walk(
         return after, dates.write(table, source.cell(row), after.x), visit(seen, path, step, state)
 
     state, table, seen = repeat(
-        body, source.size // path.lifetimes, (start, dates.begin(start.x), seen)
+        body, source.size // path.lifetimes, (start, dates.begin(start.x), seen), halt=path.halt
     )
     return path, End(state, dates.read(table)), seen

@@ -1,37 +1,22 @@
 """Small experiments on a problem, for what its ordinary samples cannot tell."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 
 from .._jax.tracing import programs
 from .._meshes.problem import Problem
-from .._noise.mixture import Importance
-from .._observables.flat import FlatObservable
+from .._model.flat import FlatSDE
+from .._model.structure import near_start, probe_keys
 from .._results.record import Record
 from .._sampling.sampler import Sampler, Span
 from .._statistics.guard import guard
+from .._statistics.level_model import LevelModel
 from .._statistics.tally import FINE
-
-
-@guard(
-    assumes="An observable that has not varied is constant.",
-    on_failure="More samples are drawn; if it still has not varied, the run is refused.",
-)
-def can_vary(
-    sampler: Sampler, record: Record, *, scales: tuple[float, ...] = (2, 4, 16, 256)
-) -> np.ndarray:
-    """Whether each value changes under stronger noise, or with rare random arguments."""
-    top = len(record.tallies) - 1
-    usual = record.tallies[top].of(FINE).mean
-    varies = np.any([tally.of(FINE).m2 > 0 for tally in record.tallies[record.base :]], axis=0)
-    for scale in scales:
-        moments = sampler.tally(Span(top, 0, 4), scale).of(FINE)
-        varies |= (moments.m2 > 0) | (np.abs(moments.mean - usual) > 0)
-    if sampler.problem.sde.has_random_start or sampler.problem.sde.jumps is not None:
-        varies |= sampler.tally(Span(record.base, 0, 2**11)).of(FINE).m2 > 0
-    return varies
 
 
 @guard(
@@ -51,15 +36,24 @@ def working_precision(problem: Problem, platform: str) -> float:
     on_failure="The measured movement, times the root of the steps, is added to the bias.",
 )
 def rounding_sensitivity(
-    sampler: Sampler, eps: float, level: int, *, epsilons: int = 8
+    sampler: Sampler, model: LevelModel, record: Record, level: int, *, epsilons: int = 8
 ) -> np.ndarray:
-    """Perturb a few paths, to see how far a relative error `eps` in the state moves each value.
+    """Perturb a few paths, to see how far one rounding of the state moves each value.
 
     That is far more than a rounding of the value, if it is a small change in a large state.
     """
-    dtype, span = sampler.problem.sde.duration.dtype, Span(level, 0, 2)
-    own_eps = float(np.finfo(dtype).eps)
-    perturbation = np.asarray(epsilons * own_eps, dtype)
+    sde, span = sampler.problem.sde, Span(level, 0, 2)
+    own_eps = float(np.finfo(sde.duration.dtype).eps)
+    # Equal shares would cancel in the difference of two components.
+    shares = np.cos(2.4 * np.arange(sde.layout.size)) * np.ones((2, 1))
+    if sde.jumps is not None:
+        steps = model.steps[level]
+        jumps = 2 ** np.ceil(np.log2(max(record.tallies[level].mean_steps - steps, 1)))
+        noisy, jumping, counting = map(np.asarray, how_components_move(sde))
+        # With no noise between them, equal jumps all round the same way, and on every level alike.
+        shares *= np.where(jumping & ~noisy, 1 + jumps / 2 / steps**0.5, (1 + jumps / steps) ** 0.5)
+        shares[1, counting] = 0  # Counts are exact, and are often compared.
+    perturbation = (epsilons * own_eps * shares).astype(sde.duration.dtype)
     plain = sampler.tally(span)
     perturbed = sampler.tally(
         span, problem=dataclasses.replace(sampler.problem, perturbation=perturbation)
@@ -67,15 +61,26 @@ def rounding_sensitivity(
     # The median ignores the few paths whose mesh changes, or that cross a jump.
     with np.errstate(all="ignore"):
         moved = np.median((perturbed.sums - plain.sums)[:, FINE, : plain.values], axis=0)
-    return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * epsilons) * (eps / own_eps)
+    return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * epsilons) * (model.eps / own_eps)
 
 
-_ranges = jax.jit(FlatObservable.ranges)
+class Movement(NamedTuple):
+    """For each component of an equation with jumps."""
+
+    noisy: Array
+    jumping: Array
+    counting: Array
+    """Whether it moves only by whole numbers."""
 
 
-def value_ranges(problem: Problem, importance: Importance | None) -> np.ndarray:
-    """How far apart two samples of each value can be, with their weights."""
-    if problem.observable.windows is not None:  # A quantile's bracket allows for unseen paths.
-        return np.array(np.inf)
-    ranges = np.asarray(_ranges(problem.observable, problem.sde), float)
-    return np.where(np.isnan(ranges), np.inf, ranges) / (importance.shares[0] if importance else 1)
+@jax.jit
+def how_components_move(sde: FlatSDE) -> Movement:
+    def at(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        path, t, x = near_start(sde, key)
+        x, dw = jnp.round(x), jnp.sqrt(2.0 + jnp.arange(0.0, sde.noise_size))
+        noisy, sizes = path.apply(path.diffusion(t, x), dw) != 0, path.sizes(key, t, x)
+        inexact = noisy | (path.drift(t, x) != 0) | jnp.any(sizes != jnp.round(sizes), 0)
+        return noisy, jnp.any(sizes != 0, 0), inexact
+
+    noisy, jumping, inexact = jax.vmap(at)(probe_keys(32))
+    return Movement(noisy.any(0), jumping.any(0), ~inexact.any(0))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from .._arrays.layout import Layout
 from .._arrays.loops import choose, put, repeat
 from .._meshes.options import Uniform
 from .._meshes.problem import Problem, with_method
-from .._model.flat import Scalar, Vector
+from .._model.flat import FlatSDE, Scalar, Vector
 from .._noise.random import Key
 from .._noise.wiener import Wiener
 from .._sampling.hierarchy import first_steps
@@ -21,14 +22,21 @@ from .._schemes.linear_solves import Linear
 from .._schemes.linearised import Implicit
 from .._schemes.step import Step
 from .._statistics.guard import guard
+from .._statistics.tally import DIFFERENCE, FINE, Tally
 from .._steps.state import State
 from .pilot_paths import walk
 
+_LAST_LEVELS = 4  # times the steps that the last levels start from, which the finest has
 _PATHS, _STEPS, _KRYLOV = 5, 64, 16
 _SHARES = np.array([0.0, 0.07, 0.23, 0.41, 0.67, 0.97])  # of the time, at which a path is looked at
 
-Rates = np.ndarray
-"""Axes: path, time and mode. A mode evolves like `exp(rate t / T)`, up to the sign of the rate."""
+
+class Rates(NamedTuple):
+    modes: np.ndarray
+    """Axes: path, time and mode. One evolves like `exp(rate t / T)`, up to the sign of its rate."""
+    curvature: np.ndarray
+    """By what share the coefficients leave their linear, additive form within the fastest mode's
+    own deviation. The last axis has one entry."""
 
 
 def fast_rates(problem: Problem, key: Key, watched: bool = False) -> Rates:
@@ -37,11 +45,11 @@ def fast_rates(problem: Problem, key: Key, watched: bool = False) -> Rates:
     With `watched`, they are only those of modes that a boundary or a path payoff can see.
     """
     stable = with_method(problem, Uniform(), Implicit(clip_roots=True))
-    matrices = np.asarray(
-        _projections(stable, key, max(_STEPS // first_steps(stable), 1), watched), float
-    )
+    found = _projections(stable, key, max(_STEPS // first_steps(stable), 1), watched)
+    matrices, curvature = (np.asarray(array, float) for array in found)
     finite = np.isfinite(matrices).all((-2, -1), keepdims=True)
-    return np.sqrt(np.linalg.eigvals(np.where(finite, matrices, 0)).astype(complex))
+    modes = np.sqrt(np.linalg.eigvals(np.where(finite, matrices, 0)).astype(complex))
+    return Rates(modes, np.nan_to_num(curvature, nan=1)[..., None])
 
 
 def typical(values: np.ndarray) -> float:
@@ -53,20 +61,40 @@ def typical(values: np.ndarray) -> float:
     assumes="Levels that agree do not merely damp or alias the same fast dynamics.",
     on_failure="The last levels start where the scheme resolves every mode.",
 )
-def time_scales(problem: Problem, rates: Callable[..., Rates]) -> float:
+def time_scales(problem: Problem, rates: Callable[..., Rates], *, curved: float = 0.01) -> float:
     """Ask the scheme how many steps the fastest rates of the drift need.
 
-    A barrier, an extreme or a digital takes the path within a step as a Brownian bridge, which it
-    is only if the step resolves every mode that moves it.
+    Long steps keep the law of a fast mode only if that is Gaussian, so the finest level resolves
+    one that is `curved` or that jumps. A barrier, an extreme or a digital takes the path within a
+    step as a Brownian bridge, which it is only if the step resolves every mode that moves it.
     """
-    steps = typical(problem.scheme.steps_to_resolve(rates()))
+    modes, curvature = rates()
+    gaussian = (curvature < curved) & (problem.sde.jumps is None)
+    resolved = typical(np.where(gaussian, 0, np.abs(modes))[:, 1:]) / _LAST_LEVELS
+    steps = max(typical(problem.scheme.steps_to_resolve(modes)), resolved)
     if not problem.reads_columns:
         return steps
     try:
         watched = rates(watched=True)
     except (NotImplementedError, ValueError):  # The drift has no reverse derivative.
         watched = rates()
-    return max(steps, typical(np.abs(watched)))
+    return max(steps, typical(np.abs(watched.modes)))
+
+
+@guard(
+    assumes="Explicit steps blow up on a mode that they do not resolve.",
+    on_failure="The last levels start where the steps resolve every mode.",
+)
+def uncoupled_levels(
+    finest: Tally, rates: Callable[[], Rates | None], *, share: float = 1 / 4
+) -> float:
+    """A bounded drift or a wall keeps unstable paths finite, but each level's are then unrelated.
+
+    So the rates are measured if the finest level's differences have this `share` of the variance.
+    """
+    apart = finest.of(DIFFERENCE).variance > share * finest.of(FINE).variance
+    found = rates() if np.any(apart & (finest.of(FINE).kurtosis < 100)) else None
+    return 0.0 if found is None else typical(np.abs(found.modes)) / 2
 
 
 def _arnoldi(operator: Linear, first: Vector) -> Float[Array, "n n"]:
@@ -100,10 +128,29 @@ def _watched(path: Problem, t: Scalar, x: Vector) -> Scalar:
     return jnp.sum((flat := Layout.of(read).flatten(read)) * _generic(len(flat)))
 
 
+def _curvature(sde: FlatSDE, t: Scalar, x: Vector, rate: Scalar) -> Scalar:
+    """Move the state as the noise does while the fastest mode remembers it, in a few directions."""
+    ways = _generic(4 * sde.noise_size).reshape(4, -1)
+
+    def along(dw: Array) -> Array:
+        def noise(x: Vector) -> Vector:
+            return sde.apply(sde.diffusion(t, x), dw)
+
+        move = noise(x) / jnp.sqrt(2 * rate)
+        drift, slope = jax.jvp(functools.partial(sde.drift, t), (x,), (move,))
+        rest = sde.drift(t, x + move) - drift - slope
+        return jnp.stack(
+            [rest, jnp.abs(slope) + rate * jnp.abs(move), noise(x + move) - noise(x), noise(x)]
+        )
+
+    changes, sizes = jnp.abs(jax.vmap(along)(ways)).sum(0).reshape(2, 2, -1).swapaxes(0, 1)
+    return jnp.max(jnp.where(changes == 0, 0, changes / sizes))
+
+
 @eqx.filter_jit
 def _projections(
     problem: Problem, key: Key, parts: int, watched: bool
-) -> Float[Array, "paths times n n"]:
+) -> tuple[Float[Array, "paths times n n"], Float[Array, "paths times"]]:
     """Of the Jacobian's square, which for a wave equation is close to symmetric when it is not."""
     times = problem.sde.duration * jnp.asarray(_SHARES, float)
 
@@ -122,7 +169,7 @@ def _projections(
         )
         path, _, seen = walk(problem, wiener, parts, visit, (times, blank))
 
-        def at(t: Array, x: Vector) -> Array:
+        def at(t: Array, x: Vector) -> tuple[Array, Array]:
             drift, first = functools.partial(path.sde.drift, t), _generic(len(x))
             if watched:  # The transpose leads from what is read to the modes that move it.
                 normal = jax.grad(functools.partial(_watched, path, t))(x)
@@ -132,7 +179,9 @@ def _projections(
                 image = jax.vjp(drift, x)[1](way)[0] if watched else jax.jvp(drift, (x,), (way,))[1]
                 return image * path.sde.duration
 
-            return _arnoldi(lambda way: jacobian(jacobian(way)), first)
+            square = _arnoldi(lambda way: jacobian(jacobian(way)), first)
+            rate = jnp.sqrt(jnp.abs(square).sum(1).max()) / path.sde.duration
+            return square, _curvature(path.sde, t, x, rate)
 
         return jax.vmap(at)(*seen)
 

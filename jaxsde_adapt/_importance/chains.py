@@ -41,10 +41,10 @@ class Chains(NamedTuple):
 
 def evaluator(problem: Problem, key: Key, level: int, check_time: Callable[[], None]) -> Evaluate:
     def evaluate(normals: np.ndarray, number: int) -> np.ndarray:
+        values = compiled(normals.astype(problem.sde.duration.dtype), np.uint32(number))
+        values = np.asarray(values, float)
         check_time()
-        return np.asarray(
-            compiled(normals.astype(problem.sde.duration.dtype), np.uint32(number)), float
-        )
+        return values
 
     leaves, structure = jax.tree.flatten((problem, key))
     compiled = functools.partial(_values, structure, level, list(map(jnp.asarray, leaves)))

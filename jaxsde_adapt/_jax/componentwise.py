@@ -54,7 +54,7 @@ def _reshape(parts: Parts, new_sizes: Any, dimensions: Any) -> Parts:
     return (parts if dimensions is None else parts.transpose(dimensions)).reshape(new_sizes)
 
 
-_MOVES: dict[str, Callable[..., Parts]] = {
+MOVES_IN_NUMPY: dict[str, Callable[..., Parts]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "reshape": _reshape,
@@ -86,8 +86,8 @@ def _sources(jaxpr: Any, inputs: Sequence[np.ndarray | None]) -> list[Any] | Non
             continue
         pairs = zip(given, equation.invars, strict=True)
         filled = [np.full(v.aval.shape, -1) if source is None else source for source, v in pairs]
-        if name in _MOVES:
-            outputs = [_MOVES[name](*filled, **parameters(equation))]
+        if name in MOVES_IN_NUMPY:
+            outputs = [MOVES_IN_NUMPY[name](*filled, **parameters(equation))]
         elif name in _ELEMENTWISE:
             stacked = np.stack(np.broadcast_arrays(*filled))
             agree = np.all((stacked == stacked.max(0)) | (stacked == -1))
@@ -128,13 +128,18 @@ class ComponentwiseGraph(Graph):
 
     def apply(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
         name, types = operation(equation), [variable.aval for variable in equation.invars]
-        known = name in _MOVES or name in _REDUCTIONS or name in _ELEMENTWISE or own_root(equation)
+        known = (
+            name in MOVES_IN_NUMPY
+            or name in _REDUCTIONS
+            or name in _ELEMENTWISE
+            or own_root(equation)
+        )
         if not known or not all(map(is_short, [*types, equation.outvars[0].aval])):
             return super().apply(equation, list(map(self.whole, inputs)))
         operands = [self.parts(x, kind.shape) for x, kind in zip(inputs, types, strict=True)]
         shape = equation.outvars[0].aval.shape
-        if name in _MOVES:
-            return [np.asarray(_MOVES[name](*operands, **parameters(equation)), object)]
+        if name in MOVES_IN_NUMPY:
+            return [np.asarray(MOVES_IN_NUMPY[name](*operands, **parameters(equation)), object)]
         if name in _REDUCTIONS:
             axes = equation.params["axes"]
             rows = np.moveaxis(operands[0], axes, range(-len(axes), 0))

@@ -25,8 +25,8 @@ _DEEPEST_RULE = 4
 class _Identity:
     """A function that compiled code calls at run time, so that it sees what has changed in it."""
 
-    address: int
-    kept_alive: Any = dataclasses.field(compare=False)
+    address: int = dataclasses.field(repr=False)
+    kept_alive: Any = dataclasses.field(compare=False, repr=False)
 
 
 def content(jaxpr: Any, rules: tuple[Hashable, ...] | None = ()) -> Hashable:

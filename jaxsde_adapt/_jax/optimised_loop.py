@@ -10,7 +10,16 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend import core
 
-from .._arrays.loops import Carry, Index, batch_axes, batch_first, index, repeat, repeat_recomputing
+from .._arrays.loops import (
+    Carry,
+    Halt,
+    Index,
+    batch_axes,
+    batch_first,
+    index,
+    repeat,
+    repeat_recomputing,
+)
 from .componentwise import ComponentwiseGraph, as_parts, is_short
 from .early_exit import repeat_while, repeat_while_reversibly
 from .graph import Graph
@@ -35,6 +44,7 @@ def optimised_loop(
     recompute: bool = False,
     batch_last: bool = False,
     active: Callable[[Carry], Any] | None = None,
+    halt: Halt = None,
 ) -> Carry:
     """`repeat`, through a `Graph`.
 
@@ -85,11 +95,13 @@ def optimised_loop(
             chunk,
         )
     elif frozen:
-        pieces = _repeat_batched_once(turn, count, list(closed.consts), pieces, chunk, batch_last)
+        pieces = _repeat_batched_once(
+            turn, count, list(closed.consts), pieces, halt, chunk, batch_last
+        )
     elif recompute and isinstance(count, int):
         pieces = repeat_recomputing(functools.partial(turn, closed.consts), count, pieces)
     else:
-        pieces = repeat(functools.partial(turn, closed.consts), count, pieces, bound, chunk)
+        pieces = repeat(functools.partial(turn, closed.consts), count, pieces, bound, chunk, halt)
     return whole(pieces)
 
 
@@ -98,6 +110,7 @@ def _repeat_batched_once(
     count: Any,
     captured: Any,
     carry: Carry,
+    halt: Halt,
     chunk: int,
     batch_last: bool,
 ) -> Carry:
@@ -106,14 +119,16 @@ def _repeat_batched_once(
     JAX would batch the body again and again to find out which parts need that.
     """
 
-    def run(turn: Any, traced_count: Index, captured: Any, carry: Carry) -> Carry:
+    def run(turn: Any, traced_count: Index, captured: Any, carry: Carry, halt: Halt) -> Carry:
         turns = count if isinstance(count, int) else traced_count
-        return repeat(functools.partial(turn, captured), turns, carry, chunk=chunk)
+        return repeat(functools.partial(turn, captured), turns, carry, chunk=chunk, halt=halt)
 
     loop = jax.custom_batching.custom_vmap(functools.partial(run, turn))
 
     @loop.def_vmap
-    def _(size: int, batched: list[Any], count: Index, captured: Any, carry: Carry) -> Any:
+    def _(
+        size: int, batched: list[Any], count: Index, captured: Any, carry: Carry, halt: Halt
+    ) -> Any:
         axes = batch_axes(batched[1])
         if batch_last:
             captured = [
@@ -122,7 +137,7 @@ def _repeat_batched_once(
             ]
             axes = [a if a is None else -1 for a in axes]
         turns = jax.vmap(turn, (axes, None, 0))
-        carry = run(turns, count, captured, batch_first(carry, batched[2], size))
+        carry = run(turns, count, captured, batch_first(carry, batched[2], size), halt)
         return carry, jax.tree.map(lambda _: True, carry)
 
-    return loop(index(count), captured, carry)
+    return loop(index(count), captured, carry, halt)

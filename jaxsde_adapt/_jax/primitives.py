@@ -128,35 +128,6 @@ def _is_continuous(equation: Any, varied: list[int]) -> bool:
     return name in _CONTINUOUS and not (has_cut and is_complex)
 
 
-def has_steps(jaxpr: Any, varied: Iterable[int]) -> bool:
-    """Whether the inputs at the places `varied` are compared or rounded.
-
-    Unlike `may_jump`, this trusts a quotient, and whatever has a derivative rule of its own.
-    """
-    jaxpr = opened(jaxpr)
-    moving = {id(jaxpr.invars[i]) for i in varied}
-    for equation in jaxpr.eqns:
-        name = operation(equation)
-        places = [i for i, variable in enumerate(equation.invars) if id(variable) in moving]
-        if not places:
-            continue
-        moving.update(map(id, equation.outvars))
-        if name in ("custom_jvp_call", "custom_vjp_call"):
-            continue
-        inner = list(core.jaxprs_in_params(equation.params))
-        if any(
-            has_steps(each, places if name in CALLS else range(len(opened(each).invars)))
-            for each in inner
-        ):
-            return True
-        whole = not inner and not all(
-            jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars
-        )
-        if whole or name in ("", "floor", "ceil", "round", "sign", "rem"):
-            return True
-    return False
-
-
 def zero_outputs(jaxpr: Any, zeros: list[bool]) -> list[bool]:
     """Which outputs are sure to be zero, given which constants and inputs are."""
     known = {

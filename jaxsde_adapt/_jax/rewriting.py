@@ -3,18 +3,21 @@
 - `sqrt` and `**` get a finite derivative at 0, so that `sqrt(maximum(v, 0))` has one too.
   On request they are also extended to negative numbers.
 - Random bits are drawn in a form that XLA can fuse.
+- On request a `custom_vjp` gets a forward derivative.
 - Callbacks keep their precision on any thread.
 - Its types lose their place on a mesh, so that it can be called under any other.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
+from .._arrays.layout import Layout
 from .callbacks import callback_on_words
 from .operations import is_jaxpr, opened, operation, parameters
 from .primitives import as_function, derivative_rule, free_inputs, own_root, uses
@@ -25,18 +28,28 @@ from .threefry import random_bits
 _SAFE = {"sqrt": root, "pow": power}
 
 
-def rewritten(jaxpr: Any, negative: Extension) -> Any:
+class Changes(NamedTuple):
+    """Those that are made on request."""
+
+    negative: Extension = Extension.NAN
+    forward: bool = False
+
+
+_PLAIN = Changes()
+
+
+def rewritten(jaxpr: Any, changes: Changes) -> Any:
     """A closed jaxpr of the constants and the inputs of `jaxpr`, with the changes."""
     types = [plain_type(variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars)]
-    return jax.make_jaxpr(lambda *values: _evaluate(jaxpr, values, negative))(*types)
+    return jax.make_jaxpr(lambda *values: _evaluate(jaxpr, values, changes))(*types)
 
 
-def _as_function(closed: Any, negative: Extension = Extension.NAN) -> Callable[..., list[Any]]:
+def _as_function(closed: Any, changes: Changes = _PLAIN) -> Callable[..., list[Any]]:
     constants = [on_host(x, jax.typeof(x)) for x in getattr(closed, "consts", ())]
-    return lambda *inputs: _evaluate(opened(closed), [*constants, *inputs], negative)
+    return lambda *inputs: _evaluate(opened(closed), [*constants, *inputs], changes)
 
 
-def _evaluate(jaxpr: Any, inputs: Any, negative: Extension) -> list[Any]:
+def _evaluate(jaxpr: Any, inputs: Any, changes: Changes) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: Any) -> Any:
@@ -45,16 +58,16 @@ def _evaluate(jaxpr: Any, inputs: Any, negative: Extension) -> list[Any]:
         return on_host(variable.val, variable.aval)
 
     for equation in jaxpr.eqns:
-        outputs = jax.tree.leaves(_replacement(equation, negative)(*map(read, equation.invars)))
+        outputs = jax.tree.leaves(_replacement(equation, changes)(*map(read, equation.invars)))
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _replacement(equation: Any, negative: Extension) -> Callable[..., Any]:
+def _replacement(equation: Any, changes: Changes) -> Callable[..., Any]:
     name, types = operation(equation), [variable.aval for variable in equation.invars]
     placed = any(is_placed(variable.aval) for variable in (*equation.invars, *equation.outvars))
     if name in _SAFE and all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
-        return negative.of(_SAFE[name])
+        return changes.negative.of(_SAFE[name])
     if name == "random_bits" and _is_plain_threefry(types[0], equation.params["bit_width"]):
         return functools.partial(random_bits, **parameters(equation))
     if name == "pure_callback":
@@ -64,13 +77,15 @@ def _replacement(equation: Any, negative: Extension) -> Callable[..., Any]:
     if name in ("pvary", "reshard"):
         return lambda x: x
     if name == "jit" and placed:
-        return _as_function(equation.params["jaxpr"], negative)
+        return _as_function(equation.params["jaxpr"], changes)
+    if name == "custom_vjp_call" and changes.forward:
+        return _with_forward_rule(equation)
     if name in ("custom_jvp_call", "custom_vjp_call"):
-        changes = placed or _calls_back(equation)
-        return own_root(equation) or (_with_rule(equation) if changes else as_function(equation))
+        anew = placed or _calls_back(equation)
+        return own_root(equation) or (_with_rule(equation) if anew else as_function(equation))
     if not name and not placed:
         return as_function(equation)
-    params = {key: _parameter(value, negative) for key, value in equation.params.items()}
+    params = {key: _parameter(value, changes) for key, value in equation.params.items()}
     return as_function(equation.replace(params=params))
 
 
@@ -79,12 +94,12 @@ def _is_plain_threefry(key: Any, bits: int) -> bool:
     return partitionable and str(key.dtype) == "key<fry>" and not key.shape and bits >= 32
 
 
-def _parameter(value: Any, negative: Extension) -> Any:
+def _parameter(value: Any, changes: Changes) -> Any:
     if isinstance(value, tuple) and any(map(is_jaxpr, value)):  # such as the branches of a cond
-        return getattr(value, "_make", tuple)(_parameter(item, negative) for item in value)
+        return getattr(value, "_make", tuple)(_parameter(item, changes) for item in value)
     if is_jaxpr(value):
         types = [plain_type(variable.aval) for variable in opened(value).invars]
-        closed = jax.make_jaxpr(_as_function(value, negative))(*types)
+        closed = jax.make_jaxpr(_as_function(value, changes))(*types)
         return closed.jaxpr if opened(value) is value and not closed.consts else closed
     return None if isinstance(value, jax.sharding.NamedSharding) else value
 
@@ -116,4 +131,33 @@ def _with_rule(equation: Any) -> Callable[..., Any]:
         (function := jax.custom_jvp(primal)).defjvp(forward)
     else:
         (function := jax.custom_vjp(primal)).defvjp(lambda *x: (function(*x), x), backward)
+    return function
+
+
+def _with_forward_rule(equation: Any) -> Callable[..., Any]:
+    """A `custom_vjp` as a `custom_jvp`, whose Jacobian takes one backward pass for each output."""
+    reverse = _with_rule(equation)
+    function = jax.custom_jvp(_as_function(equation.params["call_jaxpr"]))
+    free = free_inputs(equation)
+
+    @function.defjvp
+    def _(inputs: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        outputs, point = function(*inputs), {i: inputs[i] for i in free}
+        floats = {i: y for i, y in enumerate(outputs) if jnp.issubdtype(y.dtype, jnp.inexact)}
+        before, after = Layout.of(point), Layout.of(floats)
+
+        def flat(vector: Any) -> Any:
+            moved = before.unflatten(vector)
+            given = (moved[i].astype(x.dtype) if i in moved else x for i, x in enumerate(inputs))
+            found = reverse(*given)
+            return after.flatten({i: found[i] for i in floats})
+
+        jacobian = jax.jacrev(flat)(before.flatten(point))
+        way = before.flatten({i: tangents[i] for i in free})
+        moves = after.unflatten(jnp.sum(jacobian * way[None], 1))
+        return outputs, [
+            moves[i].astype(y.dtype) if i in moves else np.zeros(y.shape, jax.dtypes.float0)
+            for i, y in enumerate(outputs)
+        ]
+
     return function

@@ -8,6 +8,8 @@ is how gradients reach them.
 
 import copy
 import functools
+import hashlib
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -19,18 +21,15 @@ from jax.extend import core
 
 from .componentwise import acts_on_each_alone
 from .content import content
-from .intervals import Interval, limits
 from .primitives import (
     has_bare_roots,
     has_short_products,
-    has_steps,
     intermediates,
     may_jump,
     uses,
     zero_outputs,
 )
-from .rewriting import rewritten
-from .roots import Extension
+from .rewriting import Changes, rewritten
 from .shards import plain_type, without_places
 
 Result = TypeVar("Result")
@@ -53,10 +52,10 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
-    def run(self, negative: Extension, *leaves: Any) -> list[Any]:
+    def run(self, changes: Changes, *leaves: Any) -> list[Any]:
         """Call it on its constants and its inputs."""
-        if (case := (jax.sharding.get_abstract_mesh(), negative)) not in self._rewritten:
-            self._rewritten[case] = core.jaxpr_as_fun(rewritten(self.source, negative))
+        if (case := (jax.sharding.get_abstract_mesh(), changes)) not in self._rewritten:
+            self._rewritten[case] = core.jaxpr_as_fun(rewritten(self.source, changes))
         return self._rewritten[case](*leaves)
 
     @functools.cached_property
@@ -93,29 +92,30 @@ class Traced(eqx.Module):
 
     captured: list[Any]
     program: Program = eqx.field(static=True)
-    negative: Extension = eqx.field(static=True)
+    changes: Changes = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         # A fresh lambda defeats JAX's cache of traces, which is keyed on the function's identity.
         trace = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
         closed, outputs = trace(*jax.tree.map(plain_type, examples))
-        self.captured, self.negative = list(closed.consts), Extension.NAN
+        self.captured, self.changes = list(closed.consts), Changes()
         self.program = Program(closed.jaxpr, *map(jax.tree.structure, (examples, outputs)))
 
     def __call__(self, *inputs: Any) -> Any:
         program = self.program
         leaves = program.inputs.flatten_up_to(inputs)
         return jax.tree.unflatten(
-            program.outputs, program.run(self.negative, *self.captured, *leaves)
+            program.outputs, program.run(self.changes, *self.captured, *leaves)
         )
 
     @property
     def input_types(self) -> list[Any]:
         return [variable.aval for variable in self.program.source.invars]
 
-    def with_roots(self, negative: Extension) -> "Traced":
+    def changed(self, **changes: Any) -> "Traced":
+        """The function with these `Changes`."""
         changed = copy.copy(self)
-        object.__setattr__(changed, "negative", negative)
+        object.__setattr__(changed, "changes", self.changes._replace(**changes))
         return changed
 
     def reads(self, position: int) -> bool:
@@ -133,18 +133,6 @@ class Traced(eqx.Module):
         ]
         return all(zero_outputs(self.program.source, zeros + [False] * len(self.input_types)))
 
-    def limits(self, known: dict[int, Any]) -> Interval:
-        """Of its one output, if the input leaves at some places are known, or lie in intervals."""
-        inputs = [
-            known.get(place, Interval.anything(kind.shape))
-            for place, kind in enumerate(self.input_types)
-        ]
-        return Interval.of(*limits(self.program.source, [*self.captured, *inputs]))
-
-    def has_steps(self, position: int) -> bool:
-        """Whether the input leaf at `position` reaches the result through something discrete."""
-        return has_steps(self.program.source, (position,))
-
     def is_analytic(self, position: int) -> bool:
         """Whether it is one smooth formula for every value of the input leaf at `position`."""
         pieces = "sqrt", "log", "log1p", "cbrt", "abs", "max", "min", "clamp"
@@ -160,6 +148,23 @@ def programs(tree: Any) -> list[Program]:
     """The programs of all the traced functions in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node.program for node in nodes if isinstance(node, Traced)]
+
+
+@functools.lru_cache(256)
+def text_of(program: Program) -> bytes:
+    """A digest that is the same in another process. It does not see into callbacks."""
+    text = re.sub(r"0x[0-9a-f]+", "", repr(program._key))
+    return hashlib.sha256(text.encode()).digest()
+
+
+def with_forward_rules(tree: Any) -> Any:
+    """Give every `custom_vjp`, in all the traced functions of a pytree, a forward derivative."""
+
+    def change(node: Any) -> Any:
+        reverses = isinstance(node, Traced) and node.program.only_reverses
+        return node.changed(forward=True) if reverses else node
+
+    return jax.tree.map(change, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
 def lacks_forward_derivative(function: Callable[[Any], Any], x: Any) -> bool:

@@ -73,7 +73,8 @@ def final_state(dates: DateRecorder, start: State, mesh: Mesh, key: Key, mode: M
 def _along(mesh: Mesh, problem: Problem, body: Any, carry: Any, mode: Mode) -> Any:
     # In reverse every turn up to the capacity is tested, so tests of whole chunks are cheaper.
     chunk = MOST_CHUNK if mode is Mode.REVERSE else problem.chunk
-    return optimised_loop(body, batch_max(mesh.count), carry, mode, mesh.capacity, chunk=chunk)
+    count = batch_max(mesh.count)
+    return optimised_loop(body, count, carry, mode, mesh.capacity, chunk=chunk, halt=problem.halt)
 
 
 def all_states(problem: Problem, start: State, mesh: Mesh, key: Key) -> State:

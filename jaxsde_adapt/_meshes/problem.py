@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.roots import Extension
+from .._jax.tracing import with_forward_rules
 from .._model.checks import check_instance
-from .._model.flat import FlatSDE, Scalar, Vector
+from .._model.flat import FlatSDE, Vector
 from .._model.sde import SDE, fixed_breakpoints, flatten, since_start
 from .._model.structure import find_band
+from .._model.tripwire import tripwire
 from .._noise.mixture import Mixture
 from .._noise.random import Key
 from .._noise.wiener import Wiener
@@ -22,7 +24,7 @@ from .._observables.snapshots import Dated
 from .._observables.tracing import flatten_observable
 from .._schemes.base import AbstractScheme
 from .._schemes.platen import default_scheme
-from .._steps.arrivals import arrivals_of, distortion
+from .._steps.arrivals import arrivals_of
 from .._steps.jumping import JumpingMap
 from .._steps.state import State
 from .grid import grid_through, inner_nodes
@@ -43,8 +45,9 @@ class Problem(JumpingMap):
     nodes: Float[Array, " nodes"]
     """Those that all paths share."""
     mesh: MeshKind
-    perturbation: Scalar | np.ndarray | None = None
-    """A relative error put on the first and the last state, to measure what rounding does."""
+    perturbation: Float[Array, "2 d"] | np.ndarray | None = None
+    """Relative errors put on the first and the last state, to measure what rounding does. The
+    second row is for a component that is a whole number, if the equation has jumps."""
     centre: Value | np.ndarray | None = None
     """A typical value. A path's weight multiplies only its distance from that."""
     mixture: Mixture | None = None
@@ -55,10 +58,10 @@ class Problem(JumpingMap):
     def _perturbed(self, x: Vector) -> Vector:
         if self.perturbation is None:
             return x
-        # Equal shares would cancel in the difference of two components.
-        moved = x * (1 + self.perturbation * jnp.asarray(np.cos(2.4 * np.arange(len(x))), float))
-        # Counts of jumps are exact, and are often compared.
-        return moved if self.sde.jumps is None else jnp.where(x == jnp.round(x), x, moved)
+        shares, exact = self.perturbation[0], jnp.abs(x) < 1 / jnp.finfo(x.dtype).eps
+        if self.sde.jumps is not None:
+            shares = jnp.where(exact & (x == jnp.round(x)), self.perturbation[1], shares)
+        return x * (1 + shares)
 
     def realise(self, noise: Wiener | Key) -> tuple["Problem", State]:
         """One path's problem, with its random arguments drawn, and its first state."""
@@ -66,8 +69,6 @@ class Problem(JumpingMap):
         sde, x0 = self.sde.realise(wiener.key.for_user())
         arrivals = None if sde.jumps is None else arrivals_of(sde, wiener.key, wiener.gaps)
         path = dataclasses.replace(self, sde=sde, arrivals=arrivals)
-        if sde.jumps is not None and self.perturbation is not None:
-            path = dataclasses.replace(path, distortion=distortion(wiener, sde.jumps.kinds))
         start = path.first_state(self._perturbed(x0), wiener.weight)
         return path, start if arrivals is None else path.with_clock(start)
 
@@ -100,11 +101,16 @@ class Problem(JumpingMap):
         """The observable; NaN if the state is not finite, whatever the observable makes of it."""
         state, dated = end
         value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x), dated)
-        if state.weight.size:
-            centre = 0.0 if self.centre is None else self.centre
-            probing = self.distortion is not None and jnp.any(self.distortion != 1)
-            value = centre + jnp.where(probing, 1, state.likelihood) * (value - centre)
-        return jnp.where(jnp.isfinite(state.x).all() | self.has_ended(state), value, jnp.nan)
+        value = jnp.where(jnp.isfinite(state.x).all() | self.has_ended(state), value, jnp.nan)
+        if not state.weight.size:
+            return value
+        centre = 0.0 if self.centre is None else self.centre
+        if self.lifts_zero_rates or self.lifts_constant_rates:
+            # After a jump of rate 0 the path has no weight, and only the derivative reads it.
+            void = (state.weight[0] == 0) & ~jnp.isfinite(value)
+            value = jnp.where(void, centre, value)
+            return centre + state.likelihood * (value - centre) + tripwire(void.any(), state.weight)
+        return centre + state.likelihood * (value - centre)
 
 
 def chunk_for(platform: str) -> int:
@@ -131,6 +137,8 @@ def pose(
     check_instance("scheme", scheme, AbstractScheme | None, "jsa.Euler() or jsa.Milstein()")
     flat, inputs = flatten(sde)
     flat_observable = flatten_observable(observable, sde, flat, inputs, midway_exits, quantiles)
+    if flat.jumps is not None:  # Their loops are differentiated in forward mode.
+        flat, flat_observable = with_forward_rules((flat, flat_observable))
     times = [
         fixed_breakpoints(sde),
         since_start(sde, "save_at", save_at),

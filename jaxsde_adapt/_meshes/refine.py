@@ -14,7 +14,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays.loops import Index, batch_max, choose, index, materialise, put, repeat, take
+from .._arrays.loops import (
+    Index,
+    batch_max,
+    choose,
+    index,
+    materialise,
+    may_go_on,
+    put,
+    repeat,
+    take,
+)
 from .._arrays.unrolled import UNROLL
 from .._jax.optimised_loop import optimised_loop
 from .._model.flat import Scalar, Vector
@@ -109,8 +119,8 @@ class _Refiner(NamedTuple):
     first_steps: int
 
     def repeat(self, body: Any, count: Index, carry: Any) -> Any:
-        scalarise = len(self.start.x) <= UNROLL
-        return optimised_loop(body, count, carry, scalarise=scalarise, chunk=self.problem.chunk)
+        scalarise, chunk, halt = len(self.start.x) <= UNROLL, self.problem.chunk, self.problem.halt
+        return optimised_loop(body, count, carry, scalarise=scalarise, chunk=chunk, halt=halt)
 
     def rows(self, work: Work) -> Index:
         """The rows that hold a step of any path, rounded up to whole chunks."""
@@ -253,7 +263,8 @@ class _Refiner(NamedTuple):
             )
 
         def unfinished(carry: Any) -> Any:
-            return batch_max(index(carry[4] != pool.spare)) > 0
+            waits = batch_max(index(carry[4] != pool.spare)) > 0
+            return waits & may_go_on(self.problem.halt, carry[0])
 
         zero, held = index(0), jax.tree.map(jnp.zeros_like, (work.steps[0], work.places[0]))
         carry = zero, work.steps, work.places, zero, zero, (jnp.asarray(False), held)

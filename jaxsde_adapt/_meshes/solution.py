@@ -46,15 +46,15 @@ class Solution(eqx.Module):
             `None` on a uniform mesh.
         mse_estimate: The sum of the indicators. `None` on a uniform mesh.
         finite: Whether the final state and the value are finite.
+        mesh: The kind of mesh that was used.
+        scheme: The scheme that was used.
         num_jumps: The number of jumps. This and the next five are `None` if the SDE has none.
         jump_ts: Their times, padded with NaN. These four arrays have no derivative.
         jump_kinds: Their places in `sde.jumps`, padded with -1.
         jump_xs: The state just after each.
         jump_sizes: The change of the state in each.
-        likelihood: 1, with the derivative that the rates add to a mean. `value` is multiplied by
-            it; do the same with any other function of the path that you average.
-        mesh: The kind of mesh that was used.
-        scheme: The scheme that was used.
+        likelihood: 1, with the derivative that the rates add to a mean. `value` has that
+            derivative already; multiply any other function of the path by it before you average.
     """
 
     x1: PyTree
@@ -68,15 +68,15 @@ class Solution(eqx.Module):
     indicators: Float[Array, " nodes-1"] | None
     mse_estimate: Float[Array, ""] | None
     finite: Bool[Array, ""]
-    num_jumps: Int[Array, ""] | None
-    jump_ts: Float[Array, " max_jumps"] | None
-    jump_kinds: Int[Array, " max_jumps"] | None
-    jump_xs: PyTree
-    jump_sizes: PyTree
-    likelihood: Float[Array, ""] | None
     mesh: MeshKind
     scheme: AbstractScheme
-    _fault: Int[Array, ""]
+    num_jumps: Int[Array, ""] | None = None
+    jump_ts: Float[Array, " max_jumps"] | None = None
+    jump_kinds: Int[Array, " max_jumps"] | None = None
+    jump_xs: PyTree = None
+    jump_sizes: PyTree = None
+    likelihood: Float[Array, ""] | None = None
+    _fault: Int[Array, ""] | None = None
 
 
 NON_FINITE = (
@@ -204,9 +204,15 @@ def describe(
         duals, indicators = _duals_and_indicators(*lax.stop_gradient((problem, mesh, ts, states)))
         dual = None if duals is None else layout.unflatten(result(duals))
         indicators = result(indicators)
-    log = None
+    log, likelihood = None, jnp.ones(())
     if sde.jumps is not None:
         log = _jumps(*lax.stop_gradient((problem, mesh, states)), key, max_jumps)
+        likelihood = last.whole_likelihood
+        if not problem.lifts_zero_rates:
+            middles = append((ts[:-1] + ts[1:]) / 2, sde.duration)
+            visited = jnp.append(middles, log.ts), jnp.concatenate([states.x, log.xs])
+            unknown = sde.jumps.unsampled(sde.t0 + visited[0], visited[1], sde.args)
+            value, likelihood = value + unknown, likelihood + unknown
     return Solution(
         x1=layout.unflatten(result(last.x)),
         value=problem.observable.layout.unflatten(value + zero),
@@ -224,7 +230,7 @@ def describe(
         jump_kinds=log and index(log.kinds + zero),
         jump_xs=log and layout.unflatten(log.xs + zero),
         jump_sizes=log and layout.unflatten(log.sizes + zero),
-        likelihood=log and result(last.likelihood),
+        likelihood=log and result(likelihood),
         mesh=problem.mesh,
         scheme=problem.scheme,
         _fault=fault,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._arrays.loops import materialise
 from .._arrays.unrolled import dot, each, total
 from .._jax.tracing import Traced
 from .calls import call_at, call_user, one_real_array
@@ -16,6 +17,8 @@ from .noise import as_flat_state
 
 Faces = Float[Array, " faces"]
 STARTS_OUTSIDE = "x0 lies outside the boundary. Start where every distance is at least 0."
+
+_NEWTON_STEPS = 2
 
 
 class Reflect(eqx.Module):
@@ -63,6 +66,24 @@ def start_slack(x0: Array) -> Array:
     return 8 * jnp.finfo(x0.dtype).eps * jnp.abs(x0).max()
 
 
+def beside_zero(distance: Callable[[Array], Array], x: Array, side: int) -> Array:
+    """The nearest point to `x` that is just inside (`side=1`) or outside (`-1`) of a face."""
+
+    def newton(point: Array) -> tuple[Array, Array]:
+        height, gradient = jax.value_and_grad(distance)(point)
+        square = dot(gradient, gradient)
+        slope = jnp.sqrt(jnp.where(square > 0, square, 1))
+        return gradient / slope, jnp.where(square > 0, height / slope, 0)
+
+    point = x = jax.lax.stop_gradient(x)
+    for _ in range(_NEWTON_STEPS):
+        normal, length = newton(point)
+        point = materialise(point - length * normal)
+    normal, length = newton(point)
+    rounding = 4 * start_slack(jnp.abs(normal) * (jnp.abs(x) + jnp.abs(point)))
+    return point + side * (2 * jnp.abs(length) + rounding) * normal
+
+
 class FlatBoundary(eqx.Module):
     distance: Traced
     to: Traced | None
@@ -98,6 +119,17 @@ class Walls(NamedTuple):
 
         normals, lengths = each(along, len(depths))
         return total(lambda face: normals[face] * lengths[face], len(depths)), lengths
+
+    def just_beyond(self, t: Array, x: Array, face: Any) -> Array:
+        return beside_zero(lambda x: self.distance(t, x)[face], x, -1)
+
+    def shield(self, t: Array, x: Array, distance: Callable[[Array], Array]) -> Array:
+        """Whether they come between a path at `x` and the zero of another distance."""
+
+        def is_beyond(x: Array) -> Array:
+            return jnp.any(self.distance(t, x) < 0)
+
+        return is_beyond(beside_zero(distance, x, 1)) & ((distance(x) > 0) | is_beyond(x))
 
     def project(self, t: Array, x: Array) -> tuple[Array, Faces]:
         """A point of the domain next to `x`, and how far each face has moved it.

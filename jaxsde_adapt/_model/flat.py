@@ -117,9 +117,14 @@ class FlatSDE(eqx.Module):
         return real_diagonal and self._diffusion.acts_on_each_alone(1)
 
     @property
-    def may_jump(self) -> bool:
-        """Whether a coefficient can be discontinuous in time or in the state."""
-        return self._drift.may_jump((0, 1)) or self._diffusion.may_jump((0, 1))
+    def diffusion_may_jump(self) -> bool:
+        """Whether it has an operation on the state that is not known to be continuous."""
+        return self._diffusion.may_jump((1,))
+
+    @property
+    def boundary_reads_time(self) -> bool:
+        functions = () if self.boundary is None else (self.boundary.distance, self.boundary.to)
+        return any(function is not None and function.reads(0) for function in functions)
 
     @property
     def drift_may_have_poles(self) -> bool:
@@ -150,7 +155,7 @@ class FlatSDE(eqx.Module):
 
     def with_roots(self, negative: Extension) -> "FlatSDE":
         """The equation whose coefficients take the root of a negative number in this way."""
-        drift, diffusion = self._drift.with_roots(negative), self._diffusion.with_roots(negative)
+        drift, diffusion = (f.changed(negative=negative) for f in (self._drift, self._diffusion))
         return dataclasses.replace(self, _drift=drift, _diffusion=diffusion)
 
     def realise(self, key: PRNGKeyArray) -> tuple["FlatSDE", Vector]:
@@ -161,16 +166,6 @@ class FlatSDE(eqx.Module):
             own = jnp.clip(self.moving_breakpoints(args) - self.t0, 0, self.duration)
             breakpoints = jnp.concatenate([jnp.sort(own), breakpoints[self.moving :]])
         return dataclasses.replace(self, args=args, breakpoints=breakpoints), x0
-
-    def own_time(self, example: "FlatSDE", t: Array) -> Array:
-        """The time that lies among this path's breakpoints as `t` does among the example's."""
-        if not self.moving:
-            return t
-        zero, end = jnp.zeros(1), self.duration[None]
-        knots = [
-            jnp.concatenate([zero, sde.breakpoints[: self.moving], end]) for sde in (example, self)
-        ]
-        return jnp.interp(t, *knots)
 
     def _point(self, t: Scalar, x: Vector) -> tuple[Scalar, Vector, list[Array]]:
         return self.t0 + t, x if self.fence is None else self.fence(x), self.args

@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from .._jax.tracing import Traced
 from .calls import call_user, one_real_array
 from .checks import check_instance, is_traced
 from .inputs import Inputs, example_key
 from .noise import as_flat_state
+from .tripwire import without_derivative
 
 BAD_RATE = (
     "A jump's rate is negative or not finite. If the state can step just outside its range, clip "
@@ -59,10 +60,50 @@ class FlatJumps(eqx.Module):
     """Of those and a key, with a row for each kind."""
     constant: tuple[bool, ...] = eqx.field(static=True)
     """For each kind, whether its rate is free of the time and the state."""
+    free: tuple[bool, ...] = eqx.field(static=True)
+    """For each array that the rates have captured, whether it may be differentiated."""
 
     @property
     def kinds(self) -> int:
         return len(self.constant)
+
+    def _parameters(self, args: list[Array]) -> tuple[list[Any], Callable[..., Array]]:
+        """The floats that may be differentiated, and the rates of those, a time and a state."""
+        own = eqx.filter(self.rates.captured, list(self.free))
+        free = eqx.filter([own, args], eqx.is_inexact_array)
+
+        def rates(free: list[Any], t: Array, x: Array) -> Array:
+            captured, moved = eqx.combine(free, [self.rates.captured, args])
+            return eqx.tree_at(lambda rates: rates.captured, self.rates, captured)(t, x, moved)
+
+        return free, rates
+
+    def have_slopes(self, t: Array, x: Array, args: list[Array]) -> Bool[Array, " kinds"]:
+        """Whether each rate changes with the parameters."""
+        jumps, t, x, args = jax.lax.stop_gradient((self, t, x, args))
+        (free, rates), random = jumps._parameters(args), np.random.default_rng(0)
+        way = jax.tree.map(lambda p: jnp.asarray(random.uniform(1, 2, p.shape), p.dtype), free)
+        return jax.jvp(lambda free: rates(free, t, x), (free,), (way,))[1] != 0
+
+    def unsampled(self, ts: Array, xs: Array, args: list[Array]) -> Array:
+        """A zero whose derivative is NaN in the parameters that move a rate of 0 at these points.
+
+        A path at the true rates has no jump of that kind, and so cannot show what one would add.
+        """
+        jumps, ts, xs, fixed = jax.lax.stop_gradient((self, ts, xs, args))
+        free, rates = jumps._parameters(fixed)
+
+        def closed(free: list[Any], t: Array, x: Array) -> Array:
+            found = rates(free, t, x)
+            return jnp.where(
+                found == 0, found * jnp.sqrt(2.0 + jnp.arange(0.0, self.kinds)), 0
+            ).sum()
+
+        def slopes(t: Array, x: Array) -> Any:
+            return jax.tree.map(lambda s: jnp.abs(s) > 0, jax.grad(closed)(free, t, x))
+
+        moved = jax.tree.map(lambda s: s.any(0), jax.vmap(slopes)(ts, xs))
+        return without_derivative(self._parameters(args)[0], moved)
 
 
 def as_kinds(jumps: Any) -> tuple[Jumps, ...]:
@@ -101,4 +142,6 @@ def flatten_jumps(kinds: tuple[Jumps, ...], inputs: Inputs) -> FlatJumps:
         return not (own.reads(0) or own.reads(1))
 
     key, constant = jax.eval_shape(example_key), tuple(map(is_constant, kinds))
-    return FlatJumps(Traced(rates, *inputs.point), Traced(sizes, *inputs.point, key), constant)
+    traced = Traced(rates, *inputs.point)
+    free = tuple(map(is_traced, traced.captured))
+    return FlatJumps(traced, Traced(sizes, *inputs.point, key), constant, free)

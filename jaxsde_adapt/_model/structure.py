@@ -12,27 +12,30 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from .._arrays.loops import Tree
 from .._arrays.unrolled import UNROLL
 from .._jax.shards import off_the_mesh, unplaced
 from .._jax.tracing import Traced, lacks_forward_derivative
 from .checks import is_traced
 from .flat import Band, FlatSDE, Scalar, Vector
-from .inputs import example
+from .inputs import example, example_key
 
 _COLUMNS = 256  # of the Jacobian at a time
 
 
 @contextlib.contextmanager
-def stand_in_for(sde: FlatSDE) -> Iterator[FlatSDE]:
-    """Compute at once, with generic numbers for the traced ones: structure needs no others."""
+def stand_in_for(tree: Tree) -> Iterator[Tree]:
+    """Compute at once, with generic numbers for tracers and types: structure needs no others."""
 
     def generic(leaf: Array) -> Array | np.ndarray:
-        if not is_traced(leaf):
+        if eqx.is_array(leaf) and not is_traced(leaf):
             return leaf
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jr.split(example_key(), leaf.shape)
         return np.random.default_rng(0).uniform(0.3, 0.9, leaf.shape).astype(leaf.dtype)
 
     with eval_context(), off_the_mesh(), jax.debug_nans(False):
-        yield unplaced(jax.tree.map(generic, sde))
+        yield unplaced(jax.tree.map(generic, tree))
 
 
 def near_start(sde: FlatSDE, key: PRNGKeyArray) -> tuple[FlatSDE, Scalar, Vector]:

@@ -42,3 +42,10 @@ def _tripwire_jvp(messages: tuple[str, ...], primals: Any, tangents: Any) -> tup
     )
     moved = sum((part.sum().astype(zero.dtype) for part in parts), jnp.zeros(()))
     return zero, (zero + jnp.where(failed, jnp.nan, 0)) * jnp.where(failed, moved, 0)
+
+
+def without_derivative(inputs: Any, which: Any) -> Float[Array, ""]:
+    """A zero whose derivative is NaN in the entries of `inputs` that `which` marks."""
+    pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(which), strict=True)
+    zeros = (tripwire(marked.any(), jnp.where(marked, leaf, 0)) for leaf, marked in pairs)
+    return sum(zeros, jnp.zeros(()))

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._arrays.layout import Layout
-from .._arrays.unrolled import UNROLL, dot, total
+from .._arrays.loops import choose
+from .._arrays.unrolled import UNROLL, dot, each, total
 from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
@@ -37,8 +38,20 @@ class AbstractStopped(AbstractObservable):
     def functions(self) -> list[Function | None]:
         return [self.distance]
 
+    def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
+        return [(self._distances(context)(t, x), False)]
+
     def _faces(self, context: Context, segment: Segment, part: Part | None = None) -> Bridge:
-        return bridge(self._distances(context), segment, part, straighten=not context.midway_exits)
+        distances, walls, t = self._distances(context), context.walls, segment.begins
+        faces = bridge(distances, segment, part, straighten=not context.midway_exits)
+        if walls is None:
+            return faces
+        # The bridge is that of the free path, which can reach a face that lies behind a wall.
+        shielded = each(
+            lambda face: walls.shield(t, segment.left, lambda x: distances(t, x)[face]),
+            len(faces.left),
+        )
+        return choose(shielded, Bridge(*map(jnp.asarray, (1.0, 1.0, 0.0))), faces)
 
     def is_outside(self, context: Context, t: Scalar, x: Vector) -> Bool[Array, ""]:
         return jnp.any(self._distances(context)(t, x) <= 0)
@@ -116,8 +129,11 @@ class Barrier(AbstractStopped):
 
     def functions(self) -> list[Function | None]:
         rebate = self.rebate
-        paid = [] if rebate is None else [lambda t, x, args: rebate(t, x, args)]
-        return [self.distance, *paid, *self.payoff.functions()]
+        paid = [lambda t, x, args: call_user("rebate", "t, x, args", rebate, t, x, args)]
+        return [self.distance, *paid * (rebate is not None), *self.payoff.functions()]
+
+    def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
+        return super().surfaces(context, t, x) + self.payoff.surfaces(context, t, x)
 
     def extremes(self) -> int:
         return self.payoff.extremes()

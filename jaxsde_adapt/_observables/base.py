@@ -65,6 +65,10 @@ class AbstractObservable(eqx.Module):
         """The user's functions that it reads all along the path."""
         return []
 
+    def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
+        """The distances whose crossing it smooths by the noise, and if only at `t1`."""
+        return []
+
     def extremes(self) -> int:
         """How many uniform numbers a part needs."""
         return 0

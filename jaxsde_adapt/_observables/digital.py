@@ -39,6 +39,9 @@ class Digital(AbstractObservable):
     def functions(self) -> list[Function | None]:
         return [self.distance]
 
+    def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
+        return [(context.real("distance", self.distance)(context.duration, x).ravel(), True)]
+
     def watchers(self, context: Context, x: Vector) -> int:
         return 1
 

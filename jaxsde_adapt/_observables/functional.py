@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -180,41 +181,45 @@ class PathFunctional(AbstractObservable):
 
     payoff: Callable[[Any, dict[str, Any], Any], PyTree]
     statistics: dict[str, _Statistic]
+    _order: tuple[str, ...] = eqx.field(static=True)
+    """A pytree sorts a dict. But the statistics are read in this order, so it is part of a key."""
 
     def __init__(
         self, payoff: Callable[[Any, dict[str, Any], Any], PyTree], /, **statistics: Any
     ) -> None:
         for name, statistic in statistics.items():
             check_instance(name, statistic, _Statistic, "jsa.Integral() or jsa.Minimum()")
-        self.payoff, self.statistics = payoff, statistics
+        self.payoff, self.statistics, self._order = payoff, statistics, tuple(statistics)
+
+    @property
+    def _ordered(self) -> dict[str, _Statistic]:
+        return {name: self.statistics[name] for name in self._order}
 
     def dated(self) -> list[Any]:
-        return [at for statistic in self.statistics.values() for at in statistic.dated()]
+        return [at for statistic in self._ordered.values() for at in statistic.dated()]
 
     def functions(self) -> list[Function | None]:
-        return [f for statistic in self.statistics.values() for f in statistic.functions()]
+        return [f for statistic in self._ordered.values() for f in statistic.functions()]
 
     def extremes(self) -> int:
-        return sum(statistic.extremes() for statistic in self.statistics.values())
+        return sum(statistic.extremes() for statistic in self._ordered.values())
 
     def watchers(self, context: Context, x: Vector) -> int:
         return self.extremes()
 
     def clearances(self, context: Context, memory: PyTree, segment: Segment) -> Array:
-        found = [
-            each.clearances(context, memory[n], segment) for n, each in self.statistics.items()
-        ]
+        found = [each.clearances(context, memory[n], segment) for n, each in self._ordered.items()]
         return jnp.concatenate([jnp.zeros(0), *found])
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        return {name: each.start(context, x) for name, each in self.statistics.items()}
+        return {name: each.start(context, x) for name, each in self._ordered.items()}
 
     def record(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
-        return {n: each.record(context, memory[n], segment) for n, each in self.statistics.items()}
+        return {n: each.record(context, memory[n], segment) for n, each in self._ordered.items()}
 
     def watch(self, context: Context, memory: PyTree, segment: Segment, part: Part) -> PyTree:
         watched = {}
-        for name, statistic in self.statistics.items():
+        for name, statistic in self._ordered.items():
             own, part = part.split(statistic.extremes(), statistic.extremes())
             watched[name] = statistic.watch(context, memory[name], segment, own)
         return watched
@@ -222,10 +227,10 @@ class PathFunctional(AbstractObservable):
     def conditional_variance(self, context: Context, memory: PyTree, segment: Segment) -> PyTree:
         return {
             n: each.conditional_variance(context, memory[n], segment)
-            for n, each in self.statistics.items()
+            for n, each in self._ordered.items()
         }
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
-        path = {n: each.finish(context, memory[n], x) for n, each in self.statistics.items()}
+        path = {n: each.finish(context, memory[n], x) for n, each in self._ordered.items()}
         state = context.layout.unflatten(x)
         return call_user("payoff", "x, path, args", self.payoff, state, path, context.args)

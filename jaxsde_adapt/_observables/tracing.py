@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .._arrays.layout import Layout
 from .._jax.tracing import Traced, programs
 from .._model.boundary import Walls
+from .._model.calls import recorded_calls
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.inputs import Inputs, example
@@ -105,6 +106,11 @@ class _Tracer:
     def along(self, context: Context, t: Scalar, x: Vector) -> list[Any]:
         return [context.call("function", each, t, x) for each in self.observable.functions()]
 
+    def surfaces(self, context: Context, t: Scalar, x: Vector) -> tuple[Array, Array]:
+        found = self.observable.surfaces(context, t, x)
+        at_end = np.repeat([last for _, last in found], [len(faces) for faces, _ in found])
+        return jnp.concatenate([faces for faces, _ in found]), jnp.asarray(at_end)
+
     def ends(self) -> dict[str, Traced]:
         """Methods that together call every function of the user's."""
         time, x = self.segment.t, self.segment.left
@@ -118,6 +124,8 @@ class _Tracer:
         methods["finish"] = self.trace(self.finish, memory, x, dated)
         if self.watchers and self.windows is None:
             methods["outcomes"] = self.trace(self.outcomes, memory, x, dated, time)
+        if self.watchers > self.observable.extremes() and self.windows is None:
+            methods["surfaces"] = self.trace(self.surfaces, time, x)
         if self.observable.functions():
             methods["along"] = self.trace(self.along, time, x)
         if self.watchers and self.watchers + self.sde.faces > 1:
@@ -184,10 +192,17 @@ def flatten_observable(
         observable, windows = as_ramps(observable), np.ones((quantiles, 3), flat.duration.dtype)
     dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
     tracer = _Tracer(observable, flat, inputs, dates.size, windows, midway_exits)
-    ends = tracer.ends()
+    with recorded_calls() as listed:
+        methods = tracer.ends()
+    if tracer.memory.size:
+        with recorded_calls() as stepping:
+            methods |= tracer.known_steps(methods)
+        if unlisted := stepping.keys() - listed:
+            names = ", ".join(stepping[function] for function in unlisted)
+            raise NotImplementedError(f"The observable's `functions` leave out its {names}.")
     return FlatObservable(
         dates=dates,
-        methods=ends | tracer.known_steps(ends) if tracer.memory.size else ends,
+        methods=methods,
         windows=windows,
         layout=tracer.value,
         extremes=observable.extremes(),

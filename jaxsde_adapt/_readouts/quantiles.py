@@ -13,9 +13,11 @@ import numpy as np
 
 from .._observables.ramps import CELLS
 from .._statistics.bound import Bound
+from .._statistics.guard import guard
 from .._statistics.level_model import LevelModel
 from .._statistics.readout import Cuts, Linear, Readout, linearised
 from .._statistics.request import Failure
+from .._statistics.tails import Limits
 from .._statistics.tally import FINE, Tally
 from .._statistics.tolerance import Tolerance
 
@@ -106,6 +108,23 @@ class _Bracket(NamedTuple):
         return (self.middle, 1) if self.high - self.low < CELLS / 3 else None
 
 
+@guard(
+    assumes="The law has a density at the quantile.",
+    on_failure="The derivative's bound is infinite, and a warning says why.",
+)
+def quantile_atoms(bracket: _Bracket, smooth: bool, *, times: float = 3) -> bool:
+    """Look for two cells by the bracket that rise so many `times` as much as the two beside them.
+
+    Values on a grid that is finer than the cells do not show so. They are known from the text: no
+    randomness reaches them `smooth`ly.
+    """
+    rises = np.pad(np.diff(bracket.means), 2, "reflect")
+    inner, beside = rises[1:-2] + rises[2:-1], np.abs(rises[:-3]) + np.abs(rises[3:])
+    noise = bracket.errors - bracket.biases
+    near = slice(max(bracket.low - 1, 0), bracket.high + 2)
+    return not smooth or bool(np.any((inner > times * beside + noise)[near]))
+
+
 @dataclasses.dataclass
 class Quantiles(Readout):
     """Each window looks at the lower tail of the value times its sign."""
@@ -120,6 +139,14 @@ class Quantiles(Readout):
     def windows(self) -> np.ndarray:
         return np.column_stack([self.signs, self.cuts or np.ones((len(self.signs), 2))])
 
+    @property
+    def remark(self) -> str:
+        tails = [
+            f"{'upper' if sign < 0 else 'lower'} {100 * share:g}%"
+            for sign, share in zip(self.signs, self.probabilities, strict=True)
+        ]
+        return f"The tail mean is that of the {', and of the '.join(tails)}." * self.tail_means
+
     def with_cuts(self, cuts: Cuts | None) -> "Quantiles":
         return dataclasses.replace(self, cuts=cuts)
 
@@ -132,6 +159,20 @@ class Quantiles(Readout):
 
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
         return np.where(np.arange(k) == self._columns.range, 0, np.inf)
+
+    def allows_error(self, tolerance: Tolerance, means: np.ndarray) -> np.ndarray:
+        return self.unbounded(len(means))
+
+    def widths(self, limits: Limits) -> np.ndarray:
+        """The brackets allow for unseen paths by themselves, so only the shortfalls need one."""
+        (signs, lefts, cells), columns = self.windows.T, self._columns
+        widths = np.full(columns.shortfall[-1] + 1, np.inf)
+        lowest = np.where(signs > 0, limits.low, -limits.high)
+        widths[columns.shortfall] = np.maximum(lefts + cells * CELLS / 2 - lowest, 0)
+        return widths if limits.widths[0] else np.zeros_like(widths)
+
+    def atoms(self, means: Bound, smooth: bool) -> np.ndarray:
+        return np.array([quantile_atoms(bracket, smooth) for bracket in self._brackets(means)])
 
     def _brackets(self, means: Bound) -> list[_Bracket]:
         unseen = _UNSEEN / means.samples

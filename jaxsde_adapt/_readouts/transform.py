@@ -37,6 +37,9 @@ class Transform(Readout):
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
         return np.zeros(k)
 
+    def allows_error(self, tolerance: Tolerance, means: np.ndarray) -> np.ndarray:
+        return np.full(len(means), tolerance.absolute[0] > 0 or means.any())
+
     def linear(self, means: Bound) -> Linear:
         return self.expand(means.value)[1]
 

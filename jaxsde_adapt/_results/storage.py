@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 import functools
 import json
 import os
@@ -67,11 +68,23 @@ _OPTIONAL = {
 }
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}
+_TIMES = datetime.datetime, datetime.date, datetime.time  # The first is a kind of the second.
+_PARSERS: dict[str, Any] = {kind.__name__: kind.fromisoformat for kind in _TIMES}
+_PARSERS["datetime64"] = np.datetime64
 
 
 def encode(value: Any) -> Any:
     """`value` as strict JSON."""
     name = type(value).__name__
+    if isinstance(value, np.datetime64):
+        return {"type": name, "text": str(value)}
+    if isinstance(value, datetime.date | datetime.time):
+        kind = next(kind for kind in _TIMES if isinstance(value, kind))
+        return {"type": kind.__name__, "text": value.isoformat()}
+    if isinstance(value, datetime.timedelta):
+        return {"type": "timedelta", "items": [value.days, value.seconds, value.microseconds]}
+    if isinstance(value, np.str_ | np.timedelta64):
+        return str(value)
     if isinstance(value, np.ndarray | np.generic) or (name == "float" and not np.isfinite(value)):
         array = np.asarray(value)
         parts = np.stack([array.real, array.imag], -1) if np.iscomplexobj(array) else array
@@ -95,6 +108,8 @@ def encode(value: Any) -> Any:
         return {"type": name, **items}
     if type(value) is not dict:  # A user's container, in an observable's value or a gradient.
         children, _ = jax.tree.flatten_with_path(value, is_leaf=lambda node: node is not value)
+        if any(child is value for _, child in children):  # A dict's key, of any other kind.
+            return str(value)
         value = {jax.tree_util.keystr(path, simple=True): child for path, child in children}
     return {"type": "dict", "items": [[encode(key), encode(item)] for key, item in value.items()]}
 
@@ -106,6 +121,10 @@ def _decode(value: Any) -> Any:
         return value
     fields = dict(value)
     name = fields.pop("type")
+    if name in _PARSERS:
+        return _PARSERS[name](fields["text"])
+    if name == "timedelta":
+        return datetime.timedelta(*fields["items"])
     if name == "array":
         dtype = np.dtype(fields["dtype"])
         data = np.array(list(map(float, fields["data"])))
@@ -185,7 +204,8 @@ def load(path: Path) -> Any:
     """Read what `save` wrote.
 
     Dicts, lists and tuples come back as they were. Any other container in a value or a gradient,
-    such as an `equinox.Module`, comes back as a dict of its fields.
+    such as an `equinox.Module`, comes back as a dict of its fields. A dict's keys may be numbers,
+    strings, dates, times or tuples of them; any other key comes back as its text.
 
     Args:
         path: The file.

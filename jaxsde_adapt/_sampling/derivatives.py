@@ -1,5 +1,6 @@
 """The derivatives of a batch, in forward mode for few parameters and else in reverse."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from .._jax.optimised_loop import Mode
 from .._jax.tracing import programs
 from .._meshes.problem import Problem
 from .._meshes.refine import Work
+from .._model.checks import is_traced
 from .._model.flat import Scalar
 from .._noise.wiener import Wiener
 from .._statistics.tally import REPLICATES
@@ -27,18 +29,24 @@ _FORWARD_PASSES = 4  # that take as long as one pass in reverse
 Derivatives = Float[Array, "replicates 2 k*parameters"]
 
 
-def parameters(problem: Problem) -> tuple[list[Any], list[Any]]:
+def parameters(problem: Any) -> tuple[list[Any], list[Any]]:
     """The arguments that have a gradient, and the rest; each with `None` in the other's places."""
     return eqx.partition(problem.sde.args, eqx.is_inexact_array)
 
 
+def for_any_derivative(problem: Problem) -> Problem:
+    """The problem of a pure function, which may be differentiated in whatever is traced."""
+    lifts = problem.sde.jumps is not None and is_traced(problem.sde)
+    return dataclasses.replace(problem, lifts_zero_rates=lifts)
+
+
 def best_mode(problem: Problem, free: PyTree) -> Mode:
     """Forward mode stores nothing, so it also needs no kernel of its own for each level."""
+    if problem.sde.jumps is not None:  # They are differentiated in forward mode in any case.
+        return Mode.FORWARD
     if any(program.only_reverses for program in programs(problem)):
         return Mode.REVERSE
-    # Moving breakpoints make both paths take their steps from the fine one's grid, and jumps are
-    # differentiated in forward mode in any case.
-    if problem.sde.moving or problem.sde.jumps is not None:
+    if problem.sde.moving:  # Both paths then take their steps from the fine one's grid.
         return Mode.FORWARD
     few = Layout.of(free).size <= _FORWARD_PASSES * problem.observable.layout.size
     return Mode.FORWARD if few else Mode.REVERSE

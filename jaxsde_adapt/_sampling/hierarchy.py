@@ -12,6 +12,7 @@ from jax import lax
 from .._jax.threefry import Word
 from .._meshes.options import Adaptive, Uniform
 from .._meshes.problem import Problem
+from .._model.checks import is_traced
 from .._noise.mixture import Importance, Mixture
 from .._noise.random import Key, Stream, word
 from .._noise.sobol import BITS, sobol_normals
@@ -58,6 +59,25 @@ def skeleton_shape(problem: Problem) -> tuple[int, int]:
     """The steps that the skeleton fixes, which may be none, and the Wiener processes."""
     size = problem.sde.noise_size
     return 0 if problem.sde.still else skeleton_steps(first_steps(problem), size), size
+
+
+def with_nodes_of(problem: Problem, importance: Importance) -> Problem:
+    """Traced times all count as nodes. Drop repeats and ends, as when the shifts were found.
+
+    If too many are left, the shifts are those of other dates, and the paths are NaN.
+    """
+    nodes, duration = problem.nodes, problem.sde.duration
+    if not is_traced(nodes):
+        return problem
+    for count in range(nodes.size, -1, -1):
+        fewer = dataclasses.replace(problem, nodes=nodes[:count])
+        if math.prod(skeleton_shape(fewer)) == len(importance.shifts[0]):
+            ends = (nodes <= 0) | (nodes >= duration * (1 - 4 * np.finfo(float).eps))
+            repeats = jnp.diff(nodes, prepend=0.0) == 0
+            kept = jnp.sort(jnp.where(ends | repeats, duration, nodes))
+            fits = jnp.all(kept[count:] == duration)
+            return dataclasses.replace(problem, nodes=jnp.where(fits, kept[:count], jnp.nan))
+    return problem
 
 
 def with_importance(problem: Problem, importance: Importance | None) -> Problem:

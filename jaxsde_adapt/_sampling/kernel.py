@@ -121,7 +121,7 @@ def summarise(
         jnp.zeros(1),
     )
     batches = lax.div(stop - start + shape.width - 1, index(shape.width))
-    return repeat(body, batches, (empty, work))
+    return repeat(body, batches, (empty, work), halt=problem.halt)
 
 
 def to_tally(parts: list[Summary], block: int) -> Tally:

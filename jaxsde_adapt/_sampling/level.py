@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._arrays.loops import Index, choose, index, materialise
+from .._arrays.loops import Index, choose, index, materialise, may_go_on
 from .._arrays.unrolled import UNROLL
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._meshes.dates import DateRecorder, DateTable
@@ -201,7 +201,8 @@ def _couple_uniform(
         ended = problem.has_ended(carry.twins[0])
         if antithetic:
             ended &= problem.has_ended(carry.twins[1]) | (level == 0)
-        return ~(ended & (problem.has_ended(carry.coarse) | (level == 0)))
+        ended &= problem.has_ended(carry.coarse) | (level == 0)
+        return ~ended & may_go_on(problem.halt, carry.steps)
 
     def second(state: State) -> State:
         """Level 0 discards its twin and its coarse path, so they need not jump."""
@@ -231,6 +232,7 @@ def _couple_uniform(
         chunk=_BETWEEN_TESTS if stops else 1,
         batch_last=True,
         active=matters if stops else None,
+        halt=problem.halt,
     )
     value = problem.value(End(twins[0], dates.read(table)))
     if antithetic:  # On level 0 the steps of a group may differ in length, so it has no twin.

@@ -5,7 +5,6 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
@@ -20,6 +19,7 @@ from .._meshes.refine import Work
 from .._noise.random import Key
 from .._statistics.tally import REPLICATES, Tally
 from .compilation import KernelInputs, kernel, thread_pool
+from .deadline import Deadline
 from .derivatives import best_mode, directions, parameters
 from .devices import Devices, replicate, spans_processes, without_nan_checks
 from .hierarchy import BLOCK, level_cost
@@ -43,7 +43,7 @@ class Span(NamedTuple):
 class Sampler:
     """The tallies depend on the problem and the key, and to rounding on nothing else.
 
-    After `deadline`, a time of `time.monotonic`, it raises `TimeoutError`.
+    After the `deadline` it raises `TimeoutError`.
     """
 
     def __init__(
@@ -54,23 +54,21 @@ class Sampler:
         grad: bool,
         batch_size: int | None,
         devices: Devices,
-        deadline: float = math.inf,
+        deadline: Deadline | None = None,
         coarse_moments: bool = False,
     ) -> None:
         self.machine = Machine.of(devices)
         self.problem = dataclasses.replace(
             problem,
-            perturbation=np.zeros((), problem.sde.duration.dtype),
+            perturbation=np.zeros((2, problem.sde.layout.size), problem.sde.duration.dtype),
+            lifts_zero_rates=grad and problem.sde.jumps is not None,
             chunk=chunk_for(self.machine.platform),
         )
         self.key, self.quasi, self.batch_size, self.devices = key, quasi, batch_size, devices
         self.mode = best_mode(problem, parameters(problem)[0]) if grad else Mode.FROZEN
         # Processes compare their clocks between jobs, and that must not overlap a job's collective.
-        local = not spans_processes(devices)
-        self.queued, self.deadline = (
-            4 * self.machine.threads * local,
-            deadline if local else math.inf,
-        )
+        self.queued = 0 if spans_processes(devices) else 4 * self.machine.threads
+        self.deadline = deadline or Deadline()
         self.seconds, self.cost, self._coarse_moments = 0.0, 0.0, coarse_moments
         self.costs = level_cost(problem, np.arange(32.0))
         """Of a sample on each level. A run corrects them by what it has measured."""
@@ -153,8 +151,7 @@ class Sampler:
                 job.cancel()
 
     def check_time(self) -> None:
-        if time.monotonic() > self.deadline:
-            raise TimeoutError
+        self.deadline.check()
 
     def _kernel(self, shape: Shape) -> Future[Any]:
         self.check_time()
@@ -163,8 +160,9 @@ class Sampler:
         return self._kernels[shape]
 
     def _wait(self, future: Future[Any]) -> Any:
-        left = self.deadline - time.monotonic()
-        return future.result(left if left < 1e6 else None)
+        result = future.result(self.deadline.left)
+        self.deadline.check()
+        return result
 
     def _run(self, compiled: Any, inputs: Any, jobs: np.ndarray) -> tuple[Summary, float]:
         # This thread has not the caller's settings. A path that is not finite is counted.
@@ -183,7 +181,11 @@ class Sampler:
         return jax.device_put(zeros, self.devices[0], may_alias=False)
 
     def _finish(self, span: Span, jobs: list[Future[Any]]) -> tuple[Span, Tally]:
-        summaries, seconds = zip(*map(self._wait, jobs), strict=True)
+        started = time.monotonic()
+        try:
+            summaries, seconds = zip(*map(self._wait, jobs), strict=True)
+        finally:
+            self.deadline.sampling += time.monotonic() - started
         tally = to_tally(list(summaries), span.start // BLOCK)
         self.seconds += sum(seconds) / self.machine.threads
         self.cost += tally.moments.samples * self.costs[span.level]

@@ -6,20 +6,14 @@ import numpy as np
 
 from .guard import guard
 from .rates import SIGNIFICANT, WINDOW, Decay, fit_rate
-from .tally import FINE, Tally
+from .tally import DIFFERENCE, FINE, Tally
 
 
 def first_stable(tallies: list[Tally], tolerance: np.ndarray) -> int:
     """The level after the last one that blew up or was not finite."""
     failed = [t.bad is not None or not np.isfinite(t.moments.m4).all() for t in tallies]
-    return (
-        int(
-            np.flatnonzero(
-                failed | unstable_levels(tallies, tolerance) | unstable_states(tallies)
-            ).max(initial=-1)
-        )
-        + 1
-    )
+    failed |= unstable_levels(tallies, tolerance) | erratic_levels(tallies, tolerance)
+    return int(np.flatnonzero(failed | unstable_states(tallies)).max(initial=-1)) + 1
 
 
 @guard(
@@ -48,6 +42,26 @@ def unstable_levels(
         for own, finer in itertools.pairwise(tallies)
     ]
     return huge | np.array([*stuck, False])
+
+
+@guard(
+    assumes="A level's rare, large values are the model's, and not its steps'.",
+    on_failure="The level and all coarser ones are left out whole.",
+)
+def erratic_levels(
+    tallies: list[Tally], tolerance: np.ndarray, *, ratio: float = 100
+) -> np.ndarray:
+    """Find the levels whose variance is `ratio` times that of each finer one.
+
+    A rare value of the model's shows on both paths of a sample. So only those count that the
+    coarse path lacks.
+    """
+    found = np.zeros(len(tallies), bool)
+    for level, tally in list(enumerate(tallies))[1:-1]:
+        finer = np.max([later.of(FINE).variance for later in tallies[level + 1 :]], axis=0)
+        own = np.minimum(tally.of(FINE).variance, 2 * tally.of(DIFFERENCE).variance)
+        found[level] = np.any((own > ratio * np.maximum(finer, tolerance**2)) & (finer > 0))
+    return found
 
 
 @guard(

@@ -32,7 +32,7 @@ def improve(
             "parameter grad_tol=inf, and use finite differences of the value for it."
         )
     if not model.window:
-        return _more_of_one_level(known, int(drawn[0]), model, tolerance)
+        return more_of_one_level(known, int(drawn[0]), model, tolerance)
     means = np.abs(known.levels.mean[:, DIFFERENCE])
     margins = SIGNIFICANT * np.sqrt(known.levels.mean_variance[:, DIFFERENCE])
     measured, sure = means[-1] > margins[-1], known.decay.bias(np.maximum(means - margins, 0))
@@ -65,7 +65,7 @@ def improve(
     return SampleRequest(known.base, (drawn * (1 + doubled)).tolist(), forecast)
 
 
-def _more_of_one_level(
+def more_of_one_level(
     known: Bound, drawn: int, model: LevelModel, tolerance: np.ndarray
 ) -> SampleRequest:
     room = np.maximum(tolerance - known.bias, tolerance / np.where(known.further > 0, 2, 20))

@@ -8,6 +8,7 @@ import numpy as np
 from .bound import Bound, draw_rounding, summed
 from .guard import guard
 from .level_model import LevelModel
+from .tails import Limits
 from .tally import FINE, REPLICATES, Spread, Tally
 from .tolerance import Tolerance
 
@@ -54,6 +55,23 @@ class Readout:
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
         """For each mean, a size below which it cannot show that a level is unstable."""
         return tolerance.absolute[:k]
+
+    def allows_error(self, tolerance: Tolerance, means: np.ndarray) -> np.ndarray:
+        """For each mean, whether it may have any. A relative tolerance leaves none for a 0."""
+        return (tolerance.absolute[: len(means)] > 0) | (means != 0)
+
+    def widths(self, limits: Limits) -> np.ndarray:
+        """How far apart two samples of each mean can be, from the limits of the observable."""
+        return limits.widths
+
+    def atoms(self, means: Bound, smooth: bool) -> np.ndarray:
+        """The results that need a density for their derivative, where the law has none."""
+        return np.array(False)
+
+    @property
+    def remark(self) -> str:
+        """What the result's message should say of it."""
+        return ""
 
     @property
     def windows(self) -> np.ndarray | None:

@@ -23,9 +23,11 @@ def kurtosis_samples(kurtosis: Any, is_base: bool, *, base: int = 20, other: int
 
 
 @guard(assumes="Finer steps cure what made coarse levels fail.", on_failure=_DRAWS_MORE)
-def failure_recheck(tallies: list[Tally], *, times: int = 16) -> int:
+def failure_recheck(tallies: list[Tally], erratic: Any, *, times: int = 16) -> int:
     """Ask for so many times the samples that met the fault, which would meet it again if not."""
-    return times * max([tally.bad + 1 for tally in tallies if tally.bad is not None], default=0)
+    met = [tally.bad + 1 for tally in tallies if tally.bad is not None]
+    met += [tally.moments.samples for tally, wild in zip(tallies, erratic, strict=True) if wild]
+    return times * max(met, default=0)
 
 
 @guard(assumes="The pilot has met every event that matters.", on_failure=_DRAWS_MORE)

@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .allocation import allocate
-from .bias import first_stable
+from .allocation import Allocation, allocate
+from .bias import erratic_levels, first_stable
 from .bound import Bound, bound, draw_rounding
-from .improvement import improve
+from .guard import guard
+from .improvement import improve, more_of_one_level
 from .level_model import LevelModel
 from .readout import Readout
 from .request import Failure, NoVariance, SampleRequest, deepen
@@ -19,18 +20,26 @@ from .tally import FINE, REPLICATES, Tally
 from .tolerance import Tolerance, worst_of
 
 ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
-_CHEAP_RANGE = 1e5  # in tolerances
+_ROUNDINGS = 4  # by which a value may vary, and yet not have been moved
+
+
+@guard(
+    assumes="A value that has not varied is constant.",
+    on_failure="Its range bounds it, or more samples are drawn, or the run is refused.",
+)
+def unproved_constants(unmoved: np.ndarray, widths: Callable[[], np.ndarray]) -> np.ndarray:
+    """Believe that only where the model's text shows it."""
+    return unmoved & (widths() > 0) if unmoved.any() else unmoved
 
 
 @dataclasses.dataclass(frozen=True)
 class StoppingRule:
     model: LevelModel
     tolerance: Tolerance
-    can_vary: Callable[[], np.ndarray]
-    """Whether each value could differ between paths. Asked only if one has not."""
     rounding_sensitivity: Callable[[int], np.ndarray]
     """How far one rounding of the state moves each value, on a level."""
     widths: Callable[[], np.ndarray] = Ranges().widths
+    """How far apart two samples of each value can be; 0 for one that is known to be constant."""
     readout: Readout = dataclasses.field(default_factory=Readout)
     """The tolerance is of its results."""
 
@@ -39,36 +48,50 @@ class StoppingRule:
         return self.model.eps > 1e-10
 
     def bound(self, tallies: list[Tally], base: int) -> Bound:
-        first = first_stable(tallies, self.readout.scales(self.tolerance, tallies[0].values))
+        first = self._first(tallies)
         base = max(base, first, self.model.base_level or 0)
         top = len(tallies) - 1
         sensitivity = self.rounding_sensitivity(min(first, top))
         base = min(base, top)
-        ranges = Ranges(self.widths, self.rests_on_range(tallies[base]))
+        ranges = Ranges(self.widths, self.rests_on_range(tallies, base))
         with np.errstate(all="ignore"):
             means = bound(tallies, self.model, first, base, sensitivity, ranges)
             return self.readout.bound(means, tallies, self.model)
 
-    def rests_on_range(self, base: Tally) -> np.ndarray:
+    def _first(self, tallies: list[Tally]) -> int:
+        return first_stable(tallies, self.readout.scales(self.tolerance, tallies[0].values))
+
+    def _erratic(self, tallies: list[Tally]) -> np.ndarray:
+        return erratic_levels(tallies, self.readout.scales(self.tolerance, tallies[0].values))
+
+    def unmoved(self, tallies: list[Tally], base: int) -> np.ndarray:
+        """The values that differ between the base level's paths by no more than rounding."""
+        fine, level = tallies[base].of(FINE), min(self._first(tallies), len(tallies) - 1)
+        rounding = np.maximum(self.model.eps * np.abs(fine.mean), self.rounding_sensitivity(level))
+        return fine.variance <= (_ROUNDINGS * rounding) ** 2 * self.model.steps[base]
+
+    def unseen(self, tallies: list[Tally], base: int) -> np.ndarray:
+        """The values that no path has moved, but that one might."""
+        return unproved_constants(self.unmoved(tallies, base), self.widths)
+
+    def rests_on_range(self, tallies: list[Tally], base: int) -> np.ndarray:
         """The rare values whose tails need not be seen, since their range limits what they add.
 
-        That takes an absolute tolerance, no derivatives, and an ordinary value beside them, which
-        shows that the levels resolve the model.
+        That takes a tolerance above 0. If a few paths have moved one, its tail is sought out,
+        unless an ordinary value beside it would pay for that.
         """
-        fine, k = base.of(FINE), base.values
-        ordinary = np.less_equal(kurtosis_samples(fine.kurtosis, True), fine.samples)
-        allowed = self.readout.scales(self.tolerance, k)
-        rare = ~ordinary & (allowed > 0)
-        if base.sums.shape[-1] > k or not (ordinary.any() and rare.any()):
-            return np.zeros(k, bool)
-        rare &= np.isfinite(self.widths())
-        # Where its range would take many samples, a value that seems constant is taken to be so.
-        constant = rare & np.isnan(fine.kurtosis) & (self.widths() > _CHEAP_RANGE * allowed)
-        return rare & (~constant | self.can_vary()) if constant.any() else rare
+        fine, k, unmoved = tallies[base].of(FINE), tallies[base].values, self.unmoved(tallies, base)
+        ordinary = np.less_equal(kurtosis_samples(fine.kurtosis, True), fine.samples) & ~unmoved
+        rare = ~ordinary & ~unmoved & (self.readout.scales(self.tolerance, k) > 0)
+        rare &= ordinary.any() and tallies[base].sums.shape[-1] == k
+        rare |= self.unseen(tallies, base) & self.readout.allows_error(self.tolerance, fine.mean)
+        return rare & np.isfinite(self.widths()) if rare.any() else rare
 
-    def needs_tails(self, base: Tally) -> np.ndarray:
+    def needs_tails(self, tallies: list[Tally], base: int) -> np.ndarray:
         """The values whose bound takes it that the samples have met their tails."""
-        return self.readout.unbounded(base.values) & ~self.rests_on_range(base)
+        constant = self.unmoved(tallies, base) & ~self.unseen(tallies, base)
+        unbounded = self.readout.unbounded(tallies[base].values)
+        return unbounded & ~self.rests_on_range(tallies, base) & ~constant
 
     def first_request(self) -> SampleRequest:
         top = max(self.model.least_level, (self.model.base_level or 0) + self.model.window)
@@ -111,12 +134,22 @@ class StoppingRule:
             known, np.array(drawn), self.model, tolerance, functools.partial(self.bound, tallies)
         )
 
-    def forecast(self, tallies: list[Tally], base: int) -> float:
-        """The cost of meeting the tolerance, bias included; infinite if no way to it is seen."""
+    def plan(self, tallies: list[Tally], base: int, doubt: float = 0) -> Allocation | None:
+        """A way to the tolerance, if the level means are `doubt` standard errors larger."""
         known, drawn = self.bound(tallies, base), np.array([tally.points for tally in tallies])
         if not np.isfinite((known.means or known).error[: tallies[0].values]).all():
-            return np.inf
-        plan = allocate(known, drawn, self.model, self._planned_tolerance(known))
+            return None
+        tolerance, levels = self._planned_tolerance(known), known.levels
+        if not self.model.window:
+            return more_of_one_level(known, int(drawn[0]), self.model, tolerance).forecast
+        means = np.abs(levels.mean) + doubt * np.sqrt(levels.mean_variance)
+        return allocate(
+            known._replace(levels=levels._replace(mean=means)), drawn, self.model, tolerance
+        )
+
+    def forecast(self, tallies: list[Tally], base: int) -> float:
+        """The cost of meeting the tolerance, bias included; infinite if no way to it is seen."""
+        plan = self.plan(tallies, base)
         return np.inf if plan is None else plan.cost
 
     def _planned_tolerance(self, known: Bound) -> np.ndarray:
@@ -126,23 +159,26 @@ class StoppingRule:
 
     def _see_tails(self, tallies: list[Tally], base: int) -> list[int]:
         """The samples needed before the variances can be believed."""
-        kurtosis = np.where(self.needs_tails(tallies[base]), tallies[base].of(FINE).kurtosis, 0)
-        constant = np.isnan(kurtosis)
-        unseen = constant & self.can_vary() if constant.any() else constant
-        kurtosis = np.where(unseen, np.inf, np.nan_to_num(kurtosis)).max()
+        needed = self.needs_tails(tallies, base)
+        unseen = needed & self.unseen(tallies, base)
+        kurtosis = np.where(unseen, np.inf, np.nan_to_num(tallies[base].of(FINE).kurtosis))
+        kurtosis = kurtosis[needed].max(initial=0)
         wanted = [tally.points for tally in tallies]
         for level in range(base, len(tallies)):
             samples = kurtosis_samples(kurtosis, level == base)
-            samples = max(samples, failure_recheck(tallies) * (level == base))
+            samples = max(
+                samples, failure_recheck(tallies, self._erratic(tallies)) * (level == base)
+            )
             if REPLICATES * wanted[level] < min(samples, affordable(self.model, level)):
                 wanted[level] *= 2 if samples < np.inf else 4
         if unseen.any() and wanted[base] == tallies[base].points:
             lost = f" Or the noise is lost to rounding. {ENABLE_X64}." if self._single else ""
             raise NoVariance(
-                f"The observable was the same on all {tallies[base].moments.samples:,} paths, so "
-                "its variance is zero, but stronger noise changes it: it depends on an event too "
+                f"The observable was the same on all {tallies[base].moments.samples:,} paths, but "
+                "its functions do not show that it is constant: it may depend on an event too "
                 "rare to sample, and importance sampling was off or found no way to it. Shift the "
-                f"drift towards that event and weight the paths, or leave this part out.{lost}"
+                "drift towards that event and weight the paths, or leave this part out. With an "
+                f"absolute tol, a value that is clipped to a range is bounded by that.{lost}"
             )
         return wanted
 
@@ -173,7 +209,7 @@ class StoppingRule:
         least = known.rounding - np.where(own > 10 * finest, own - finest, 0)
         worst = worst_of(known.floor + least, tolerance)
         floor, rounding, allowed = known.floor[worst], least[worst], tolerance[worst]
-        if not floor + rounding > 0.9 * allowed:
+        if not (floor + rounding > 0.9 * allowed or np.any((tolerance == 0) & (known.error > 0))):
             return
         if floor > rounding:
             raise Failure(

@@ -16,6 +16,23 @@ from .tally import DIFFERENCE, FINE, REPLICATES, Spread, Tally
 _RAISES = "The variance of the level's mean is raised to that of two such samples."
 
 
+class Limits(NamedTuple):
+    """What the model's text shows of each value."""
+
+    low: np.ndarray
+    high: np.ndarray
+    constant: np.ndarray
+    """Whether it is the same on every path, since nothing random flows into it."""
+    conserved: np.ndarray
+    """Whether it is, since what does flow into it cancels."""
+
+    @property
+    def widths(self) -> np.ndarray:
+        """How far apart two paths' values can be."""
+        with np.errstate(invalid="ignore"):
+            return np.where(self.constant | self.conserved, 0.0, self.high - self.low)
+
+
 class Ranges(NamedTuple):
     """What is known of the values without any samples."""
 
@@ -40,6 +57,9 @@ def with_tail_allowance(
     np.fmax(differences, unseen, out=differences)
     if ranges.relied_on.any():
         squared[first:, :, :k] = np.fmax(squared[first:, :, :k], bounded_values(ranges))
+    squared[first:, FINE, k:] = np.fmax(
+        squared[first:, FINE, k:], silent_derivatives(levels.size[first:, FINE], fine.max(0), k)
+    )
     counts = np.array([float(tally.moments.samples) for tally in tallies])[:, None, None]
     return levels._replace(mean_variance=np.maximum(levels.mean_variance, 2 * squared / counts**2))
 
@@ -81,6 +101,14 @@ def silent_levels(tallies: list[Tally]) -> np.ndarray:
         row[:] = np.where(silent, squared, 0)
         squared = np.where(silent, squared, _squared_outlier(tally, DIFFERENCE))
     return found
+
+
+@guard(assumes="A derivative that was 0 on every path always is.", on_failure=_RAISES)
+def silent_derivatives(sizes: np.ndarray, of_values: np.ndarray, k: int) -> np.ndarray:
+    """Give it the size of the same value's largest derivative, or else of its deviations."""
+    squared = np.nan_to_num(sizes[:, k:].max(0) ** 2, nan=np.inf).reshape(k, -1)
+    largest = np.where(squared < 1e300, squared, 0).max(1, initial=0)
+    return ((squared == 0) * np.where(largest > 0, largest, of_values)[:, None]).ravel()
 
 
 @guard(assumes="The largest difference of a level is about as large as any.", on_failure=_RAISES)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from .._arrays.loops import index
 from .._model.flat import FlatSDE, Scalar
 from .._noise.random import Key, Stream
-from .._noise.wiener import Wiener
 
 Pending = Float[Array, " pending"]
 
@@ -132,9 +131,3 @@ def arrivals_of(sde: FlatSDE, key: Key, gaps: Array | None) -> Arrivals:
         return Thinning(key, duration)
     early = jnp.zeros(0) if gaps is None else -jnp.log(jax.lax.erfc(gaps / 2**0.5) / 2)
     return Direct(key, early, duration)
-
-
-def distortion(wiener: Wiener, kinds: int) -> Float[Array, " kinds"]:
-    """A random factor on each rate, of up to 16 either way, if the noise is amplified strongly."""
-    powers = 2 * wiener.key.uniforms(Stream.JUMPS, 1, kinds) - 1
-    return jnp.where(wiener.scale >= 4, jnp.minimum(wiener.scale, 16.0) ** powers, 1)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.loops import choose, index
+from .._arrays.loops import choose, index, may_go_on
 from .._arrays.unrolled import UNROLL, each
 from .._jax.early_exit import by_forward_mode
 from .._jax.optimised_loop import Mode, optimised_loop
@@ -29,7 +29,6 @@ from .step_map import StepMap
 
 MOST_CANDIDATES = 2**22
 _BETWEEN_TESTS = 8  # jumps, where nothing else moves the state
-_DISTORTED = 1000  # jumps at most, so that a probe does not explode
 Rates = Float[Array, " kinds"]
 
 
@@ -91,36 +90,45 @@ def _within(part: Part, first: Cursor, last: Cursor, uniforms: Array | None) -> 
 class JumpingMap(StepMap):
     arrivals: Arrivals | None = eqx.field(default=None, kw_only=True)
     """Of one path."""
-    distortion: Rates | None = eqx.field(default=None, kw_only=True)
-    """Factors on the rates, in a probe of whether an observable can vary at all."""
+    lifts_zero_rates: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether a rate of 0 that a parameter moves is sampled too. Only its derivative needs that."""
+    lifts_constant_rates: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether a constant rate of 0 always is, as in the samples of some files."""
     least_jumps: float = eqx.field(static=True, default=0.0, kw_only=True)
     """A kind with fewer jumps than this on a mean path is sampled as if it had so many."""
     reversible: bool = eqx.field(static=True, default=True, kw_only=True)
     """Whether a step with jumps has a reverse derivative. Without one it is much faster."""
 
-    def _sampled(self, state: State, rates: Rates) -> Rates:
-        """The rates that are simulated. A constant one counts even at 0, for its gradient."""
-        assert self.sde.jumps is not None
-        rates, least = lax.stop_gradient((rates, self.least_jumps / self.sde.duration))
-        rates = jnp.where(
-            (rates > 0) | np.array(self.sde.jumps.constant), jnp.maximum(rates, least), 0
-        )
-        if self.distortion is None:
-            return rates
-        return rates * jnp.where(state.clock[:1].sum() < _DISTORTED, self.distortion, 1)
+    def _rates(self, t: Scalar, x: Vector) -> tuple[Rates, Rates]:
+        """The true rates, and those that are simulated."""
+        sde, rates = self.sde, self.sde.rates(t, x)
+        assert sde.jumps is not None
+        fixed, least = lax.stop_gradient((rates, self.least_jumps / sde.duration))
+        counts = (fixed > 0) | (np.array(sde.jumps.constant) & self.lifts_constant_rates)
+        if self.lifts_zero_rates:
+            counts |= (fixed == 0) & sde.jumps.have_slopes(sde.t0 + t, x, sde.args)
+        return rates, jnp.where(counts, jnp.maximum(fixed, least), 0)
+
+    def _weighted(self, state: State, factor: Any, exponent: Any) -> Array:
+        """The weight, with a factor on it and a term in its exponent."""
+        counts = jnp.stack([~self.has_ended(state), jnp.asarray(True)][: state.weight.size // 2])
+        factors = state.weight[::2] * jnp.where(counts, factor, 1)
+        return jnp.stack([factors, state.weight[1::2] + jnp.where(counts, exponent, 0)], 1).ravel()
 
     def _checked(self, state: State, rates: Rates) -> State:
         assert self.arrivals is not None
         sound = jnp.isfinite(state.x).all()
-        state = state.failing(sound & ~jnp.all((rates >= 0) & (rates < jnp.inf)), Fault.RATE)
+        # A jump of rate 0 may lead out of the model's range, and that path clips its rates.
+        in_range = (rates >= 0) | ((rates < 0) & (state.weight[0] == 0))
+        state = state.failing(sound & ~jnp.all(in_range & (rates < jnp.inf)), Fault.RATE)
         too_many = self.arrivals.is_beyond(rates.sum()) | (state.clock[1] >= MOST_CANDIDATES)
         return state.failing(sound & too_many, Fault.EXPLOSION)
 
     def with_clock(self, state: State) -> State:
         """The first state of a path that has jumps."""
         assert self.arrivals is not None
-        rates = self.sde.rates(self.sde.beside(jnp.zeros(()), 1), state.x)
-        pending = self.arrivals.start(self._sampled(state, rates).sum())
+        rates, sampled = self._rates(self.sde.beside(jnp.zeros(()), 1), state.x)
+        pending = self.arrivals.start(sampled.sum())
         return self._checked(state._replace(clock=jnp.concatenate([jnp.zeros(2), pending])), rates)
 
     def _rate_ahead(self, state: State, step: Step, cursor: Cursor) -> Scalar:
@@ -130,13 +138,13 @@ class JumpingMap(StepMap):
             self.sde
         )
         times = (left, (left + right) / 2, right) if self.sde.jumps.rates.reads(0) else (left,)
-        totals = [self._sampled(state, self.sde.rates(t, state.x)).sum() for t in times]
+        totals = [self._rates(t, state.x)[1].sum() for t in times]
         return functools.reduce(jnp.maximum, totals)
 
     def _has_candidate(self, step: Step, state: State, cursor: Cursor) -> Bool[Array, ""]:
         assert self.arrivals is not None
         t = self.arrivals.next_time(state.clock[2:], self._rate_ahead(state, step, cursor))
-        matters = self.goes_on | ~self.has_ended(state)
+        matters = (self.goes_on | ~self.has_ended(state)) & may_go_on(self.halt, state.clock[1])
         return (t < step.t + step.dt) & jnp.isfinite(state.x).all() & matters
 
     def _piece(
@@ -146,20 +154,18 @@ class JumpingMap(StepMap):
         parts: Sequence[Part],
         ends: tuple[Cursor, Cursor],
         uniforms: Array | None = None,
-    ) -> tuple[State, Rates]:
-        """Solve between two cursors, and find the rates at the second."""
+    ) -> tuple[State, Rates, Rates]:
+        """Solve between two cursors, and find the true and the simulated rates at the second."""
         first, last = ends
         piece = Step(step.t + first.elapsed, last.elapsed - first.elapsed, last.w - first.w)
         after = super().advance(state, piece, [_within(part, *ends, uniforms) for part in parts])
-        left, right = (
-            self.sde.rates(t, each.x)
+        (left, sampled_left), (right, sampled) = (
+            self._rates(t, each.x)
             for t, each in zip(piece.ends(self.sde), (state, after), strict=True)
         )
-        sampled = jnp.sum(self._sampled(state, left) + self._sampled(state, right))
-        surplus = (sampled * lax.stop_gradient(piece.dt) - jnp.sum(left + right) * piece.dt) / 2
-        surplus = jnp.where(self.has_ended(state), 0, surplus)
-        weight = jnp.stack([after.weight[0], after.weight[1] + surplus])
-        return self._checked(after._replace(weight=weight), right), right
+        drawn = jnp.sum(sampled_left + sampled) * lax.stop_gradient(piece.dt)
+        weight = self._weighted(state, 1.0, (drawn - jnp.sum(left + right) * piece.dt) / 2)
+        return self._checked(after._replace(weight=weight), right), right, sampled
 
     def _landed(self, state: State, t: Scalar, x: Vector) -> State:
         """The state after a jump to `x`, which may lie beyond a boundary or an extreme."""
@@ -186,17 +192,15 @@ class JumpingMap(StepMap):
             reached = _bridged(
                 parts, cursor, elapsed, key.normals(Stream.INCREMENT, 0, sde.noise_size)
             )
-        state, rates = self._piece(state, step, parts, (cursor, reached), self.uniforms(key, 0))
-
-        sampled = self._sampled(state, rates)
+        ends = cursor, reached
+        state, rates, sampled = self._piece(state, step, parts, ends, self.uniforms(key, 0))
         tops = each(
             lambda kind: jnp.where(np.arange(len(rates)) <= kind, sampled, 0).sum(), len(rates)
         )
         chosen = (height < tops) & (height >= jnp.concatenate([jnp.zeros(1), tops[:-1]]))
         size = jnp.where(chosen[:, None], sde.sizes(key.for_user(), t, state.x), 0).sum(0)
-        ratio = (
-            1 + jnp.where(chosen & ~self.has_ended(state), stretch * rates / sampled - 1, 0).sum()
-        )
+        ratios = jnp.where(chosen, stretch * rates / sampled, 0)
+        weight = self._weighted(state, jnp.where(chosen.any(), ratios.sum(), 1), 0.0)
         if log is not None:
             row = jnp.where(
                 chosen.any(), jnp.minimum(index(jumps), len(log.ts) - 1), len(log.ts) - 1
@@ -207,11 +211,9 @@ class JumpingMap(StepMap):
             )
         state = self._landed(state, t, state.x + size)
 
-        rates = sde.rates(t, state.x)
+        rates, sampled = self._rates(t, state.x)
         counts = jnp.stack([jumps + chosen.any().astype(float), candidates + 1])
-        total = self._sampled(state._replace(clock=counts), rates).sum()
-        pending = arrivals.passed(pending, candidates, now, ahead, total)
-        weight = jnp.stack([state.weight[0] * ratio, state.weight[1]])
+        pending = arrivals.passed(pending, candidates, now, ahead, sampled.sum())
         state = state._replace(weight=weight, clock=jnp.concatenate([counts, pending]))
         return self._checked(state, rates), reached, log
 

@@ -42,14 +42,19 @@ class State(NamedTuple):
     memory: Memory
     fault: Float[Array, " 0or1"]
     """The first `Fault`, if the equation has events."""
-    weight: Float[Array, " 0or2"]
-    """The path's likelihood ratio is `weight[0] * exp(weight[1])`, if it has one."""
+    weight: Float[Array, " weight"]
+    """The path's likelihood ratio is `weight[0] * exp(weight[1])`, if it has one. That stops at an
+    exit, so a path that goes on has a second pair, which does not."""
     clock: Float[Array, " clock"]
     """The counts of jumps and of candidates for them, and then when the next ones come."""
 
     @property
     def likelihood(self) -> Scalar:
         return self.weight[0] * jnp.exp(self.weight[1])
+
+    @property
+    def whole_likelihood(self) -> Scalar:
+        return self.weight[-2] * jnp.exp(self.weight[-1])
 
     def failing(self, condition: Any, fault: Fault) -> "State":
         """Under the condition, the path has failed, and its state is NaN from here on."""

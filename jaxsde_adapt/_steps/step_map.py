@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.loops import choose
+from .._arrays.loops import Halt, choose
 from .._arrays.unrolled import each
 from .._model.boundary import Faces, Walls, start_slack
 from .._model.flat import FlatSDE, Scalar, Vector
@@ -21,7 +21,7 @@ from .._observables.flat import FlatObservable, Memory
 from .._schemes.base import AbstractScheme
 from .._schemes.step import Step, Times
 from .state import Fault, State
-from .walls import first_hit, just_beyond, reflected
+from .walls import first_hit, reflected
 
 Uniforms = Float[Array, " extremes+faces"]
 
@@ -40,6 +40,7 @@ class StepMap(eqx.Module):
     scheme: AbstractScheme
     goes_on: bool = eqx.field(static=True, default=False, kw_only=True)
     """Whether a path is still solved, where it can be, after it has left the domain."""
+    halt: Halt = eqx.field(default=None, kw_only=True)
 
     @property
     def watchers(self) -> int:
@@ -52,14 +53,13 @@ class StepMap(eqx.Module):
         return self.observable.reads_columns or self.sde.faces > 0
 
     def first_state(self, x0: Vector, weight: Scalar | None) -> State:
-        sde, none = self.sde, jnp.zeros(0)
+        sde, none, stops = self.sde, jnp.zeros(0), self.observable.stops
         state = State(
             x0, self.observable.start(sde, x0), jnp.zeros(int(sde.has_events)), none, none
         )
         if weight is not None or sde.jumps is not None:
-            state = state._replace(
-                weight=jnp.stack([1.0 if weight is None else weight, jnp.zeros(())])
-            )
+            pair = [1.0 if weight is None else weight, jnp.zeros(())]
+            state = state._replace(weight=jnp.stack(pair * (1 + (self.goes_on and stops))))
         if sde.walls is None:
             return state
         outside = jnp.any(sde.walls.distance(jnp.zeros(()), x0) < -start_slack(x0))
@@ -179,7 +179,7 @@ class StepMap(eqx.Module):
         if not self.observable.stops:
             return jnp.ones(self.sde.faces, bool)
         t, x = segment.begins, segment.left
-        beyond = functools.partial(just_beyond, walls, t, x)
+        beyond = functools.partial(walls.just_beyond, t, x)
         ends = each(
             lambda face: self.observable.is_outside(self.sde, t, beyond(face)), self.sde.faces
         )

@@ -1,6 +1,6 @@
 """What a wall does to a step, given how far the free path went beyond each face."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +24,6 @@ def reflected(walls: Walls, segment: Segment, depths: Faces) -> Segment:
     )
     right, further = walls.project(segment.ends, segment.right + move)
     return segment._replace(right=right, pushes=lengths + further)
-
-
-def just_beyond(walls: Walls, t: Scalar, x: Vector, face: Any) -> Vector:
-    """A point a little beyond one face, straight from `x`."""
-    distances = walls.distance(t, x)
-    depths = jnp.where(jnp.arange(len(distances)) == face, -1.05 * distances, 0)
-    return x + walls.push(t, lambda _: x, depths)[0]
 
 
 class Hit(NamedTuple):

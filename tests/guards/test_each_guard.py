@@ -12,11 +12,12 @@ import jax.random as jr
 import numpy as np
 import pytest
 from problems import identity
-from scipy import stats
+from scipy import special, stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
-from jaxsde_adapt._guards.survey import Survey
+from jaxsde_adapt._facts.timeline import Survey
+from jaxsde_adapt._facts.trials import Verdict
 from jaxsde_adapt._importance.routes import find_importance
 from jaxsde_adapt._sampling import compilation
 from jaxsde_adapt._sampling.machine import Machine
@@ -96,7 +97,7 @@ def a_solution_that_leaves_the_domain_of_its_root():
     return not jsa.expectation(sde, identity, KEY, tol=0.05, throw=False).converged
 
 
-@case("can_vary", lambda *_: np.zeros(1, bool))
+@case("unproved_constants", lambda *_: np.zeros(1, bool))
 def an_event_that_only_more_paths_meet():
     sde, exact = jsa.SDE(zero, one, 0.0, 1.0), 1e4 * stats.norm.sf(4)
     return covered(
@@ -187,12 +188,11 @@ def a_product_in_tf32():
 
 
 @case("finite_differences", lambda *_: np.zeros((1, 1), bool))
-def the_chance_of_a_discrete_draw():
-    def draw(key, chance):
-        return jr.bernoulli(key, chance).astype(float)
-
+def a_derivative_rule_that_is_wrong():
+    square = jax.custom_jvp(jnp.square)
+    square.defjvp(lambda x, dx: (x[0] ** 2, x[0] * dx[0]))
     return gradient_covered(
-        jsa.SDE(lambda t, x, a: a, zero, 0.0, 1.0, args=0.5, sample_args=draw), identity, 1.0
+        jsa.SDE(lambda t, x, a: square(a), one, 0.0, 1.0, args=1.0), identity, 2
     )
 
 
@@ -238,28 +238,57 @@ def a_thin_sheet_that_shifted_samples_seldom_meet():
     return shifts_for(lambda z: (np.abs(z[:, 0] - 5) < 0.05) & (np.abs(z[:, 1]) < 0.1), 8) is None
 
 
-@case("discrete_events", lambda _: {}, pytest.mark.slow)
-def a_count_of_resets_that_a_tiny_parameter_moves():
-    """Without noise to speak of, the count is the distance travelled, rounded down."""
-    reset = jsa.Reset(lambda x, mu: 1 - x[0], lambda t, x, mu: x + jnp.array([-1.0, 1.0]))
-    sde = jsa.SDE(
-        lambda t, x, mu: jnp.array([3 + mu, 0.0]),
-        lambda t, x, mu: jnp.array([[0.01], [0.0]]),
-        lambda key, mu: jnp.array([0.9 * jr.uniform(key), 0.0]),
-        1.15,
-        args=1e-7,
-        boundary=reset,
-    )
-    return gradient_covered(sde, lambda x, mu: x[1], 1.15 / 0.9)
-
-
-@case("moving_discontinuities", lambda *_: np.zeros((1, 1), bool))
+@case("moving_steps", lambda *_: [])
 def a_step_from_searchsorted_under_a_small_parameter():
     def payoff(x, mu):
         return x + jnp.searchsorted(np.array([1.0]), x).astype(float)
 
     sde = jsa.SDE(lambda t, x, mu: mu, one, 0.0, 1.0, args=1e-7)
     return gradient_covered(sde, payoff, 1 + stats.norm.pdf(1))
+
+
+@case("stratonovich_step", lambda _: Verdict.CONTINUOUS, pytest.mark.slow)
+def a_diffusion_whose_step_has_no_derivative():
+    """The solution is W above 0, and 2 W below."""
+    sde = jsa.SDE(
+        zero, lambda t, x, a: jnp.where(x > 0, 1.0, 2.0), 0.0, 1.0, calculus="stratonovich"
+    )
+    return covered(sde, identity, -((2 * math.pi) ** -0.5), 0.03)
+
+
+@case("quantile_atoms", lambda *_: False, pytest.mark.slow)
+def a_tail_that_lies_within_an_atom():
+    sde = jsa.SDE(zero, one, 0.0, 1.0, args=-0.5)
+    results = (
+        jsa.tail_mean(sde, jnp.maximum, jr.key(n), 0.1, tol=0.01, grad=True) for n in range(4)
+    )
+    return all(abs(result.grad - 1) <= result.grad_error for result in results)
+
+
+@case("silent_derivatives", nothing, pytest.mark.slow)
+def a_strike_that_no_path_reaches():
+    sde = jsa.SDE(zero, one, 0.0, 1.0, args=5.5)
+    return gradient_covered(sde, lambda x, k: x + jnp.maximum(x - k, 0), -stats.norm.sf(5.5))
+
+
+@case("reset_times", lambda *_: 1, pytest.mark.slow)
+def resets_that_come_many_times_a_step():
+    """`v` is close to uniform on [0, 1], so it is above 1/2 half of the time."""
+    sde = jsa.SDE(
+        lambda t, x, a: {"v": 5000.0, "y": (x["v"] > 0.5).astype(float)},
+        lambda t, x, a: {"v": 3.5, "y": 0.3},
+        {"v": 0.0, "y": 1.0},
+        1.0,
+        noise="diagonal",
+        boundary=jsa.Reset(lambda x, a: 1 - x["v"], lambda t, x, a: {**x, "v": 0.0}),
+    )
+    return abs(jsa.expectation(sde, lambda x, a: x["y"], KEY, tol=0.03).value - 1.5) < 0.05
+
+
+@case("uncoupled_levels", nothing, pytest.mark.slow)
+def a_locked_phase_that_long_steps_scatter():
+    sde = jsa.SDE(lambda t, x, args: -2e4 * jnp.sin(x), lambda t, x, args: 20.0, 0.0, 1.0)
+    return covered(sde, lambda x, args: jnp.cos(x), special.i1e(100) / special.i0e(100), 0.1)
 
 
 # Guards that read only the samples, on samples that are made up.
@@ -270,7 +299,6 @@ MODEL = LevelModel(
 STOPPING = StoppingRule(
     MODEL,
     Tolerance(np.ones(1), np.zeros(1), np.zeros(1, int)),
-    lambda: np.ones(1, bool),
     lambda _: np.zeros(1),
 )
 
@@ -355,6 +383,12 @@ def a_level_that_is_huge_but_finite():
     )
 
 
+@case("erratic_levels", lambda tallies, _: np.zeros(len(tallies), bool))
+def one_path_that_a_long_step_has_thrown_far():
+    sound, thrown = tally(normals(), 1e-3 * normals()), with_outlier(1000)
+    return STOPPING.bound([sound, tally(thrown, thrown - normals()), *[sound] * 4], 0).first == 2
+
+
 @case("diverging_derivatives", lambda sizes, *_: np.zeros(sizes.shape[1], bool))
 def derivatives_whose_levels_double():
     def level(number):
@@ -379,6 +413,11 @@ def test_every_guard_has_a_case_and_a_place_in_the_manual():
     assert (
         sorted(GUARDS) == sorted(CASES) == sorted(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
     )
+
+
+def test_a_rare_value_that_both_paths_have_is_kept():
+    sound = tally(normals(), 1e-3 * normals())
+    assert STOPPING.bound([sound, tally(with_outlier(1000), 1e-3), *[sound] * 4], 0).first == 0
 
 
 def test_a_small_pilot_that_met_no_rare_path_is_not_unstable():

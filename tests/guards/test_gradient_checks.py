@@ -9,9 +9,6 @@ from problems import identity
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
-from jaxsde_adapt._guards.discontinuities import moving_discontinuities
-from jaxsde_adapt._meshes.problem import pose
-from jaxsde_adapt._noise.random import Key
 from tests.support import KEY, assert_derivatives, one
 
 
@@ -43,18 +40,6 @@ def test_a_jump_is_flagged_although_a_small_bump_moves_no_path_across_it(drift, 
     sde = jsa.SDE(lambda t, x, args: args["mu"] + drift(x), one, 0.0, 1.0, args=args)
     with pytest.warns(RuntimeWarning, match=r"for args\['mu'\] cannot"):
         jsa.expectation(sde, lambda x, args: args["weight"] * payoff(x), KEY, tol=0.1, grad=True)
-
-
-@pytest.mark.parametrize("x64", [True, False])
-def test_a_kink_a_cusp_and_a_steep_rise_are_no_jumps(x64):
-    def payoff(x, args):
-        return jnp.where(x > 0.5, x - 0.5, 0.0) + jsa.safe_sqrt(x) + jax.nn.sigmoid(200 * (x + 1))
-
-    with jax.enable_x64(x64):
-        sde = jsa.SDE(lambda t, x, mu: mu, one, 0.0, 1.0, args=0.1)
-        assert not moving_discontinuities(pose(sde, payoff, None, None), Key.of(KEY), 8).any()
-        stepped = pose(sde, lambda x, args: payoff(x, args) + jnp.floor(x) / 20, None, None)
-        assert moving_discontinuities(stepped, Key.of(KEY), 8).all()
 
 
 @pytest.mark.slow

@@ -9,10 +9,13 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._jax.listing import Listing
 from jaxsde_adapt._jax.operations import operation
 from jaxsde_adapt._jax.optimised_loop import optimised_loop
 from jaxsde_adapt._jax.primitives import equations
 from jaxsde_adapt._jax.tracing import Traced
+from jaxsde_adapt._reading.intervals import Interval, limits
+from jaxsde_adapt._reading.switches import is_sharp
 from tests.support import KEY
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -51,7 +54,9 @@ def test_an_unknown_parameter_leaves_the_primitive_to_jax(name):
 def test_an_unknown_parameter_is_read_cautiously():
     traced = Traced(from_the_future("tanh", lambda x: 5 * jnp.floor(x[::-1])), X)
     assert traced.may_jump((0,)) and not traced.acts_on_each_alone(0)
-    assert traced.limits({}).high.min() == np.inf
+    listing = Listing.of(traced, X)
+    assert listing.results(limits(listing, [Interval.anything((3,))]))[0].high.min() == np.inf
+    assert is_sharp(listing, listing.lines[0])
     product = from_the_future("mul", jnp.add)
     assert not Traced(lambda x: product(x, 0.0), X).is_zero()
 

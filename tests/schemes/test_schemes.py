@@ -154,5 +154,4 @@ def test_euler_explodes_on_a_cubic_drift_and_the_error_names_the_tamed_scheme():
 
 
 def test_the_default_skips_the_levels_that_explode_and_says_so():
-    with pytest.warns(RuntimeWarning, match="left out whole"):
-        assert_solves(CUBIC, identity, cubic_mean(), 0.01)
+    assert "left out whole" in assert_solves(CUBIC, identity, cubic_mean(), 0.01).message

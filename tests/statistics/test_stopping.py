@@ -97,7 +97,7 @@ def drive(rng, means, variances, tol, quasi=False, **fixed):
     steps = 4 * 2 ** np.arange(len(means))
     model = LevelModel(steps, 1.0 * steps, np.full(len(steps), 4), quasi, 1e-16, 0.9, **fixed)
     tolerance = Tolerance(np.array([tol]), np.zeros(1), np.zeros(1, int))
-    stopping = StoppingRule(model, tolerance, lambda: np.ones(1, bool), lambda level: np.zeros(1))
+    stopping = StoppingRule(model, tolerance, lambda level: np.zeros(1))
     tallies, request = [], stopping.first_request()
     for _ in range(60):
         for level, points in enumerate(request.points):

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._guards.survey import Survey, survey
-from jaxsde_adapt._model.sde import flatten
+from jaxsde_adapt._facts.functions import Model
+from jaxsde_adapt._facts.timeline import Survey, Timeline, survey
+from jaxsde_adapt._meshes.problem import pose
 from jaxsde_adapt._noise.random import Key
 from tests.support import one
 
 
-def surveys(forcing, count, may_add_nodes=False, **options):
+def timelines(forcing, count, **options):
     """`forcing(t, u)` has a uniform `u` for each path."""
     sde = jsa.SDE(
         lambda t, x, u: forcing(t, u),
@@ -20,9 +21,16 @@ def surveys(forcing, count, may_add_nodes=False, **options):
         sample_args=lambda key, _: jr.uniform(key),
         **options,
     )
-    return [
-        survey(flatten(sde)[0], Key.of(jr.key(number)), may_add_nodes) for number in range(count)
-    ]
+    model = Model.of(pose(sde, None, None, None))
+    return [Timeline(model, Key.of(jr.key(number))) for number in range(count)]
+
+
+def surveys(forcing, count, **options):
+    return list(map(survey, timelines(forcing, count, **options)))
+
+
+def with_nodes(timeline):
+    return survey(timeline, timeline.nodes(timeline.shared))
 
 
 @pytest.mark.parametrize(
@@ -73,16 +81,16 @@ TABLE = np.random.default_rng(0).normal(size=500)
     ids=["a jump of random size", "a pulse within a cell", "a table", "a fast oscillation"],
 )
 def test_shared_jumps_are_located_to_rounding(forcing, jumps):
-    for seen in surveys(forcing, 3, True):
-        assert not seen.rough
+    for seen in timelines(forcing, 3):
+        assert not with_nodes(seen).rough
         np.testing.assert_allclose(seen.shared.jumps, jumps, rtol=1e-15)
 
 
 @pytest.mark.parametrize("pole", [0.0, 0.3, 0.37, 0.5, 1.0])
 def test_a_shared_pole_is_located_with_its_exponent(pole):
-    (seen,) = surveys(lambda t, u: u * jnp.abs(t - pole) ** -0.6 + (t > 0.8).astype(float), 1, True)
+    (seen,) = timelines(lambda t, u: u * jnp.abs(t - pole) ** -0.6 + (t > 0.8).astype(float), 1)
     np.testing.assert_allclose([*seen.shared.poles, *seen.shared.jumps], [pole, 0.8], atol=1e-15)
-    assert seen.shared.exponent == pytest.approx(0.6, abs=0.01)
+    assert with_nodes(seen).exponent == pytest.approx(0.6, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +103,7 @@ def test_a_shared_pole_is_located_with_its_exponent(pole):
     ids=["a random jump beside a shared one", "a random pole", "a pole too strong to grade"],
 )
 def test_what_nodes_cannot_serve_stays_rough(forcing):
-    assert all(seen.rough and not any(seen.shared) for seen in surveys(forcing, 10, True))
+    assert all(with_nodes(seen).rough for seen in timelines(forcing, 10))
 
 
 @pytest.mark.parametrize("power", [0.1, 0.25])

@@ -1,0 +1,1 @@
+"""What is read from the text of a model: its constants, its steps, and its structure in time."""

@@ -1,0 +1,145 @@
+"""All that a model's functions compute from the time, as a few columns, over cells of time.
+
+A state can hide a pulse: `(x > 1) * pulse(t)` is zero wherever the state is low. So whatever reads
+the time is taken where it meets the state, as well as in the function's result at a few states.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax.listing import Listing, evaluate
+from .._model.flat import Vector
+from .._noise.random import Key, Stream
+from .._reading.intervals import Interval, has_rule, limits
+from .._reading.kinds import is_a, is_real
+from .._reading.switches import is_sharp
+from .functions import Function, Model, Place, Role, functions, mixture
+
+CELLS = 512
+"""That one call takes."""
+_GROUPS = 4  # of the entries of one array, and of the arrays of one kind
+_LARGE = 1024  # components, from which only what is free of the state is read
+_AT_ONCE = 2**20  # numbers
+# How strongly a pole in each counts. The other functions are read only at instants.
+_POWERS = {Role.DRIFT: 1, Role.NOISE: 2, Role.RATES: 1, Role.WALL: 1, Role.RESET: 1, Role.MEMORY: 1}
+_COEFFICIENTS = Role.DRIFT, Role.NOISE, Role.RATES
+
+
+@jax.tree_util.register_static
+class Columns(NamedTuple):
+    powers: tuple[int, ...]
+    """0 for a switch, which only says where to look."""
+    coefficients: tuple[bool, ...]
+    """Whether each is a coefficient's result, and so shows in an adaptive mesh's indicators."""
+    random: bool
+
+
+class Reading(NamedTuple):
+    values: Float[Array, "cells columns"]
+    """At the left ends."""
+    widths: Float[Array, "cells columns"]
+    breakpoints: Array
+    columns: Columns
+
+
+def reads_time(model: Model) -> bool:
+    return model.sde.reads_time or model.sde.boundary_reads_time or model.observable.reads_time
+
+
+def _slots(listing: Listing, random: list[int], large: bool) -> dict[int, str]:
+    """What to read of a function of the time, the state and the arguments, and what each is."""
+    t, x, *args = listing.inputs
+    timed, stateful = listing.depending_on([t]), listing.depending_on([x])
+    free, found = stateful | listing.depending_on(args[i] for i in random), {}
+    for line in listing.lines:
+        if is_sharp(listing, line) and line.outputs[0] not in stateful:
+            found.setdefault(line.outputs[0], "switch")
+        for slot in line.inputs:
+            meets = not free.isdisjoint(set(line.inputs) - {slot}) or not has_rule(listing, line)
+            if meets and (slot not in stateful or is_a(listing.types[slot], jnp.floating)):
+                found[slot] = "result" if large else "part"
+    found.update(dict.fromkeys(listing.outputs, "result"))
+    skipped = stateful if large else ()
+    return {s: kind for s, kind in found.items() if s in timed and s not in skipped}
+
+
+def _grouped(entries: Array) -> list[Array]:
+    entries = entries.ravel() * mixture(entries.size)
+    return [entries[first::_GROUPS].sum() for first in range(min(entries.size, _GROUPS))]
+
+
+def _read(
+    function: Function, path: Model, x: Vector, random: list[int]
+) -> tuple[list[str], bool, Any]:
+    """The kinds of its columns, whether they are random, and their values and widths in a cell."""
+
+    def call(t: Array, x: Vector, args: list[Array]) -> Any:
+        return function.call(path.with_args(args), Place(None, t, x, None, None))  # pyright: ignore[reportArgumentType]
+
+    listing = Listing.of(call, path.sde.duration, x, path.sde.args)
+    slots = _slots(listing, random, len(x) > _LARGE)
+    slots = {slot: kind for slot, kind in slots.items() if is_real(listing.types[slot])}
+    drawn = listing.depending_on(listing.inputs[2 + i] for i in random)
+    listing.lines = listing.leading_to(slots)
+    sizes = [min(np.prod(listing.types[slot].shape, dtype=int), _GROUPS) for slot in slots]
+    kinds = np.repeat(list(slots.values()), sizes).tolist()
+
+    def over(left: Array, right: Array) -> list[tuple[Array, Array]]:
+        values = listing.run(evaluate, [left, x, *path.sde.args])
+        bounds = limits(listing, [Interval(left, right), x, *path.sde.args])
+        return [
+            pair
+            for slot in slots
+            for pair in zip(
+                _grouped(jnp.asarray(values[slot], float)),
+                _grouped(Interval.of(bounds[slot]).width),
+                strict=True,
+            )
+        ]
+
+    return kinds, not drawn.isdisjoint(slots), over
+
+
+@jax.jit
+def read_cells(model: Model, key: Key, draw: Array, edges: Float[Array, "2 cells"]) -> Reading:
+    """For one draw of the arguments, and of a state near the start."""
+    own = key.child(draw, 2**32 - 1)
+    path, x0 = model.realise(own.for_user())
+    x = x0 + (0.5 + own.uniforms(Stream.INCREMENT, 0, len(x0))) * jnp.where(x0 == 0, 0.5, x0 / 8)
+    start = Listing.of(lambda key: model.realise(key)[0].sde.args, own.for_user())
+    drawn = start.depending_on(start.inputs)
+    random = [i for i, slot in enumerate(start.outputs) if slot in drawn]
+
+    read = [f for f in functions(model) if f.role in _POWERS]
+    kinds, randoms, readers = zip(*(_read(f, path, x, random) for f in read), strict=True)
+    labels = [
+        (_POWERS[f.role] * (kind != "switch"), kind == "result" and f.role in _COEFFICIENTS)
+        for f, own_kinds in zip(read, kinds, strict=True)
+        for kind in own_kinds
+    ]
+    groups = [
+        members[first :: 2 * _GROUPS]
+        for label in sorted(set(labels))
+        for members in [[i for i, other in enumerate(labels) if other == label]]
+        for first in range(min(len(members), 2 * _GROUPS))
+    ]
+
+    def cell(ends: Array) -> Array:
+        pairs = [jnp.stack(pair) for reader in readers for pair in reader(*ends)]
+        # Two equal switches may be opposite, so each has a weight of its own.
+        summed = [sum(pairs[i] * (n + 2) ** 0.5 for n, i in enumerate(group)) for group in groups]
+        return jnp.stack(summed, 1) if summed else jnp.zeros((2, 0))
+
+    at_once = max(_AT_ONCE // (1 + model.sde.intermediates), 1)
+    found = (
+        jax.vmap(cell)(edges.T)
+        if at_once >= CELLS
+        else jax.lax.map(cell, edges.T, batch_size=at_once)
+    )
+    powers, coefficients = (tuple(labels[group[0]][i] for group in groups) for i in (0, 1))
+    columns = Columns(powers, coefficients, any(randoms) or path.sde.moving > 0)
+    return Reading(found[:, 0], found[:, 1], path.sde.breakpoints, columns)

@@ -1,0 +1,109 @@
+"""The steps that a parameter moves. They add to the derivative of a mean, but of no path."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._reading.marks import Marks, marks
+from .._reading.switches import is_sharp, is_switch
+from .._statistics.guard import guard
+from .flow import MOVED, RESETS, STATE, SURFACE, Flow, Switch, stepped
+from .functions import Model, Place, Role
+from .trials import Verdict, noise_crosses_surfaces, verdicts
+
+_RESETS = (
+    "A reset makes the path jump at a time that the parameters move, so the pathwise gradient "
+    "misses the change in the number of resets. Use finite differences of the value."
+)
+_SURFACE = (
+    "With no diffusion that moves the distance of a Digital, a Barrier or an ExitTime directly, "
+    "its crossing is a step that the gradient misses. Use finite differences of the value."
+)
+_JUMPS = (
+    "A jump's size or rate has a step that a parameter moves, such as the chance of a discrete "
+    "draw, and the gradient misses it. Write each outcome as a Jumps of its own, with the chance "
+    "in its rate."
+)
+_PAYOFF = (
+    "The observable has a step that a parameter moves, as any piecewise constant one has, and the "
+    "gradient misses it. Write a digital payoff with jsa.Digital."
+)
+_ANY = "A parameter moves a step in {}, and the gradient misses it. Use finite differences."
+_UNKNOWN = (
+    "A parameter reaches a comparison, a rounding or an unknown operation in {}, which could not "
+    "be shown to leave it continuous. Write a kink with jnp.maximum or jnp.clip."
+)
+_CAUSES = {Role.RATES: _JUMPS, Role.SIZES: _JUMPS, Role.VALUE: _PAYOFF}
+STRATONOVICH = (
+    "The diffusion has a step in the state, so its Stratonovich equation has a term in the local "
+    "time there, which no scheme here adds. Smooth the step, or write the equation in Itô's form."
+)
+
+
+class Step(NamedTuple):
+    cause: str
+    groups: Marks
+    """For each value, the groups of parameters whose derivative misses it."""
+
+
+def _judged(flow: Flow, switches: list[Switch]) -> Iterator[tuple[Switch, Verdict]]:
+    for role, listing in flow.listings.items():
+        numbers = sorted(number for own, number in switches if own is role and number >= 0)
+        found = verdicts(flow.model, flow.function(role), listing, numbers)
+        yield from zip(((role, number) for number in numbers), found, strict=True)
+
+
+@guard(
+    assumes="No parameter moves a step in any of the model's functions.",
+    on_failure="The derivative's bound is infinite, and a warning names the parameter.",
+)
+def moving_steps(flow: Flow, exact: bool = True) -> list[Step]:
+    """Follow the parameters through every function, and try each switch that they reach.
+
+    Unless it is `exact`, the model holds stand-ins for traced numbers. Then only the sharp switches
+    are tried, and a step in time is taken to lie at a breakpoint.
+    """
+    reached, causes = flow.reached, {}
+    switches = [
+        (role, n)
+        for role, n in reached
+        if n >= 0 and (exact or is_sharp(flow.listings[role], flow.listings[role].lines[n]))
+    ]
+    for switch, verdict in _judged(flow, switches):
+        if verdict is not Verdict.CONTINUOUS:
+            text = _UNKNOWN if verdict is Verdict.UNKNOWN else _CAUSES.get(switch[0], _ANY)
+            declared = verdict is Verdict.DECLARED or not (exact or reached[switch] & STATE)
+            cause = text.format(flow.function(switch[0]).name)
+            causes.setdefault(cause, ([], []))[declared].append(switch)
+    if flow.model.sde.resets and RESETS in reached:
+        causes[_RESETS] = [RESETS], []
+    if SURFACE in reached and not noise_crosses_surfaces(flow.model):
+        causes[_SURFACE] = [SURFACE], []
+    steps = [Step(cause, stepped(flow.values(*found))) for cause, found in causes.items()]
+    return [step for step in steps if np.any(step.groups & MOVED)]
+
+
+@guard(
+    assumes="A Stratonovich diffusion is continuous in the state.",
+    on_failure="The call is refused.",
+)
+def stratonovich_step(model: Model) -> Verdict:
+    """Try the switches of the diffusion that read the state. Its derivative shows no step."""
+    sde = model.sde
+    if not sde.stratonovich or not sde.diffusion_may_jump:
+        return Verdict.CONTINUOUS
+    flow = Flow(model, blank(model))
+    listing = flow.listings[Role.NOISE]
+    moving = listing.depending_on([listing.inputs[Place._fields.index("x") - len(Place._fields)]])
+    switches = [
+        (Role.NOISE, number)
+        for number, line in enumerate(listing.lines)
+        if is_switch(listing, line) and not moving.isdisjoint(line.inputs)
+    ]
+    return max((verdict for _, verdict in _judged(flow, switches)), default=Verdict.CONTINUOUS)
+
+
+def blank(model: Model) -> Any:
+    return jax.tree.map(lambda leaf: marks(leaf.shape), model)
