@@ -4,25 +4,27 @@ import catalogue
 import jax
 from pages import run_parts
 
-from . import coverage, look_ahead, multilevel, single_level
+from . import coverage, generated, look_ahead, multilevel, single_level
 from .common import FAULTS
 
-jax.config.update("jax_enable_x64", True)
+if __name__ == "__main__":  # The workers of a study import this too.
+    jax.config.update("jax_enable_x64", True)
 
-run_parts(
-    "validation.md",
-    {
-        "single-level": single_level.study,
-        "rates": multilevel.rates,
-        "cost": multilevel.cost,
-        "observables": multilevel.observables,
-        "look-ahead": look_ahead.study,
-        "coverage": coverage.values,
-        "boundary-coverage": lambda: coverage.values(catalogue.BOUNDARIES, 300, 20),
-        "jump-coverage": lambda: coverage.values(catalogue.JUMPS, 400, 20),
-        "risk-coverage": lambda: coverage.values(catalogue.RISKS, 500, 20),
-        "hard-coverage": coverage.hard,
-        "gradient-coverage": coverage.gradients,
-    },
-)
-sys.exit("\n".join(FAULTS) or None)
+    run_parts(
+        "validation.md",
+        {
+            "single-level": single_level.study,
+            "rates": multilevel.rates,
+            "cost": multilevel.cost,
+            "observables": multilevel.observables,
+            "look-ahead": look_ahead.study,
+            "coverage": coverage.values,
+            "boundary-coverage": lambda: coverage.values(catalogue.BOUNDARIES, 300, 20),
+            "jump-coverage": lambda: coverage.values(catalogue.JUMPS, 400, 20),
+            "risk-coverage": lambda: coverage.values(catalogue.RISKS, 500, 20),
+            "hard-coverage": coverage.hard,
+            "gradient-coverage": coverage.gradients,
+            "generated": generated.study,
+        },
+    )
+    sys.exit("\n".join(FAULTS) or None)

@@ -11,7 +11,6 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._driver.progress import progress_bar
 from .._driver.tolerances import spread_over
 from .._guards.nan_gradients import explain_nan_gradient
 from .._jax.optimised_loop import Mode
@@ -24,6 +23,7 @@ from .._results.plan import Plan, RandomizedPlan, check_plan
 from .._sampling.derivatives import best_mode
 from .estimate import estimate
 from .parameters import all_parameters, replacer
+from .progress import progress_bar
 
 
 @dataclasses.dataclass(frozen=True)

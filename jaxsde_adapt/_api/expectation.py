@@ -16,7 +16,6 @@ from .._driver.budget import Budget
 from .._driver.conclusion import Conclusion, partial_estimate
 from .._driver.diagnosis import Diagnosis
 from .._driver.fingerprint import check_call, check_fingerprint, describe_call, has_other_text
-from .._driver.progress import progress_bar
 from .._driver.race import Race
 from .._driver.refusals import explain
 from .._driver.run import Run
@@ -43,6 +42,7 @@ from .._statistics.rates import WINDOW
 from .._statistics.readout import Readout
 from .._statistics.request import Failure, NoGradient
 from .host import TRACED, in_host_loop
+from .progress import progress_bar
 from .transforms import read_transform
 
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"

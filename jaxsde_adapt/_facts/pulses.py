@@ -7,6 +7,7 @@ import numpy as np
 from .scan import Clock, Scan
 
 _PARTS, _SHARE = 8, 0.6  # A cell hides a feature if one of its parts has this share of its range.
+_TURNS = 2.5  # It does too if the signal crosses its range so many times.
 _NEGLIGIBLE = 1e-6  # of a signal's integral
 
 
@@ -55,7 +56,8 @@ def halve_to_resolve(seen: Scan, clock: Clock, left: np.ndarray, right: np.ndarr
         span = highs.max(1) - lows.min(1)
         matters = (span * lengths[:, None] > negligible) & (lengths > 32 * margin)[:, None]
         matters &= span > 64 * clock.eps * np.abs(highs).max(1)
-        hides = np.any(matters & ((highs - lows).max(1) > _SHARE * span), 1)
+        uneven = ((highs - lows).max(1) > _SHARE * span) | ((highs - lows).sum(1) > _TURNS * span)
+        hides = np.any(matters & uneven, 1)
         halved = hides | (matters.any(1) & (samples > 2 * _PARTS))
         middle = (left + right) / 2
         rounds.append((middle, lengths, hides, halved))

@@ -16,6 +16,7 @@ from .signals import reads_time
 GRADED_LEVELS = 10
 """The halvings that the shortest steps beside a pole have room for."""
 _DRAWS, _RANDOM_DRAWS = 2, 8
+_ROUGH_DRAWS = 3  # with jumps or poles of their own, after which no more are needed
 _MOST_NODES, _MOST_POLES = 4096, 8
 _STRONGEST = 0.85  # exponent of a pole for which a graded mesh leaves little enough
 _GRADING = 4.0
@@ -51,11 +52,16 @@ class Timeline:
 
     def __init__(self, model: Model, key: Key) -> None:
         self.clock, self.scans = Clock.of(model.sde), []
-        if reads_time(model):
-            self.scans.append(scan(model, key, 0))
-            draws = _RANDOM_DRAWS if self.scans[0].random else _DRAWS
-            self.scans += [scan(model, key, draw) for draw in range(1, draws)]
+        while reads_time(model) and self._needs_another():
+            self.scans.append(scan(model, key, len(self.scans)))
         self.halvings = functools.cache(self._halvings)
+
+    def _needs_another(self) -> bool:
+        """Random arguments may put a feature on some of the paths only."""
+        if len(self.scans) < _DRAWS or not self.scans[0].random:
+            return len(self.scans) < _DRAWS
+        own = {seen.points.tobytes() for seen in self.scans if seen.points.size}
+        return len(self.scans) < _RANDOM_DRAWS and len(own) < _ROUGH_DRAWS
 
     def grading(self, pole: float) -> np.ndarray:
         duration = self.clock.duration

@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._arrays.layout import Layout
 from .._jax.listing import Line, Listing
+from .._model.inputs import example_key
 from .._model.structure import probe_keys
+from .._reading.gates import has_foreign_gate
 from .._reading.intervals import Interval
 from .._reading.switches import Point, Trial, can_be_tried, is_sharp, is_step, onto_surface
 from .functions import Function, Model, Place, Role
@@ -23,6 +25,8 @@ class Verdict(enum.IntEnum):
     CONTINUOUS = enum.auto()
     DECLARED = enum.auto()
     """A step in time, at one of the path's breakpoints."""
+    IDLE = enum.auto()
+    """No output depended on the switch where it was crossed. `verdicts` decides what that means."""
     UNKNOWN = enum.auto()
     STEP = enum.auto()
 
@@ -73,6 +77,13 @@ def _for_all(function: Any, count: int, size: int) -> Any:
     return jax.lax.map(lambda row: function(*row), rows, batch_size=max(2**18 // size, 1))
 
 
+def _drawn_args(model: Model) -> int:
+    """How many leaves of a path's model, from the first, may be random."""
+    if not model.sde.has_random_start:
+        return 0
+    return len(jax.eval_shape(Model.realise, model, example_key())[0].sde.args)
+
+
 def verdicts(
     model: Model, function: Function, listing: Listing, numbers: Sequence[int]
 ) -> list[Verdict]:
@@ -84,7 +95,12 @@ def verdicts(
         # The function has no derivative, or a callback refuses a state that is far out.
         sharp = [is_sharp(listing, listing.lines[number]) for number in tried]
         found = np.where(sharp, Verdict.UNKNOWN, Verdict.CONTINUOUS).tolist()
-    known = dict(zip(tried, found, strict=True))
+    known, varies = dict(zip(tried, found, strict=True)), np.zeros(len(listing.inputs), bool)
+    varies[-len(Place._fields) :] = True
+    varies[: _drawn_args(model)] = True
+    for number in (number for number in tried if known[number] == Verdict.IDLE):
+        gated = has_foreign_gate(listing, listing.lines[number], varies.tolist())
+        known[number] = Verdict.UNKNOWN if gated else Verdict.CONTINUOUS
     return [Verdict(known.get(number, Verdict.UNKNOWN)) for number in numbers]
 
 
@@ -118,16 +134,15 @@ def _verdicts(model: Model, function: Function, numbers: tuple[int, ...]) -> Arr
     def on_any(found: Array) -> Array:
         return jnp.any(found[None] & (owners[None] == np.arange(lines)[:, None]), 1)
 
-    fixed = not (realised and model.sde.has_random_start)
     free = [*jax.tree.leaves(first.path), *(Interval.anything(kind.shape) for kind in place)]
-    if not fixed:
-        free[: len(first.path.sde.args)] = [Interval.anything(a.shape) for a in first.path.sde.args]
+    for leaf in range(_drawn_args(model) * realised):
+        free[leaf] = Interval.anything(free[leaf].shape)
     free[-4] = Interval(jnp.zeros(()), duration)
     sharp = np.array([is_sharp(listing, line) for line in trial.lines])
     cleared = on_any(crossings.matters) | trial.never_flip(free) | ~sharp
     return jnp.select(
-        [on_any(steps & ~declared), on_any(steps), cleared],
-        [int(Verdict.STEP), int(Verdict.DECLARED), int(Verdict.CONTINUOUS)],
+        [on_any(steps & ~declared), on_any(steps), cleared, on_any(crossings.crossed)],
+        [int(Verdict.STEP), int(Verdict.DECLARED), int(Verdict.CONTINUOUS), int(Verdict.IDLE)],
         int(Verdict.UNKNOWN),
     )
 
@@ -163,7 +178,9 @@ def noise_crosses_surfaces(model: Model) -> Bool[Array, ""]:
             number // faces % 2 == 0
         )
         x = jnp.where(
-            rests, x0 + jr.randint(whole, x.shape, -1, 2).astype(float) * (sde.jumps is not None), x
+            rests,
+            x0 + jr.randint(whole, x.shape, -1, 2).astype(float) * float(sde.jumps is not None),
+            x,
         )
         x, normal = onto_surface(lambda x: observable.surfaces(sde, t, x)[0][face], x, ~rests)
         loads = jax.grad(lambda dw: jnp.sum(normal * sde.apply(diffusion(x), dw)))(

@@ -29,7 +29,7 @@ class Interval(NamedTuple):
     def of(cls, value: Any) -> "Interval":
         if isinstance(value, Interval):
             return value
-        return cls(jnp.asarray(value, float), jnp.asarray(value, float))
+        return cls(*[jnp.asarray(value, float)] * 2)
 
     @classmethod
     def anything(cls, shape: tuple[int, ...]) -> "Interval":
@@ -133,7 +133,7 @@ def _power(x: Interval, p: Interval) -> Ends:
     low, high = _either(whole, x, (jnp.maximum(x.low, 0), jnp.maximum(x.high, 0)))
     crosses = (low < 0) & (high >= 0)
     bases = low, high, jnp.where(crosses, 0.0, low), jnp.where(crosses, -0.0, low)
-    return _hull([base**exponent for base in bases for exponent in p])
+    return _hull([base**exponent for base in bases for exponent in p[: 1 + (p.low is not p.high)]])
 
 
 def _integer_power(line: Line, _: bool, x: Interval) -> Ends:

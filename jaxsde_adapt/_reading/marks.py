@@ -57,17 +57,25 @@ def _passed_on(line: Line, operands: list[Marks], shapes: list[Any]) -> list[Mar
     return [marks(shape, union(*operands)) for shape in shapes]
 
 
+def _zeros(listing: Listing) -> set[int]:
+    """The slots that are 0 as the function is written."""
+    written = {slot: x for slot, x in listing.constants.items() if not isinstance(x, jax.Array)}
+    zeros = {slot for slot, constant in written.items() if not np.any(constant)}
+    for line in listing.lines:
+        if line.name in ("mul", "convert_element_type", "broadcast_in_dim"):
+            zeros.update(() if zeros.isdisjoint(line.inputs) else line.outputs)
+    return zeros
+
+
 def spread(
     listing: Listing, inputs: Sequence[Marks], change: Callable[[Line, Marks], Marks]
 ) -> list[Marks]:
     """The marks of the outputs. `change` may alter those that a line has passed on."""
 
-    def is_zero(slot: int) -> bool:
-        constant = listing.constants.get(slot, 1)
-        return not isinstance(constant, jax.Array) and not np.any(constant)
+    zeros = _zeros(listing)
 
     def rule(line: Line, operands: list[Any]) -> list[Marks]:
-        if line.name == "mul" and any(map(is_zero, line.inputs)):
+        if line.outputs[0] in zeros:
             return [marks(listing.types[line.outputs[0]].shape)]
         operands = [
             marks(listing.types[slot].shape) if slot in listing.constants else np.asarray(operand)

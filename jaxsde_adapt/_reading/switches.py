@@ -106,8 +106,9 @@ class Crossing(NamedTuple):
     """Of each output, if it does not shrink with the distance from the surface; else 0."""
     size: Float[Array, " outputs"]
     """Of each output, at the start."""
+    crossed: Bool[Array, ""]
     matters: Bool[Array, ""]
-    """Whether the surface was crossed, at a place where the outputs depend on the switch."""
+    """Whether it was, at a place where the outputs depend on the switch."""
 
 
 class Trial(NamedTuple):
@@ -184,7 +185,9 @@ class Trial(NamedTuple):
         crossed = reached & jnp.concatenate(flips)[entry] & jnp.isfinite(narrow).all()
         aside = inputs(places[3] + 16 * eps**0.5 * way * (1 + jnp.abs(point)))
         matters = crossed & jnp.any(self._held(aside, below) != self._held(aside, above))
-        return Crossing(point, jnp.where(stays & reached, narrow, 0), jnp.abs(results[4]), matters)
+        return Crossing(
+            point, jnp.where(stays & reached, narrow, 0), jnp.abs(results[4]), crossed, matters
+        )
 
     def never_flip(self, inputs: Sequence[Any]) -> Bool[Array, " lines"]:
         """For inputs in intervals: whether each line's two sides can at most touch."""

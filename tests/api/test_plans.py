@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -155,3 +156,38 @@ def test_an_optimiser_that_needs_more_than_a_gradient_is_named():
     options = {"targets": 0.0, "optimizer": optax.lookahead(optax.sgd(0.1), 2, 0.5)}
     with pytest.raises(ValueError, match="optimizer cannot update"):
         jsa.calibrate(models.ornstein_uhlenbeck(), identity, KEY, jsa.Plan(samples=[32]), **options)
+
+
+class Both(eqx.Module):
+    rate: jax.Array
+
+    def drift(self, t, x, args):
+        return self.rate
+
+    def diffusion(self, t, x, args):
+        return self.rate
+
+
+@pytest.mark.slow
+def test_a_module_whose_methods_are_both_coefficients_is_fitted_once():
+    model, plan = Both(jnp.array(0.5)), jsa.Plan(samples=[256], sampling="sobol")
+    sde = jsa.SDE(model.drift, model.diffusion, 0.0, 1.0)
+    fit = jsa.calibrate(sde, identity, KEY, plan, targets=2.0, optimizer=optax.sgd(0.2), steps=20)
+    assert fit.sde.drift(0, 0, None) == fit.sde.diffusion(0, 0, None) == pytest.approx(2, abs=0.02)
+
+
+@pytest.mark.slow
+def test_trainable_may_gather_some_arguments_in_a_dict():
+    fit = jsa.calibrate(
+        models.geometric_brownian_motion(mu=0.0, sigma=0.2),
+        identity,
+        KEY,
+        jsa.Plan(samples=[256], sampling="sobol"),
+        targets=1.2,
+        optimizer=optax.sgd(0.1),
+        steps=20,
+        trainable=lambda sde: {name: sde.args[name] for name in ("x0", "mu")},
+    )
+    args = fit.sde.args
+    assert args["sigma"] == 0.2 and args["mu"] > 0.05
+    assert args["x0"] * np.exp(args["mu"]) == pytest.approx(1.2, abs=0.01)

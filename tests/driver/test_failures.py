@@ -165,3 +165,12 @@ def test_ctrl_c_leaves_a_result_that_can_be_resumed(monkeypatch):
     assert 0 < drawn(partial) < drawn(unbroken)
     resumed = jsa.expectation(GBM, identity, KEY, tol=0.005, resume=partial)
     assert resumed.value == pytest.approx(unbroken.value, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_a_refusal_says_where_the_work_goes_and_blames_no_coupling_that_is_exact():
+    births = jsa.Jumps(lambda t, x, args: 6 * jnp.exp(-0.3 * t), lambda *_: 1.0)
+    sde = jsa.SDE(zero, zero, 0.0, 10.0, jumps=births)
+    message = jsa.expectation(sde, identity, KEY, tol=1e-4, max_seconds=100, throw=False).message
+    assert re.search(r"need about [\d,]+ s.*on level \d, where the value's own variance", message)
+    assert "candidates for jumps" in message and "only slowly" not in message

@@ -21,7 +21,8 @@ INF, slow = np.inf, pytest.mark.slow
 
 def limits(sde, observable):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return limits_of(Model.of(pose(sde(), observable, None, None)))
+        model = Model.of(pose(sde(), observable, None, None))
+    return limits_of(model)
 
 
 def layer(key, t, x, args):
@@ -171,6 +172,9 @@ def counting(rate):
     return jsa.SDE(zero, zero, 0.0, 1.0, jumps=jsa.Jumps(rate, lambda *_: 1.0))
 
 
+LAYER = 1e3**-1.5 / 1.5
+
+
 def with_layer(drift):
     return jsa.SDE(lambda *_: drift, zero, 0.0, 1.0, jumps=jsa.Jumps(1.0, layer))
 
@@ -179,21 +183,23 @@ def with_layer(drift):
 @pytest.mark.parametrize(
     ("call", "exact"),
     [
-        (lambda: jsa.expectation(with_layer(0.0), identity, KEY, rtol=0.05), 1e3**-1.5 / 1.5),
-        (lambda: jsa.expectation(with_layer(1.0), identity, KEY, tol=1e-6), 1 + 1e3**-1.5 / 1.5),
-        (lambda: jsa.tail_mean(with_layer(0.0), identity, KEY, 0.99, tol=1e-4), 1e3**-1.5 / 0.015),
+        (lambda ask: ask(jsa.expectation, with_layer(0.0), identity, rtol=0.05), LAYER),
+        (lambda ask: ask(jsa.expectation, with_layer(1.0), identity, tol=1e-6), 1 + LAYER),
+        (lambda ask: ask(jsa.tail_mean, with_layer(0.0), identity, 0.99, tol=1e-4), 100 * LAYER),
         (
-            lambda: jsa.expectation(counting(0.01), lambda x, a: x >= 3, KEY, rtol=0.1),
+            lambda ask: ask(jsa.expectation, counting(0.01), lambda x, a: x >= 3, rtol=0.1),
             stats.poisson.sf(2, 0.01),
         ),
     ],
     ids=["a loss layer", "with a premium", "its tail mean", "a run of jumps"],
 )
-@pytest.mark.study_for("with a premium")
+@pytest.mark.study_for("with a premium", "its tail")
 def test_a_value_that_no_path_has_moved_is_not_reported_as_exact(call, exact):
-    with pytest.raises(jsa.ConvergenceError, match="too rare to sample") as caught:
-        call()
-    assert abs(caught.value.result.value - exact) <= caught.value.result.error
+    def ask(entry, sde, observable, *more, **tolerance):
+        return entry(sde, observable, KEY, *more, max_samples=1e7, throw=False, **tolerance)
+
+    result = call(ask)
+    assert not result.converged and abs(result.value - exact) <= result.error
 
 
 def test_its_range_bounds_it_within_an_absolute_tolerance():

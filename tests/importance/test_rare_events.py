@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import pytest
@@ -7,7 +8,7 @@ from scipy import stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._driver.diagnosis import Diagnosis
-from tests.support import KEY, assert_solves, zero
+from tests.support import KEY, assert_solves, one, zero
 
 
 @pytest.mark.parametrize(
@@ -83,3 +84,13 @@ def test_the_overshoots_of_explicit_steps_start_no_search(monkeypatch):
 def test_a_far_tail_of_a_fast_mode_is_still_sought_out():
     sde = jsa.SDE(lambda t, x, args: -20 * x, lambda t, x, args: 40**0.5, 0.0, 1.0)
     assert assert_solves(sde, lambda x, _: x > 5, stats.norm.sf(5), 3e-8).plan.importance
+
+
+@pytest.mark.slow
+def test_a_plan_with_shifts_serves_dates_that_are_traced():
+    sde = jsa.SDE(zero, one, 0.0, 1.0)
+    both = jsa.PathFunctional(lambda x, p, _: p["at"].sum() > 8, at=jsa.At([0.5, 1.0]))
+    result = jsa.expectation(sde, both, KEY, rtol=0.1)
+    assert result.plan.importance is not None
+    value = eqx.filter_jit(jsa.estimate)(sde, both, KEY, result.plan)
+    assert value == pytest.approx(result.value, rel=1e-6)

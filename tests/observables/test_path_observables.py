@@ -221,3 +221,17 @@ def test_a_captured_number_that_changes_is_seen_within_the_steps():
         assert float(jsa.solve(sde, KEY, steps=4, observable=hit).value) == pytest.approx(
             level[0] + 0.6
         )
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_the_order_of_the_keywords_is_part_of_a_compiled_program():
+    sde, first, second = (
+        jsa.SDE(zero, zero, 2.0, 1.0),
+        jsa.Integral(),
+        jsa.Integral(lambda x, _: x * x),
+    )
+    for parts in ({"a": first, "b": second}, {"b": first, "a": second}):
+        observable = jsa.PathFunctional(lambda x, path, _: path["a"], **parts)
+        for each in (observable, jax.tree.map(lambda leaf: leaf, observable)):
+            value = jsa.solve(sde, KEY, steps=1, observable=each).value
+            assert value == (2 if parts["a"] is first else 4)

@@ -1,3 +1,5 @@
+import dataclasses
+import datetime
 import json
 import os
 import pathlib
@@ -197,3 +199,52 @@ def test_only_new_choices_add_fields_to_a_file(tmp_path):
         jsa.save(tmp_path / "plan.json", plan)
         assert jsa.load(tmp_path / "plan.json") == plan
     assert (tmp_path / "plan.json").read_text() == (FIXTURES / "plan_v1.json").read_text()
+
+
+def without_slopes(path):
+    """Make it a file that has no derivatives in its fingerprint, and no digest of the text."""
+    record = storage.read(path)
+    del record.call["text"]
+    record.fingerprint = record.fingerprint[..., :1]
+    storage.write(path, record)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", [lambda path: None, without_slopes], ids=["new", "old"])
+def test_a_checkpoint_of_the_same_values_and_other_derivatives_is_refused(change, tmp_path):
+    sde = jsa.SDE(lambda t, x, a: a, lambda t, x, a: 1.0, 0.0, 1.0, args=1.0)
+    options = {"tol": 0.05, "grad": True, "checkpoint": tmp_path / "run.json"}
+    first = jsa.expectation(sde, identity, KEY, **options)
+    change(options["checkpoint"])
+    with pytest.raises(ValueError, match="was made with another problem"):
+        jsa.expectation(sde, lambda x, a: a * x, KEY, **options)
+    assert jsa.expectation(sde, identity, KEY, **options).grad == first.grad
+
+
+@pytest.mark.slow
+def test_an_edit_that_only_rare_paths_meet_starts_the_run_afresh():
+    def claim(size):
+        return lambda x, a: x + jnp.where(a < 2e-4, size, 0.0)
+
+    sde = jsa.SDE(
+        lambda *_: 0.0, lambda *_: 1.0, 0.0, 1.0, sample_args=lambda key, _: jr.uniform(key)
+    )
+    first = jsa.expectation(sde, claim(0.0), KEY, tol=0.01)
+    with pytest.warns(UserWarning, match="edited since"):
+        result = jsa.expectation(sde, claim(200.0), KEY, tol=0.01, confidence=0.999, resume=first)
+    assert abs(result.value - 0.04) < result.error
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        [datetime.date(2027, 1, 1), datetime.date(2027, 7, 1)],
+        [datetime.datetime(2027, 1, 1, 12, tzinfo=datetime.UTC)],
+        [np.datetime64("2027-01-01")],
+        [(datetime.timedelta(days=30, seconds=1), np.str_("call"))],
+    ],
+)
+def test_a_result_whose_keys_are_dates_is_saved(keys, tmp_path):
+    result = jsa.load(FIXTURES / "result_v1.json")
+    jsa.save(tmp_path / "result.json", dataclasses.replace(result, value=dict.fromkeys(keys, 1.0)))
+    assert list(jsa.load(tmp_path / "result.json").value) == keys

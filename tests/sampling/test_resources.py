@@ -273,3 +273,25 @@ def test_a_containers_limits_count(membership, files, cores, memory, tmp_path, m
     assert machine.cores() == cores
     found = machine.host_memory.__wrapped__()
     assert found == memory if memory else found > 2**28
+
+
+@pytest.mark.slow
+def test_a_call_that_ends_leaves_no_job_running(monkeypatch):
+    """One batch of these paths takes many minutes. The deadline passes as the first job starts."""
+    rate = jsa.Jumps(lambda t, x, args: 1e5 * (1 + 0.2 * jnp.sin(t)), lambda *_: 1.0)
+    run, ended = Sampler._run, threading.Event()
+
+    def overtaken(sampler, *inputs):
+        threading.Timer(0.2, setattr, [sampler.deadline, "time", 0.0]).start()
+        threading.Timer(0.2, sampler.deadline._timer.function, [1]).start()
+        try:
+            return run(sampler, *inputs)
+        finally:
+            ended.set()
+
+    monkeypatch.setattr(Sampler, "_run", overtaken)
+    result = jsa.expectation(
+        jsa.SDE(one, one, 0.0, 1.0, jumps=rate), identity, KEY, tol=1, throw=False
+    )
+    assert result.message.startswith("Time ran out") and ended.is_set()
+    assert not result.levels  # What a job gives after the deadline is void.

@@ -195,3 +195,12 @@ def test_breakpoints_that_depend_on_the_arguments(random):
     result = assert_solves(sde, identity, exact, 2e-3, grad=True)
     assert result.mesh == jsa.Uniform() and result.plan.levels[-1] < 7
     assert_derivatives(result, {"off": slope}, 0.02)
+
+
+@pytest.mark.slow
+def test_a_start_next_to_the_barrier_is_solved_on_long_steps():
+    exact = stats.norm.cdf(0.101) - math.exp(-2e-4) * stats.norm.cdf(0.099)
+    sde = jsa.SDE(lambda t, x, args: 0.1, one, 0.001, 1.0)
+    assert (
+        assert_solves(sde, jsa.Barrier(identity, lambda x, _: 1.0), exact, 2e-5).mesh.lifetimes < 4
+    )

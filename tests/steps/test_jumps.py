@@ -312,3 +312,77 @@ def test_a_step_that_no_gradient_sees_is_flagged(make, observable, words):
         jax.make_jaxpr(
             jax.grad(lambda p: jsa.estimate(make(p), observable, KEY, jsa.Plan(samples=[32])))
         )(0.5)
+
+
+@slow
+def test_a_rate_of_zero_is_not_simulated_without_a_gradient():
+    ruin = jsa.Jumps(0.0, lambda key, t, x, args: -x)
+    sde = jsa.SDE(zero, lambda t, x, args: 0.2 * x, 100.0, 1.0, jumps=ruin)
+    result = assert_solves(sde, lambda x, _: jnp.log(x), math.log(100) - 0.02, 0.01)
+    assert result.levels[0].steps == 4 * 2 ** result.levels[0].level
+
+
+@slow
+@pytest.mark.parametrize(
+    ("rate", "value", "slope"),
+    [
+        (lambda t, x, a: jnp.where(t < 0.5, a, 2.0), 1.0, 0.5),
+        (lambda t, x, a: a + x, 0.0, math.e - 1),
+        (lambda t, x, a: 1 + a * x, 1.0, 0.5),
+    ],
+    ids=["that reads the time", "of immigrants", "that adds to another"],
+)
+@pytest.mark.study_for("that adds")
+def test_the_gradient_in_a_rate_of_zero(rate, value, slope):
+    sde = counting(rate, args=0.0, breakpoints=[0.5])
+    result = assert_solves(sde, identity, value, 0.05, grad=True, grad_tol=0.1 * slope)
+    assert abs(result.grad - slope) < result.grad_error
+
+
+@slow
+@pytest.mark.usefixtures("quick_compile")
+def test_one_path_has_no_derivative_in_a_rate_of_zero_but_keeps_the_others():
+    def value(rate, drift):
+        sde = jsa.SDE(lambda *_: drift, zero, 5.0, 1.0, jumps=jsa.Jumps(rate, unit))
+        return jsa.solve(sde, KEY, steps=2).value
+
+    by_rate, by_drift = jax.grad(value, (0, 1))(0.0, 1.0)
+    assert np.isnan(by_rate) and by_drift == 1
+
+
+@slow
+def test_the_likelihood_goes_on_after_an_exit():
+    def weighted(rate, key):
+        leaves = jsa.ExitTime(lambda x, _: 0.5 - x)
+        path = jsa.solve(counting(rate), key, steps=1, observable=leaves, max_jumps=16)
+        return path.likelihood * path.x1
+
+    assert_mean(jax.jit(jax.vmap(jax.grad(weighted), (None, 0)))(1.0, jr.split(KEY, 8000)), 1.0)
+
+
+@slow
+def test_a_custom_vjp_beside_jumps():
+    minus = jax.custom_vjp(lambda x: -x)
+    minus.defvjp(lambda x: (-x, None), lambda _, g: (-g,))
+    sde = jsa.SDE(
+        lambda t, x, a: a * minus(x), lambda *_: 0.1, 1.0, 1.0, args=1.0, jumps=jsa.Jumps(1.0, unit)
+    )
+    result = assert_solves(sde, identity, 1.0, 0.02, grad=True)
+    assert abs(result.grad - math.expm1(-1)) < result.grad_error < 0.05
+
+
+@slow
+@pytest.mark.parametrize(
+    ("x0", "drift", "size", "tol"),
+    [(8e7, 0.0, -1.0, 0.5), (8e7, 0.0, 5.0, 20.0), (1e6, 0.0, 0.1, 0.5), (1e7, 0.3, 1.0, 0.2)],
+)
+@pytest.mark.study_for("80000000.0-0.0-5", "1000000.0")
+def test_whole_numbers_are_rounded_too(x0, drift, size, tol, float32):
+    sde = jsa.SDE(lambda *_: drift, zero, x0, 1.0, jumps=jsa.Jumps(50.0, lambda *_: size))
+    with pytest.raises(jsa.ConvergenceError, match=r"rounding.*jax_enable_x64"):
+        jsa.expectation(sde, lambda x, _: x - x0, KEY, tol=tol)
+
+
+def test_an_index_by_a_count_is_explained():
+    with pytest.raises(TypeError, match=r"States are floats.*astype\(int\)"):
+        counting(lambda t, x, _: jnp.array([1.0, 2.0])[x])

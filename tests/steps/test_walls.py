@@ -192,3 +192,19 @@ def test_a_stiff_model_with_a_reset():
         boundary=jsa.Reset(lambda x, _: 1 - x[0], lambda t, x, _: jnp.stack([0.0, x[1] + 1, x[2]])),
     )
     assert_solves(sde, lambda x, _: x[1], spike_count().exact, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("x0", "boundary", "barrier"),
+    [
+        (0.5, jsa.Reflect(identity), lambda x, _: x + 0.002),
+        (0.5, jsa.Reset(identity, lambda *_: 0.5), lambda x, _: x + 1e-6),
+        (np.zeros(2), jsa.Reflect(lambda x, _: 1 - x @ x), lambda x, _: 1.01 - jnp.linalg.norm(x)),
+    ],
+    ids=["reflecting", "resetting", "round"],
+)
+@pytest.mark.study_for("resetting", "round")
+def test_a_barrier_just_behind_a_wall_is_never_reached(x0, boundary, barrier):
+    sde = jsa.SDE(zero, one, x0, 1.0, noise="diagonal", boundary=boundary)
+    assert_solves(sde, jsa.Barrier(barrier, lambda x, _: 1.0), 1.0, 0.02)

@@ -1,0 +1,232 @@
+"""A step that a parameter moves is found by reading, and a kink is not taken for one."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from problems import identity
+from scipy import stats
+
+import jaxsde_adapt as jsa
+from jaxsde_adapt._driver.gradient_checks import _seeded
+from jaxsde_adapt._facts.flow import Flow
+from jaxsde_adapt._facts.functions import Model, functions
+from jaxsde_adapt._facts.steps import moving_steps
+from jaxsde_adapt._meshes.problem import pose
+from jaxsde_adapt._observables.functional import Integral
+from tests.support import KEY, one, zero
+
+slow, KNOTS = pytest.mark.slow, np.array([-1.0, 0.0, 0.5, 2.0])
+
+
+def flagged(observable, drift=lambda t, x, a: a["a"], diffusion=one, x0=0.0, **options):
+    """The parameters, of `a` and `b`, that move a step."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        sde = jsa.SDE(drift, diffusion, x0, 1.0, args={"a": 0.3, "b": 0.6}, **options)
+        model = Model.of(pose(sde, observable, None, None))
+    steps = moving_steps(Flow(model, _seeded(model)[0]))
+    bits = int(np.bitwise_or.reduce([0, *(int(bit) for step in steps for bit in step.groups)]))
+    return "a" * (bits & 1) + "b" * (bits >> 1 & 1)
+
+
+def kinks(x):
+    safe = jnp.where(x > 0, x * jnp.log(jnp.where(x > 0, x, 1.0)), 0)
+    huber = jnp.where(jnp.abs(x) < 2, x**2 / 2, 2 * jnp.abs(x) - 2)
+    return jnp.where(x > 0.5, x - 0.5, 0.0) + (x > 90) * (x - 90) + safe + huber
+
+
+CONTINUOUS = {
+    "kinks": kinks,
+    "a cusp and a steep rise": lambda x: jsa.safe_sqrt(x) + jax.nn.sigmoid(200 * (x + 1)),
+    "activations": lambda x: jax.nn.relu(x) + jax.nn.elu(x) + jax.nn.softplus(x) + jax.nn.gelu(x),
+    "special functions": lambda x: jax.scipy.stats.norm.cdf(x) + jnp.sinc(x) + jnp.hypot(x, 1),
+    "a table": lambda x: jnp.interp(x, KNOTS, KNOTS**2),
+    "a triangle wave": lambda x: jnp.abs(x - jnp.round(x)),
+    "a soft threshold": lambda x: jnp.sign(x) * jnp.maximum(jnp.abs(x) - 1, 0),
+    "poles": lambda x: 1 / x + x / (2 + x),
+    "a guard": lambda x: (
+        jnp.where(x > 1e-12, x * jnp.log(jnp.abs(x)), 0) + jnp.where(x**2 >= 0, x, 1)
+    ),
+    "a cond": lambda x: jax.lax.cond(x > 0, jnp.sin, jnp.tanh, x),
+    "a loop": lambda x: jax.lax.fori_loop(0, 5000, lambda _, y: jnp.maximum(y / 2, x), x),
+}
+STEPS = {
+    "a small one": lambda x: kinks(x) + jnp.floor(x) / 200,
+    "a far one": lambda x: x + (x > 1e4),
+    "a narrow window": lambda x: x + (jnp.abs(x - 3) < 1e-5),
+    "a sign": lambda x: x / jnp.sqrt(x**2),
+    "an atom": lambda x: jnp.maximum(x, 0) == 0,
+    "an index": lambda x: jnp.asarray(KNOTS)[x.astype(int)],
+    "the largest": lambda x: jnp.argmax(jnp.stack([x, -x])),
+    "a table with a repeated knot": lambda x: jnp.interp(x, np.array([0, 1, 1, 2.0]), KNOTS),
+    "a sawtooth": lambda x: x % 2,
+    "an angle": lambda x: jnp.arctan2(x, -1.0),
+    "a loop": lambda x: jax.lax.fori_loop(0, 5000, lambda _, y: y + (x > 2), x),
+}
+
+
+def some_slow(names):
+    return [pytest.param(name, marks=[slow] * (n % 4 > 0)) for n, name in enumerate(names)]
+
+
+@pytest.mark.usefixtures("quick_compile")
+class TestReading:
+    @pytest.mark.parametrize("name", some_slow(CONTINUOUS))
+    def test_what_is_continuous_is_trusted(self, name):
+        assert flagged(lambda x, a: CONTINUOUS[name](x)) == ""
+
+    @pytest.mark.parametrize("name", some_slow(STEPS))
+    def test_a_step_is_found_and_its_height_is_trusted(self, name):
+        assert flagged(lambda x, a: a["b"] * STEPS[name](x)) == "a"
+
+    @slow
+    def test_in_float32(self, float32):
+        assert flagged(lambda x, a: kinks(x)) == ""
+        assert flagged(lambda x, a: kinks(x) + (x > 3)) == "a"
+
+    @slow
+    def test_steps_that_hide_each_other(self):
+        def payoff(x, a):
+            return x[0] + jnp.prod(jnp.where(jnp.abs(x - 3) < 1e-3, 1.0, 0.0))
+
+        assert flagged(payoff, x0=jnp.zeros(3), noise="diagonal") == "a"
+
+    def test_only_the_parameters_that_reach_the_component_count(self):
+        def drift(t, x, a):
+            return jnp.stack([a["a"], a["b"] - x[1]])
+
+        options = {"x0": jnp.zeros(2), "noise": "diagonal"}
+        assert flagged(lambda x, a: x[0] * (x[1] > 0), drift, **options) == "b"
+
+    @slow
+    @pytest.mark.parametrize(
+        ("observable", "options"),
+        [
+            (jsa.Integral(lambda x, a: a["b"] * (x > 4)), {}),
+            (jsa.At([0.5], lambda x, a: x > 4), {}),
+            (jsa.Maximum(lambda x, a: jnp.floor(x)), {}),
+            (jsa.PathFunctional(lambda x, p, a: p["top"] > 4, top=jsa.Maximum()), {}),
+            (jsa.Barrier(lambda x, a: 4 - x, identity, lambda t, x, a: t < a["a"]), {}),
+            (identity, {"x0": lambda key, a: 1.0 * jr.bernoulli(key, a["a"] / 1e4)}),
+            (identity, {"jumps": jsa.Jumps(lambda t, x, a: a["b"] * (x > 4), lambda *_: 1.0)}),
+            (identity, {"diffusion": lambda t, x, a: 1 + jnp.abs(x), "calculus": "stratonovich"}),
+            (identity, {"boundary": jsa.Reset(lambda x, a: 4 - x, lambda *_: 0.0)}),
+            (identity, {"boundary": jsa.Reflect(lambda t, x, a: 4 + (t < a["a"]) - x)}),
+        ],
+    )
+    def test_every_function_is_read(self, observable, options):
+        assert flagged(observable, **options) == "a"
+
+    @slow
+    def test_a_step_in_time_is_trusted_only_at_a_breakpoint_that_moves_with_it(self):
+        def drift(t, x, a):
+            return (t < a["a"]) + 1.0 * (t < a["b"])
+
+        assert flagged(identity, drift, breakpoints=[0.3, 0.6]) == "ab"
+        assert flagged(identity, drift, breakpoints=lambda a: jnp.stack([a["b"]])) == "a"
+
+    @slow
+    def test_a_surface_is_smoothed_only_where_noise_crosses_it(self):
+        above, pair = (
+            jsa.Digital(lambda x, a: x[0] - a["b"]),
+            {"x0": jnp.ones(2), "noise": "diagonal"},
+        )
+        switch = jsa.Jumps(1.0, lambda *_: jnp.array([0.0, -1.0]))
+        assert flagged(above, diffusion=lambda t, x, a: jsa.safe_sqrt(x[1]), **pair) == ""
+        assert flagged(above, diffusion=lambda t, x, a: jnp.array([0, 1.0]), **pair) == "ab"
+        assert flagged(above, diffusion=lambda t, x, a: 1.0 * (t < 0.9), **pair) == "ab"
+        regime = {"diffusion": lambda t, x, a: jnp.array([x[1], 0]), "jumps": switch}
+        assert flagged(above, lambda t, x, a: 0.0, **regime, **pair) == "b"
+
+
+def test_an_observable_cannot_leave_a_function_out_of_the_list():
+    class Forgetful(Integral):
+        def functions(self):
+            return []
+
+        def start(self, context, x):
+            return jnp.zeros(())
+
+    with pytest.raises(NotImplementedError, match="leave out its Integral's function"):
+        pose(jsa.SDE(zero, one, 0.0, 1.0), Forgetful(identity), None, None)
+
+
+def test_an_equation_cannot_either():
+    model = Model.of(pose(jsa.SDE(zero, one, 0.0, 1.0), identity, None, None))
+    with pytest.raises(NotImplementedError, match="not listed"):
+        functions(model.with_args([model.sde._drift]))
+
+
+def claims():
+    sde = jsa.SDE(
+        zero, zero, 0.0, 1.0, args=10.0, jumps=jsa.Jumps(1.0, lambda k, *_: jr.exponential(k))
+    )
+    exact = -sum(stats.poisson.pmf(n, 1) * stats.gamma.pdf(10, n) for n in range(1, 60))
+    return jsa.expectation(sde, jsa.Digital(lambda x, a: x - a), KEY, rtol=0.1, grad=True), exact
+
+
+def integral():
+    sde = jsa.SDE(
+        lambda t, x, a: jnp.array([0, x[0]]),
+        lambda *_: jnp.array([[1.0], [0]]),
+        jnp.zeros(2),
+        1.0,
+        args=1.8,
+    )
+    result = jsa.expectation(sde, jsa.Digital(lambda x, a: x[1] - a), KEY, tol=2e-4, grad=True)
+    return result, -stats.norm.pdf(1.8, scale=3**-0.5)
+
+
+def rebate():
+    early = jsa.Barrier(lambda x, a: 2.2 - x, lambda x, a: 0.0, rebate=lambda t, x, a: t < a)
+    result = jsa.expectation(
+        jsa.SDE(zero, one, 0.0, 1.0, args=0.5), early, KEY, tol=1e-3, grad=True
+    )
+    return result, 2.2 * stats.norm.pdf(2.2 / 0.5**0.5) / 0.5**1.5
+
+
+def median_of_count(rate=3.2, tol=0.1):
+    sde = jsa.SDE(
+        zero, zero, 0.0, 1.0, args=rate, jumps=jsa.Jumps(lambda t, x, a: a, lambda *_: 1.0)
+    )
+    return jsa.quantile(sde, identity, KEY, 0.5, tol=tol, grad=True), 0.0
+
+
+def median_of_a_large_count():
+    return median_of_count(300.2, 10.0)
+
+
+@slow
+@pytest.mark.parametrize(
+    "ask", [claims, integral, rebate, median_of_count, median_of_a_large_count]
+)
+@pytest.mark.study_for("integral", "median_of_a")
+def test_a_derivative_that_paths_do_not_show_has_no_finite_bound(ask):
+    with pytest.warns(RuntimeWarning, match="With no diffusion|has a step|has an atom"):
+        result, exact = ask()
+    assert abs(result.grad - exact) <= result.grad_error
+
+
+@slow
+def test_a_quantile_away_from_an_atom_keeps_its_derivative():
+    sde = jsa.SDE(lambda t, x, a: a, one, 0.0, 1.0, args=0.1)
+    result = jsa.tail_mean(sde, lambda x, a: jnp.maximum(x, 0), KEY, 0.9, tol=0.02, grad=True)
+    assert abs(result.grad - 1) <= result.grad_error < 0.2
+    assert "upper 10%" in result.message
+
+
+@pytest.mark.usefixtures("quick_compile")
+def test_a_stratonovich_step_is_refused_by_every_entry_and_a_kink_is_not():
+    def sde(diffusion):
+        return jsa.SDE(zero, lambda t, x, a: diffusion(x), 0.0, 1.0, calculus="stratonovich")
+
+    stepped = sde(lambda x: jnp.where(x > 0, 1.0, 2.0))
+    with pytest.raises(jsa.ConvergenceError, match="local time"):
+        jsa.expectation(stepped, identity, KEY, tol=0.03)
+    with pytest.raises(ValueError, match="local time"):
+        jax.eval_shape(lambda key: jsa.solve(stepped, key, steps=4), KEY)
+    kinked = sde(lambda x: jnp.where(x > 0, 1 + x, 1.0))
+    assert math.isfinite(jsa.solve(kinked, KEY, steps=4).x1)
