@@ -23,13 +23,15 @@ class Form(NamedTuple):
 
 def draw_form(spec: Spec, number: int) -> Form:
     random = np.random.default_rng([2025, number])
-    duration = random.choice([1.0, 1.0, 1e-3, 250.0])
+    duration = random.choice([1.0, 1.0, 1e-3, 250.0]).item()
     return Form(
         "".join(random.permutation(list("abcd"))),
-        duration * random.choice([0.0, -0.5, 0.0 if spec.float32 else 1e3]),
+        duration * random.choice([0.0, -0.5, 0.0 if spec.float32 else 1e3]).item(),
         duration,
-        random.choice([1.0, 1.0, 1e-5, 1e4]),
-        [*[None] * 3, "jumps", *["pulse", "step"] * 3][random.integers(10)],
+        random.choice([1.0, 1.0, 1e-5, 1e4]).item(),
+        [*[None] * 5, "jumps" * (spec.wall is None) or None, *["pulse", "step"] * 2][
+            random.integers(10)
+        ],
     )
 
 
@@ -39,7 +41,7 @@ class Posed:
     def __init__(self, spec: Spec, form: Form) -> None:
         self.spec, self.form = spec, form
         self.has_jumps = spec.rate is not None or form.switched_off == "jumps"
-        used = True, True, self.has_jumps, spec.fast is not None
+        used = True, spec.has_second, self.has_jumps, spec.fast is not None
         self.names = {
             own: name for own, name, on in zip("xynz", form.names, used, strict=True) if on
         }
@@ -88,7 +90,7 @@ class Posed:
         return self.state(factor, **columns)
 
     def _correlation(self) -> np.ndarray | None:
-        if self.spec.noise != "diagonal":
+        if self.spec.noise != "diagonal" or not self.spec.has_second:
             return None
         order, matrix = sorted(self.names.values()), np.eye(len(self.names))
         i, j = (order.index(self.names[own]) for own in "xy")

@@ -53,6 +53,14 @@ class Spec:
         return p if self.gradient == part else 1.0
 
     @property
+    def has_second(self) -> bool:
+        return (
+            self.reads == "y"
+            or self.drift == "coupled"
+            or self.correlation * self.second_sigma != 0
+        )
+
+    @property
     def fast_start(self) -> float:
         return float(self.fast == "root")
 
@@ -132,8 +140,18 @@ class Spec:
 
 
 def draw_spec(number: int) -> Spec:
+    """Most faults lie between two features, and many that compile slowly are seldom combined."""
     random = np.random.default_rng([2024, number])
+    while True:
+        spec = _draw(random)
+        watched = spec.observable in ("digital", "barrier", "exit", "maximum")
+        dear = spec.rate, spec.rate, spec.wall, spec.wall, spec.gradient, spec.fast, watched
+        weight = sum(map(bool, dear)) + (spec.readout in ("quantile", "tail")) + spec.has_second / 2
+        if random.random() < 8 ** min(3 - weight, 0):
+            return spec
 
+
+def _draw(random: np.random.Generator) -> Spec:
     def pick(*options: Any, none: float = 0) -> Any:
         return None if random.random() < none else options[random.integers(len(options))]
 
@@ -141,8 +159,8 @@ def draw_spec(number: int) -> Spec:
         return pick(*extremes, none=0.75) or ordinary
 
     rate, wall = (
-        pick("constant", "timed", "moving", "late", none=0.7),
-        pick("reflect", "reset", none=0.72),
+        pick("constant", "timed", "moving", "late", none=0.55),
+        pick("reflect", "reset", none=0.6),
     )
     observable = pick(
         "final", "final", "digital", "barrier", "barrier", "exit", "dates", "integral", "maximum"

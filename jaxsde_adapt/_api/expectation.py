@@ -235,6 +235,7 @@ def _run(
         failure = settings.budget.ran_out(settings.deadline.sampling, race.leader.sampler.cost > 0)
         return partial_estimate(race.leader, gradient, explain(race.symptoms(None, failure)))
     except KeyboardInterrupt as interrupt:
+        settings.deadline.end()
         partial = partial_estimate(race.leader, gradient, "Interrupted.")
         interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
         interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")

@@ -57,7 +57,9 @@ class Diagnosis:
 
     @functools.cached_property
     def rates_if_any(self) -> Rates | None:
-        """`None` if the drift has no Jacobian to be had."""
+        """`None` if the drift has no Jacobian to be had, or if that is 0."""
+        if not self.problem.sde.drift_reads_state:
+            return None
         try:
             return self.rates() if self.problem.sde.layout.size <= _MOST_COMPONENTS else None
         except TypeError:

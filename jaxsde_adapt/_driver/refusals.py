@@ -63,7 +63,7 @@ def _where_the_work_goes(seen: Symptoms) -> str:
         path = f"up to {path}"
     if run.problem.sde.jumps is not None:
         jumps = run.record.tallies[top].mean_steps - run.model.steps[top]
-        path += f" and {jumps:,.0f} candidates for jumps" * (jumps >= 1)
+        path += f" and {jumps:,.0f} candidates for jumps" * bool(jumps >= 1)
     why = "the value's own variance" if level == base else "the differences between levels"
     return (
         f" Of the work ahead, {shares[level]:.0%} is on level {level}, where {why} "
@@ -81,7 +81,8 @@ def _couples_slowly(seen: Symptoms) -> bool:
 def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
     run, tallies = seen.run, seen.run.record.tallies
     base = tallies[seen.bound.base].of(FINE)
-    few = np.any(base.kurtosis > max(_HIGH_KURTOSIS, base.samples / _FEW))
+    kurtosis = np.where(run.stopping.needs_tails(tallies, seen.bound.base), base.kurtosis, np.nan)
+    few = np.any(kurtosis > max(_HIGH_KURTOSIS, base.samples / _FEW))
     if seen.blew_up:
         steps = run.model.steps[min(seen.bound.first, len(tallies) - 1)]
         left_out = (
@@ -108,7 +109,7 @@ def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
         )
     if few:
         return (
-            f"{message} Level {seen.bound.base} has kurtosis {np.nanmax(base.kurtosis):.0f}: a few "
+            f"{message} Level {seen.bound.base} has kurtosis {np.nanmax(kurtosis):.0f}: a few "
             "paths make up its variance, so the observable may be too heavy-tailed to sample."
         )
     if not constant and _couples_slowly(seen):

@@ -148,7 +148,10 @@ class Run:
         tallies = self.record.tallies
         if self.problem.scheme.needs_jacobian or not self.model.window:
             return None
-        steps = uncoupled_levels(tallies[-1], lambda: self.diagnosis.rates_if_any)
+        # A quantile's cells are too narrow to couple, and nor does rounding.
+        telling = np.isfinite(self.readout.scales(self.settings.tolerance, tallies[0].values))
+        telling &= ~self.stopping.unmoved(tallies, len(tallies) - 1)
+        steps = uncoupled_levels(tallies[-1], telling, lambda: self.diagnosis.rates_if_any)
         level = level_with(self.problem, steps)
         return level if level + WINDOW > len(tallies) else None
 

@@ -27,6 +27,7 @@ from .._steps.state import State
 from .pilot_paths import walk
 
 _LAST_LEVELS = 4  # times the steps that the last levels start from, which the finest has
+_RARE = 100  # the kurtosis of a value whose few paths say nothing of the coupling
 _PATHS, _STEPS, _KRYLOV = 5, 64, 16
 _SHARES = np.array([0.0, 0.07, 0.23, 0.41, 0.67, 0.97])  # of the time, at which a path is looked at
 
@@ -86,14 +87,16 @@ def time_scales(problem: Problem, rates: Callable[..., Rates], *, curved: float 
     on_failure="The last levels start where the steps resolve every mode.",
 )
 def uncoupled_levels(
-    finest: Tally, rates: Callable[[], Rates | None], *, share: float = 1 / 4
+    finest: Tally, values: np.ndarray, rates: Callable[[], Rates | None], *, share: float = 1 / 4
 ) -> float:
     """A bounded drift or a wall keeps unstable paths finite, but each level's are then unrelated.
 
-    So the rates are measured if the finest level's differences have this `share` of the variance.
+    So the rates are measured if the finest level's differences have this `share` of the variance
+    of any of these `values`.
     """
-    apart = finest.of(DIFFERENCE).variance > share * finest.of(FINE).variance
-    found = rates() if np.any(apart & (finest.of(FINE).kurtosis < 100)) else None
+    fine = finest.of(FINE)
+    apart = (finest.of(DIFFERENCE).variance > share * fine.variance) & (fine.kurtosis < _RARE)
+    found = rates() if np.any(apart & values) else None
     return 0.0 if found is None else typical(np.abs(found.modes)) / 2
 
 

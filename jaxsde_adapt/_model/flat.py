@@ -101,6 +101,10 @@ class FlatSDE(eqx.Module):
         return self._drift.reads(0) or (self.stratonovich and self.diffusion_reads_time)
 
     @property
+    def drift_reads_state(self) -> bool:
+        return self._drift.reads(1) or (self.stratonovich and not self.additive)
+
+    @property
     def reads_time(self) -> bool:
         timed_rates = self.jumps is not None and self.jumps.rates.reads(0)
         return self.drift_reads_time or self.diffusion_reads_time or timed_rates

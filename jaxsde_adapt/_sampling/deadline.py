@@ -24,7 +24,7 @@ class Deadline:
         spacious = np.zeros(_ALIGNMENT, np.int32)
         self._raised = spacious[-spacious.ctypes.data % _ALIGNMENT // 4 :][:2]
         self.signal = jax.device_put(self._raised, may_alias=True)
-        self._timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self._raised.fill, [1])
+        self._timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self.end)
         self._timer.daemon = True
 
     def __enter__(self) -> "Deadline":
@@ -33,6 +33,9 @@ class Deadline:
 
     def __exit__(self, *_: Any) -> None:
         self._timer.cancel()
+        self.end()
+
+    def end(self) -> None:
         self._raised.fill(1)
 
     @property

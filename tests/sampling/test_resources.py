@@ -282,8 +282,7 @@ def test_a_call_that_ends_leaves_no_job_running(monkeypatch):
     run, ended = Sampler._run, threading.Event()
 
     def overtaken(sampler, *inputs):
-        threading.Timer(0.2, setattr, [sampler.deadline, "time", 0.0]).start()
-        threading.Timer(0.2, sampler.deadline._timer.function, [1]).start()
+        threading.Timer(0.2, sampler.deadline.end).start()
         try:
             return run(sampler, *inputs)
         finally:
