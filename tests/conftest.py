@@ -5,8 +5,9 @@ import jax
 import matplotlib
 import pytest
 
-if jax.__version_info__ < (0, 11):  # The tests mostly compile, and this older generator is quicker.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The tests mostly compile. That is quicker with fewer passes, and with the older generator of code.
+older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -15,7 +15,7 @@ from .._arrays.layout import Layout
 from .._driver.budget import Budget
 from .._driver.conclusion import Conclusion, partial_estimate
 from .._driver.diagnosis import Diagnosis
-from .._driver.fingerprint import check_call, check_fingerprint, describe_call, has_other_text
+from .._driver.fingerprint import TEXT, check_call, check_fingerprint, describe_call, has_other_text
 from .._driver.race import Race
 from .._driver.refusals import explain
 from .._driver.run import Run
@@ -230,6 +230,8 @@ def _run(
         if record is not None and has_other_text(record, race.call):
             warnings.warn(f"{source} {_EDITED}", stacklevel=4)
             race.start(None)
+        if TEXT in race.leader.record.call:  # So that an edit after an upgrade shows too.
+            race.leader.record.call = race.call
         return _finish(race, gradient, progress if leads(settings.devices) else False)
     except TimeoutError:
         failure = settings.budget.ran_out(settings.deadline.sampling, race.leader.sampler.cost > 0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._facts.constants import limits_of
 from .._facts.functions import Model
-from .._facts.timeline import Timeline
+from .._facts.timeline import Timeline, size_pulses
 from .._guards.domain import excursion_depths, stays_in_domain
 from .._guards.forgetting import late_nodes
 from .._guards.lifetime import lifetimes
@@ -34,6 +34,7 @@ class Diagnosis:
         self.problem, self.model, self.key, self._check_time = problem, model, key, deadline.check
         self.importance = self._once(self._importance)
         self.timeline = self._once(functools.partial(Timeline, model, key))
+        self.least_jumps = self._once(functools.partial(size_pulses, model, key))
         self.limits = self._once(functools.partial(limits_of, model))
         self.reset_steps = self._once(functools.partial(reset_times, problem, key))
         self.rates = self._once(functools.partial(fast_rates, problem, key))

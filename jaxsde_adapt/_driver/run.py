@@ -24,6 +24,7 @@ from .._statistics.allocation import Allocation
 from .._statistics.bound import Bound
 from .._statistics.rates import WINDOW
 from .._statistics.request import Failure, SampleRequest
+from .._statistics.sample_sizes import rare_jumps
 from .._statistics.stopping import StoppingRule
 from .._statistics.tally import FINE, REPLICATES, Tally
 from .diagnosis import Diagnosis
@@ -90,6 +91,11 @@ class Run:
 
     def _update_model(self) -> None:
         self.model = self.settings.model(self.problem, self.record)
+        if self.problem.sde.jumps is not None and self.record.tallies:
+            top = len(self.record.tallies) - 1
+            jumps = self.record.tallies[top].mean_steps - self.model.steps[top]
+            least = self.diagnosis.least_jumps() / np.clip(jumps, rare_jumps(1), 1)
+            self.model = dataclasses.replace(self.model, least_samples=least)
         self.sampler.costs = self.model.costs
 
     @property

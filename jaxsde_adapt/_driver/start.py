@@ -53,18 +53,11 @@ def level_with(problem: Problem, steps: float) -> int:
     return next((level for level in range(63) if level_steps(problem, level) >= steps), 63)
 
 
-def shortest_times(problem: Problem, diagnosis: Diagnosis, seen: Survey) -> dict[str, float]:
-    """For each time that matters, how many equal steps the last levels start from to resolve it."""
-    steps: dict[str, float] = {"a short feature in time": seen.steps}
-    if problem.sde.resets:
-        steps["the wait between two resets"] = diagnosis.reset_steps()
-    if problem.scheme.needs_jacobian:
-        steps["a fast mode of the drift"] = time_scales(problem, diagnosis.rates)
-    return steps
-
-
-def surveyed(problem: Problem, diagnosis: Diagnosis) -> Survey:
-    return survey(diagnosis.timeline(), getattr(problem.mesh, "nodes", ()))
+def _steps_to_resolve(problem: Problem, diagnosis: Diagnosis, seen: Survey) -> float:
+    """The equal steps that the last levels start from, for the shortest time that matters."""
+    resets = diagnosis.reset_steps() if problem.sde.resets else 0
+    modes = time_scales(problem, diagnosis.rates) if problem.scheme.needs_jacobian else 0
+    return max(seen.steps, resets, modes)
 
 
 def first_record(
@@ -75,12 +68,11 @@ def first_record(
     reasons: list[str],
 ) -> Record:
     """A record with no samples, for the mesh and the scheme of `problem`."""
-    mesh, scheme, seen = problem.mesh, problem.scheme, surveyed(problem, diagnosis)
+    mesh, scheme = problem.mesh, problem.scheme
+    seen = survey(diagnosis.timeline(), mesh.nodes if isinstance(mesh, Uniform) else ())
     non_monotone = seen.rough and may_be_non_monotone(mesh, settings)
     non_monotone |= seen.hidden and settings.tuning.weak_rate is None
-    steps = max(
-        *shortest_times(problem, diagnosis, seen).values(), _NON_MONOTONE_STEPS * non_monotone
-    )
+    steps = max(_steps_to_resolve(problem, diagnosis, seen), _NON_MONOTONE_STEPS * non_monotone)
     least = 0 if problem.is_exact else max(level_with(problem, steps) + WINDOW - 1, WINDOW)
     ramped = problem.observable.windows is not None
     return Record(

@@ -137,7 +137,8 @@ class _Reader:
             return jnp.vstack([value, observable.outcomes(path, t, xs[-1], memories[-1], dated)])
 
         reached = (dates <= self.horizon)[:, None]
-        box = choose(reached, Interval(box.low[None], box.high[None]), Interval(-np.inf, np.inf))
+        anything = Interval(jnp.array(-jnp.inf), jnp.array(jnp.inf))
+        box = choose(reached, Interval(box.low[None], box.high[None]), anything)
         ends = jnp.where(reached, ends, luck * _generic(0, *ends.shape))
         times = Unknown(Interval(jnp.zeros(()), sde.duration), luck)
         listing = Listing.of(read_out, self.args, ends, luck)
@@ -213,8 +214,8 @@ def _search(reader: _Reader, paths: _Paths, starts: Unknown) -> _Search:
     )
 
 
-def _at_dates(earlier: States, later: States, count: int) -> Float[Array, "paths dates size"]:
-    """Mixtures of the paths that differ between any two dates, as a path's own states do."""
+def _at_dates(earlier: States, later: States, count: int) -> Float[Array, "paths dates+1 size"]:
+    """Mixtures of the paths, which differ between any two dates, and then the later states."""
     weights = _generic(2, _PATHS, count, _PATHS) / _PATHS
 
     def mixed(states: States) -> Array:
@@ -222,7 +223,8 @@ def _at_dates(earlier: States, later: States, count: int) -> Float[Array, "paths
             weights, (states - states[:1])[None], precision="highest"
         )
 
-    return mixed(earlier) + _generic(3, 1, count, 1) / 2 * (mixed(later) - mixed(earlier))
+    dated = mixed(earlier) + _generic(3, 1, count, 1) / 2 * (mixed(later) - mixed(earlier))
+    return jnp.concatenate([dated, later[:, None]], 1)
 
 
 @eqx.filter_jit
@@ -230,13 +232,13 @@ def _read_until(model: Model, horizon: Scalar) -> tuple[Array, Array, Array, Arr
     """The fields of `Limits`, if all that comes after the horizon is unknown."""
     reader, lucks = _Reader(model, horizon), _generic(4, _PATHS)
     args, starts = lax.map(reader.start, lucks)
-    paths, count = _Paths(args, lucks), model.observable.dates.size + 1
+    paths, count = _Paths(args, lucks), model.observable.dates.size
     reach, *solved, _, depth = _search(reader, paths, starts)
     # Paths that are scattered show the data flow. Solved ones show what cancels besides.
     pairs = (_scattered(reach, 5), _scattered(reach, 6)), solved
     values = paths.each(
         lambda args, luck, ends: reader.values(args, luck, reach.box, ends),
-        jnp.concatenate([_at_dates(*pair, count) for pair in pairs]),
+        jnp.concatenate([_at_dates(earlier, later, count) for earlier, later in pairs]),
     )
     low, high = values.limits.low[0, 1:].min(0), values.limits.high[0, 1:].max(0)
     free, tied = jnp.split(values.generic[:, 0], 2)

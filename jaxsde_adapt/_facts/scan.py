@@ -60,8 +60,8 @@ class Scan(NamedTuple):
 
 
 class _Scanner:
-    def __init__(self, model: Model, key: Key, draw: int) -> None:
-        self.inputs, self.clock = (model, key, np.uint32(draw)), Clock.of(model.sde)
+    def __init__(self, model: Model, key: Key, draw: int, of_sizes: bool) -> None:
+        self.inputs, self.clock = (of_sizes, model, key, np.uint32(draw)), Clock.of(model.sde)
 
     def read(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values at the left ends, and the widths of the intervals."""
@@ -116,7 +116,9 @@ class _Scanner:
         found = self._singular(np.unique(np.concatenate([np.zeros(0), *last])), self.columns)
         return Scan(*sampled, self.breakpoints, *found, self.columns.random)
 
-    def _singular(self, times: np.ndarray, columns: Columns) -> tuple[np.ndarray, ...]:
+    def _singular(
+        self, times: np.ndarray, columns: Columns
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the times at which the cutting has ended, those with a jump or a pole."""
         clock = self.clock
         if not times.size:
@@ -150,7 +152,8 @@ class _Scanner:
         points = times[kept]
         for end in (0.0, clock.duration):
             points = np.where(clock.among(points, [end]), end, points)
-        return points, exponents[kept], (singular & np.array(columns.coefficients))[kept].any(1)
+        in_coefficients = np.any(singular[kept] & np.array(columns.coefficients), 1)
+        return points, exponents[kept], np.asarray(in_coefficients)
 
 
 def _or_sampled(
@@ -168,5 +171,5 @@ def _or_sampled(
 
 
 @np.errstate(all="ignore")
-def scan(model: Model, key: Key, draw: int) -> Scan:
-    return _Scanner(model, key, draw).scan()
+def scan(model: Model, key: Key, draw: int, of_sizes: bool) -> Scan:
+    return _Scanner(model, key, draw, of_sizes).scan()

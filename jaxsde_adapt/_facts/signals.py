@@ -4,6 +4,7 @@ A state can hide a pulse: `(x > 1) * pulse(t)` is zero wherever the state is low
 the time is taken where it meets the state, as well as in the function's result at a few states.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ CELLS = 512
 _GROUPS = 4  # of the entries of one array, and of the arrays of one kind
 _LARGE = 1024  # components, from which only what is free of the state is read
 _AT_ONCE = 2**20  # numbers
-# How strongly a pole in each counts. The other functions are read only at instants.
+# How strongly a pole in each counts. The rest are read at instants, of which a jump's is random.
 _POWERS = {Role.DRIFT: 1, Role.NOISE: 2, Role.RATES: 1, Role.WALL: 1, Role.RESET: 1, Role.MEMORY: 1}
 _COEFFICIENTS = Role.DRIFT, Role.NOISE, Role.RATES
 
@@ -46,7 +47,9 @@ class Reading(NamedTuple):
     columns: Columns
 
 
-def reads_time(model: Model) -> bool:
+def reads_time(model: Model, of_sizes: bool) -> bool:
+    if of_sizes:
+        return model.sde.jumps is not None and model.sde.jumps.sizes.reads(0)
     return model.sde.reads_time or model.sde.boundary_reads_time or model.observable.reads_time
 
 
@@ -73,14 +76,15 @@ def _grouped(entries: Array) -> list[Array]:
 
 
 def _read(
-    function: Function, path: Model, x: Vector, random: list[int]
+    function: Function, path: Model, place: Place, random: list[int]
 ) -> tuple[list[str], bool, Any]:
     """The kinds of its columns, whether they are random, and their values and widths in a cell."""
 
     def call(t: Array, x: Vector, args: list[Array]) -> Any:
-        return function.call(path.with_args(args), Place(None, t, x, None, None))  # pyright: ignore[reportArgumentType]
+        return function.call(path.with_args(args), place._replace(t=t, x=x))
 
-    listing = Listing.of(call, path.sde.duration, x, path.sde.args)
+    x = place.x
+    listing = Listing.of(call, place.t, x, path.sde.args)
     slots = _slots(listing, random, len(x) > _LARGE)
     slots = {slot: kind for slot, kind in slots.items() if is_real(listing.types[slot])}
     drawn = listing.depending_on(listing.inputs[2 + i] for i in random)
@@ -104,8 +108,10 @@ def _read(
     return kinds, not drawn.isdisjoint(slots), over
 
 
-@jax.jit
-def read_cells(model: Model, key: Key, draw: Array, edges: Float[Array, "2 cells"]) -> Reading:
+@functools.partial(jax.jit, static_argnums=0)
+def read_cells(
+    of_sizes: bool, model: Model, key: Key, draw: Array, edges: Float[Array, "2 cells"]
+) -> Reading:
     """For one draw of the arguments, and of a state near the start."""
     own = key.child(draw, 2**32 - 1)
     path, x0 = model.realise(own.for_user())
@@ -114,10 +120,12 @@ def read_cells(model: Model, key: Key, draw: Array, edges: Float[Array, "2 cells
     drawn = start.depending_on(start.inputs)
     random = [i for i, slot in enumerate(start.outputs) if slot in drawn]
 
-    read = [f for f in functions(model) if f.role in _POWERS]
-    kinds, randoms, readers = zip(*(_read(f, path, x, random) for f in read), strict=True)
+    powers = {Role.SIZES: 1} if of_sizes else _POWERS
+    read = [f for f in functions(model) if f.role in powers]
+    place = Place.example(model)._replace(key=own.child(0, 1).for_user(), x=x)
+    kinds, randoms, readers = zip(*(_read(f, path, place, random) for f in read), strict=True)
     labels = [
-        (_POWERS[f.role] * (kind != "switch"), kind == "result" and f.role in _COEFFICIENTS)
+        (powers[f.role] * (kind != "switch"), kind == "result" and f.role in _COEFFICIENTS)
         for f, own_kinds in zip(read, kinds, strict=True)
         for kind in own_kinds
     ]
@@ -140,6 +148,6 @@ def read_cells(model: Model, key: Key, draw: Array, edges: Float[Array, "2 cells
         if at_once >= CELLS
         else jax.lax.map(cell, edges.T, batch_size=at_once)
     )
-    powers, coefficients = (tuple(labels[group[0]][i] for group in groups) for i in (0, 1))
-    columns = Columns(powers, coefficients, any(randoms) or path.sde.moving > 0)
+    weights, coefficients = (tuple(labels[group[0]][i] for group in groups) for i in (0, 1))
+    columns = Columns(weights, coefficients, any(randoms) or path.sde.moving > 0)
     return Reading(found[:, 0], found[:, 1], path.sde.breakpoints, columns)

@@ -48,12 +48,12 @@ class Survey(NamedTuple):
 
 
 class Timeline:
-    """The scans of a few paths' models."""
+    """The scans of a few paths' models: of the sizes of their jumps, or of all else."""
 
-    def __init__(self, model: Model, key: Key) -> None:
+    def __init__(self, model: Model, key: Key, of_sizes: bool = False) -> None:
         self.clock, self.scans = Clock.of(model.sde), []
-        while reads_time(model) and self._needs_another():
-            self.scans.append(scan(model, key, len(self.scans)))
+        while reads_time(model, of_sizes) and self._needs_another():
+            self.scans.append(scan(model, key, len(self.scans), of_sizes))
         self.halvings = functools.cache(self._halvings)
 
     def _needs_another(self) -> bool:
@@ -154,3 +154,21 @@ def survey(timeline: Timeline, nodes: tuple[float, ...] = ()) -> Survey:
     lengths = [halving.shortest / 2 for halving in timeline.halvings(nodes)]
     shortest = min([np.inf, *lengths, np.median(gaps or [np.inf])])
     return Survey(rough, hidden, timeline.steps_for(shortest), float(exponent))
+
+
+@guard(
+    assumes="Jumps come at every time at which their size has a feature.",
+    on_failure="More samples are drawn.",
+)
+def size_pulses(model: Model, key: Key, *, jumps: int = 20) -> int:
+    """A jump has its own time on any mesh, so a short pulse in its size is a rare event.
+
+    Ask for as many jumps as put so many within the shortest one, if they come evenly.
+    """
+    timeline = Timeline(model, key, of_sizes=True)
+    gaps = [
+        np.diff(np.unique([0, *seen.points, timeline.clock.duration])) for seen in timeline.scans
+    ]
+    shortest = np.median([each.min() for each in gaps] or [np.inf])
+    steps = max(survey(timeline).steps, timeline.steps_for(shortest))
+    return jumps * steps * (steps > _FEW_STEPS)

@@ -49,9 +49,9 @@ def non_finite_paths(
     if not failed:
         return
     if problem.sde.has_events and len(failed) == len(tallies) > model.window:
-        sample = replay(problem, key, 0, tallies[0].bad, model.quasi)
-        if sample.fine_path._fault in _INCURABLE:
-            raise Failure(FAULT_MESSAGES[Fault(int(sample.fine_path._fault))])
+        fault = replay(problem, key, 0, tallies[0].bad, model.quasi).fine_path._fault
+        if fault is not None and fault in _INCURABLE:
+            raise Failure(FAULT_MESSAGES[Fault(int(fault))])
     may_skip = may_skip and base is None
     room = failed[-1] + 1 + WINDOW < len(model.steps)
     if (

@@ -165,7 +165,7 @@ def _projections(
             due[:, None], state.x[None], seen[1]
         )
 
-    def one(number: Array) -> Array:
+    def one(number: Array) -> tuple[Array, Array]:
         wiener, blank = (
             Wiener(key.child(number, 2**32 - 4), None),
             jnp.zeros((len(times), problem.sde.layout.size)),

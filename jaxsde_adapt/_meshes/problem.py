@@ -104,7 +104,7 @@ class Problem(JumpingMap):
         value = jnp.where(jnp.isfinite(state.x).all() | self.has_ended(state), value, jnp.nan)
         if not state.weight.size:
             return value
-        centre = 0.0 if self.centre is None else self.centre
+        centre = jnp.asarray(0.0 if self.centre is None else self.centre)
         if self.lifts_zero_rates or self.lifts_constant_rates:
             # After a jump of rate 0 the path has no weight, and only the derivative reads it.
             void = (state.weight[0] == 0) & ~jnp.isfinite(value)

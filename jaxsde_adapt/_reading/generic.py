@@ -1,6 +1,6 @@
 """Data flow, with cancellation: a function's value when only its algebra is believed.
 
-Sums and products are computed as they are, so that `x - x` and `0 * x` vanish. Every other
+Sums, products, roots and turns are computed as they are, so `x - x` and `0 * x` vanish. Every other
 operation becomes a wave of its operands, which is flat nowhere. A result that is the same for
 several generic inputs is then the same for all: no threshold can hide a dependence, however rarely
 it is passed. What the intervals decide stays as they say.
@@ -70,6 +70,11 @@ def _generic(listing: Listing, line: Line, known: list[Any], numbers: list[Array
         return [jnp.where(lost, total * (1 + _wave(line, numbers, kind) / 1024), total)]
     if name in _ALGEBRA and (inexact or name in MOVES or name in ("add", "sub", "mul", "neg")):
         return line(*numbers)
+    if name in ("sqrt", "rsqrt") or (name == "abs" and jnp.iscomplexobj(numbers[0])):
+        return line(numbers[0] if jnp.iscomplexobj(numbers[0]) else jnp.abs(numbers[0]))
+    if name == "exp" and jnp.iscomplexobj(z := numbers[0]):
+        size = jnp.where(z.real == 0, 1, _wave(line, [z.real], z.real))
+        return [lax.complex(size * jnp.cos(z.imag), size * jnp.sin(z.imag))]
     if name == "convert_element_type" and inexact:
         return [_as_number(numbers[0] if jnp.iscomplexobj(kind) else numbers[0].real, kind)]
     if name == "select_n" and len(numbers) == 3:

@@ -251,7 +251,11 @@ def _falling(line: Line, _: bool, x: Interval) -> Ends:
 
 
 def _reduced(reduce: Callable[..., Array]) -> Callable[..., Ends]:
-    return lambda line, _, x: tuple(reduce(end > 0, line.parameters["axes"]) for end in x)
+    def rule(line: Line, _: bool, x: Interval) -> Ends:
+        axes = line.parameters["axes"]
+        return reduce(x.low > 0, axes), reduce(x.high > 0, axes)
+
+    return rule
 
 
 _SIDES = "left", "right"

@@ -52,14 +52,14 @@ def _sample(
     fine, coarse, *_ = couple(
         (problem, problem), wiener, level, 2 * level_steps(problem, level), Mode.REVERSE
     )
-    realised, start = as_sampled(problem, Mode.REVERSE).realise(wiener)
-    shown = dataclasses.replace(realised, goes_on=True)
+    sampled = as_sampled(problem, Mode.REVERSE)
+    shown, first = dataclasses.replace(sampled, goes_on=True).realise(wiener)
 
     def path(mesh: Mesh) -> Solution:
-        states = all_states(shown, start, mesh, wiener.key)
-        return describe(realised, mesh, states, take(states, mesh.capacity), wiener.key, problem)
+        states = all_states(shown, first, mesh, wiener.key)
+        return describe(shown, mesh, states, take(states, mesh.capacity), wiener.key, problem)
 
-    coarse_mesh, fine_mesh = level_meshes(realised, start, wiener, level)
+    coarse_mesh, fine_mesh = level_meshes(*sampled.realise(wiener), wiener, level)
     zero = tripwire(~jnp.isfinite(fine - coarse).all(), problem)
     values = [problem.observable.layout.unflatten(v + zero) for v in (fine, coarse, fine - coarse)]
     return LevelSample(

@@ -33,6 +33,8 @@ class LevelModel:
     fixed_pilot: bool = True
     least_level: int = WINDOW
     """Coarser levels do not resolve a feature that is known of, so they bound no bias."""
+    least_samples: float = 0
+    """Of the base level, to meet a rare event that is known of."""
     most_rate: float = 1.0
     """The fastest fall of the means that is trusted beyond the last level."""
     bridged: bool = False

@@ -95,7 +95,7 @@ class StoppingRule:
 
     def first_request(self) -> SampleRequest:
         top = max(self.model.least_level, (self.model.base_level or 0) + self.model.window)
-        why = "A short feature in time, or a very fast mode of the drift, needs fine steps"
+        why = "A short feature in time, quick resets or a very fast mode need fine steps"
         return deepen(self.model, 0, [], top, why)
 
     def decide(self, tallies: list[Tally], base: int) -> SampleRequest | None:
@@ -196,6 +196,8 @@ class StoppingRule:
 
     def _see_rare_events(self, base: int, drawn: list[int]) -> SampleRequest | None:
         points = 2 ** int(np.log2(max(rare_event_samples(self.model, base) / REPLICATES, 1)))
+        while REPLICATES * points < self.model.least_samples:
+            points *= 2
         if drawn[base] >= points:
             return None
         return SampleRequest(base, [*drawn[:base], points, *drawn[base + 1 :]])

@@ -271,6 +271,12 @@ def a_strike_that_no_path_reaches():
     return gradient_covered(sde, lambda x, k: x + jnp.maximum(x - k, 0), -stats.norm.sf(5.5))
 
 
+@case("size_pulses", nothing, pytest.mark.slow)
+def a_jump_that_is_large_only_for_an_instant():
+    jumps = jsa.Jumps(1.0, lambda key, t, *_: jnp.where(jnp.abs(t - 0.7) < 1e-6, 1e6, 1.0))
+    return covered(jsa.SDE(zero, zero, 0.0, 1.0, jumps=jumps), identity, 3.0, 1.0, max_samples=1e7)
+
+
 @case("reset_times", lambda *_: 1, pytest.mark.slow)
 def resets_that_come_many_times_a_step():
     """`v` is close to uniform on [0, 1], so it is above 1/2 half of the time."""
