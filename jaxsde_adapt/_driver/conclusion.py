@@ -215,11 +215,12 @@ class Conclusion:
 
 def partial_estimate(run: Run, gradient: Layout, message: str) -> Estimate:
     """What is known when a run ends early, which may be nothing."""
-    try:
-        conclusion = Conclusion(run, gradient) if run.record.tallies else None
-    except TimeoutError:  # The first bound needs a probe of the rounding.
-        conclusion = None
-    if conclusion is not None:
+    if run.record.tallies:
+        try:
+            conclusion = Conclusion(run, gradient)
+        except TimeoutError:  # The first bound needs probes, and there is no time for them.
+            conclusion = Conclusion(run.unprobed(), gradient)
+            conclusion.error[:] = np.inf
         return conclusion.estimate(False, message)
     layout, record = run.settings.layout, run.record
     value, error = (layout.unflatten(np.full(layout.size, x)) for x in (np.nan, np.inf))

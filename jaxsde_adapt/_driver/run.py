@@ -1,5 +1,6 @@
 """The rounds of one mesh and scheme: sample what was asked for, and decide what to ask for next."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -79,11 +80,12 @@ class Run:
             settings.deadline,
         )
         self._update_model()
-        self._sensitivity = functools.cache(
+        self._widths: Callable[[], np.ndarray] = self._ranges
+        self._sensitivity: Callable[[int], np.ndarray] = functools.cache(
             functools.partial(rounding_sensitivity, self.sampler, self.model, record)
         )
 
-    def _widths(self) -> np.ndarray:
+    def _ranges(self) -> np.ndarray:
         """How far apart two samples of each mean can be, with their weights."""
         importance = self.record.importance
         widths = self.readout.widths(self.diagnosis.limits())
@@ -102,6 +104,12 @@ class Run:
     def stopping(self) -> StoppingRule:
         tolerance = self.settings.tolerance
         return StoppingRule(self.model, tolerance, self._sensitivity, self._widths, self.readout)
+
+    def unprobed(self) -> "Run":
+        """A view of the samples that starts no experiment, and whose bounds are not to be used."""
+        run, size = copy.copy(self), self.record.tallies[0].values
+        run._sensitivity, run._widths = lambda _: np.zeros(size), lambda: np.full(size, np.inf)
+        return run
 
     @property
     def spent(self) -> float:

@@ -19,7 +19,7 @@ from .._arrays.loops import choose, take
 from .._jax.listing import Listing
 from .._model.flat import Scalar
 from .._model.inputs import example
-from .._reading.generic import Unknown, read
+from .._reading.generic import ROUNDINGS, Unknown, read
 from .._reading.intervals import Interval
 from .._schemes.euler import Euler
 from .._schemes.step import Step
@@ -28,7 +28,6 @@ from .._steps.step_map import StepMap
 from .functions import Model, Place
 
 _PATHS, _SHORT_CHAIN = 4, 6
-_ROUNDINGS = 256  # by which the paths of a conserved quantity may differ
 States = Float[Array, "paths size"]
 
 
@@ -242,11 +241,12 @@ def _read_until(model: Model, horizon: Scalar) -> tuple[Array, Array, Array, Arr
     )
     low, high = values.limits.low[0, 1:].min(0), values.limits.high[0, 1:].max(0)
     free, tied = jnp.split(values.generic[:, 0], 2)
-    constant = ~_differ(free) | (low == high)
+    constant, rounding = ~_differ(free) | (low == high), ROUNDINGS * jnp.finfo(tied.dtype).eps
     # Rounding is in proportion to what the value would change by, were the components not tied.
     scale = jnp.ptp(free, 0) * (1 + jnp.abs(solved[1]).max()) + jnp.abs(tied).max(0)
-    conserved = jnp.ptp(tied, 0) <= _ROUNDINGS * jnp.finfo(tied.dtype).eps * scale
+    conserved = jnp.ptp(tied, 0) <= rounding * scale
     # Along a long chain of components, what the paths differ by may have faded away.
     conserved &= (depth <= _SHORT_CHAIN) | jnp.all(_differ(solved[0]) | ~reach.random)
     conserved &= jnp.ptp(tied, 0) < 1e-3 * jnp.ptp(free, 0)
+    conserved |= jnp.ptp(free, 0) < rounding / 16 * jnp.abs(free).max(0)  # an identity
     return low, high, constant, conserved & ~constant

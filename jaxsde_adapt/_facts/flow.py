@@ -48,11 +48,15 @@ class Flow:
     smooth: Any = True
 
     @functools.cached_property
+    def _path(self) -> Model:
+        """The types of one path's model. `sample_args` may give its arguments another structure."""
+        return jax.eval_shape(Model.realise, self.model, Place.example(self.model).key)[0]
+
+    @functools.cached_property
     def listings(self) -> dict[Role, Listing]:
         place = Place.example(self.model)
-        path = jax.eval_shape(Model.realise, self.model, place.key)[0]
         return {
-            role: Listing.of(call, self.model if role is Role.START else path, place)
+            role: Listing.of(call, self.model if role is Role.START else self._path, place)
             for _, role, call in functions(self.model)
         }
 
@@ -98,7 +102,7 @@ class Flow:
         blank = jax.tree.map(lambda kind: marks(kind.shape), Place.example(self.model))
         place = blank._replace(key=marks((), STATE | SMOOTH), t=marks((), TIME))
         *leaves, x = call(Role.START, self.seeds, place)
-        path = jax.tree.structure(self.model).unflatten(leaves)
+        path = jax.tree.structure(self._path).unflatten(leaves)
         spared, clock = union(path.sde.breakpoints) & MOVED, union(path.sde.t0, path.sde.duration)
         # A move of the interval stretches every step. It takes no function across a step in time.
         path = path._replace(sde=dataclasses.replace(path.sde, t0=marks(()), duration=marks(())))
@@ -143,6 +147,5 @@ class Flow:
 
     @functools.cached_property
     def _surfaces(self) -> Listing:
-        place = Place.example(self.model)
-        path = jax.eval_shape(Model.realise, self.model, place.key)[0]
-        return Listing.of(lambda m, at: m.observable.surfaces(m.sde, at.t, at.x)[0], path, place)
+        inputs = self._path, Place.example(self.model)
+        return Listing.of(lambda m, at: m.observable.surfaces(m.sde, at.t, at.x)[0], *inputs)

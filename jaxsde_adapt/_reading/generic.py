@@ -19,6 +19,8 @@ from .._jax.listing import Line, Listing
 from .intervals import Interval, limits
 from .kinds import ELEMENTWISE, INDEXED, MOVES, is_a, is_real
 
+ROUNDINGS = 256
+"""By how many two results may differ and be the same."""
 _ALGEBRA = MOVES.union(
     ("add", "add_any", "sub", "mul", "neg", "square", "integer_pow", "sin", "cos", "div"),
     ("reduce_sum", "cumsum", "dot_general", "complex", "real", "imag", "conj", "fft"),
@@ -65,9 +67,10 @@ def _generic(listing: Listing, line: Line, known: list[Any], numbers: list[Array
     inexact = is_a(kind, jnp.inexact)
     if name in ("add", "sub") and is_a(kind, jnp.floating):
         (total,), (a, b) = line(*numbers), numbers
-        lost = (jnp.abs(total) == jnp.maximum(jnp.abs(a), jnp.abs(b))) & (a != 0) & (b != 0)
-        # A term that is lost to rounding here may be far larger on a path.
-        return [jnp.where(lost, total * (1 + _wave(line, numbers, kind) / 1024), total)]
+        least = jnp.minimum(jnp.abs(a), jnp.abs(b))
+        lost = (least > 0) & (least < 16 * ROUNDINGS * jnp.finfo(total.dtype).eps * jnp.abs(total))
+        # A term that passes for rounding here may be far larger on a path.
+        return [jnp.where(lost, total * (1 + _wave(line, numbers, kind) / 16), total)]
     if name in _ALGEBRA and (inexact or name in MOVES or name in ("add", "sub", "mul", "neg")):
         return line(*numbers)
     if name in ("sqrt", "rsqrt") or (name == "abs" and jnp.iscomplexobj(numbers[0])):

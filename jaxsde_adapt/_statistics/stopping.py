@@ -68,7 +68,8 @@ class StoppingRule:
         """The values that differ between the base level's paths by no more than rounding."""
         fine, level = tallies[base].of(FINE), min(self._first(tallies), len(tallies) - 1)
         rounding = np.maximum(self.model.eps * np.abs(fine.mean), self.rounding_sensitivity(level))
-        return fine.variance <= (_ROUNDINGS * rounding) ** 2 * self.model.steps[base]
+        with np.errstate(over="ignore"):  # The paths of a level that is unstable may be huge.
+            return fine.variance <= (_ROUNDINGS * rounding) ** 2 * self.model.steps[base]
 
     def unseen(self, tallies: list[Tally], base: int) -> np.ndarray:
         """The values that no path has moved, but that one might."""

@@ -30,6 +30,7 @@ def test_the_judge_notices_a_model_that_is_posed_wrongly(monkeypatch):
     off = dict.fromkeys(("rate", "wall", "pulse", "fast", "gradient", "random_argument"))
     spec = dataclasses.replace(draw_spec(1), drift="linear", pull=1.0, **plain, **off)
     monkeypatch.setattr(judge, "draw_spec", lambda _: spec)
+    monkeypatch.setattr(judge, "draw_form", lambda *_: posed.Form())
     assert judge.judge(1).value == "right"
     monkeypatch.setattr(judge, "Posed", slower)
     assert judge.judge(1).value == "wrong"

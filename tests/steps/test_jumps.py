@@ -335,8 +335,10 @@ def test_a_rate_of_zero_is_not_simulated_without_a_gradient():
 @pytest.mark.study_for("that adds")
 def test_the_gradient_in_a_rate_of_zero(rate, value, slope):
     sde = counting(rate, args=0.0, breakpoints=[0.5])
-    result = assert_solves(sde, identity, value, 0.05, grad=True, grad_tol=0.1 * slope)
-    assert abs(result.grad - slope) < result.grad_error
+    options = {"tol": 0.05, "confidence": 0.999, "grad": True, "grad_tol": 0.1 * slope}
+    result = jsa.expectation(sde, identity, KEY, **options)
+    assert abs(result.value - value) <= result.error  # Without immigrants it is 0 exactly.
+    assert abs(result.grad - slope) < result.grad_error <= 0.1 * slope
 
 
 @slow
