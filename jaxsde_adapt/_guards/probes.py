@@ -53,14 +53,17 @@ def rounding_sensitivity(
         # With no noise between them, equal jumps all round the same way, and on every level alike.
         shares *= np.where(jumping & ~noisy, 1 + jumps / 2 / steps**0.5, (1 + jumps / steps) ** 0.5)
         shares[1, counting] = 0  # Counts are exact, and are often compared.
-    perturbation = (epsilons * own_eps * shares).astype(sde.duration.dtype)
-    plain = sampler.tally(span)
-    perturbed = sampler.tally(
-        span, problem=dataclasses.replace(sampler.problem, perturbation=perturbation)
-    )
+
+    def sums(start: int, end: int) -> np.ndarray:
+        ends = epsilons * own_eps * np.multiply.outer([start, end], shares)
+        problem = dataclasses.replace(sampler.problem, perturbation=ends.astype(sde.duration.dtype))
+        tally = sampler.tally(span, problem=problem)
+        return tally.sums[:, FINE, : tally.values]
+
+    # A start is often exactly on a step of the drift, so its two moves go to the same side.
     # The median ignores the few paths whose mesh changes, or that cross a jump.
     with np.errstate(all="ignore"):
-        moved = np.median((perturbed.sums - plain.sums)[:, FINE, : plain.values], axis=0)
+        moved = np.median((sums(2, 0) - sums(1, 0)) + (sums(0, 1) - sums(0, 0)), axis=0)
     return np.nan_to_num(np.abs(moved), posinf=0) / (span.stop * epsilons) * (model.eps / own_eps)
 
 

@@ -45,7 +45,7 @@ class Problem(JumpingMap):
     nodes: Float[Array, " nodes"]
     """Those that all paths share."""
     mesh: MeshKind
-    perturbation: Float[Array, "2 d"] | np.ndarray | None = None
+    perturbation: Float[Array, "2 2 d"] | np.ndarray | None = None
     """Relative errors put on the first and the last state, to measure what rounding does. The
     second row is for a component that is a whole number, if the equation has jumps."""
     centre: Value | np.ndarray | None = None
@@ -55,12 +55,12 @@ class Problem(JumpingMap):
     chunk: int = eqx.field(static=True, default=1)
     """The turns that a loop with a traced count takes at a time, for which see `repeat`."""
 
-    def _perturbed(self, x: Vector) -> Vector:
+    def _perturbed(self, x: Vector, end: int) -> Vector:
         if self.perturbation is None:
             return x
-        shares, exact = self.perturbation[0], jnp.abs(x) < 1 / jnp.finfo(x.dtype).eps
+        (shares, whole), exact = self.perturbation[end], jnp.abs(x) < 1 / jnp.finfo(x.dtype).eps
         if self.sde.jumps is not None:
-            shares = jnp.where(exact & (x == jnp.round(x)), self.perturbation[1], shares)
+            shares = jnp.where(exact & (x == jnp.round(x)), whole, shares)
         return x * (1 + shares)
 
     def realise(self, noise: Wiener | Key) -> tuple["Problem", State]:
@@ -69,7 +69,7 @@ class Problem(JumpingMap):
         sde, x0 = self.sde.realise(wiener.key.for_user())
         arrivals = None if sde.jumps is None else arrivals_of(sde, wiener.key, wiener.gaps)
         path = dataclasses.replace(self, sde=sde, arrivals=arrivals)
-        start = path.first_state(self._perturbed(x0), wiener.weight)
+        start = path.first_state(self._perturbed(x0, 0), wiener.weight)
         return path, start if arrivals is None else path.with_clock(start)
 
     @property
@@ -100,7 +100,7 @@ class Problem(JumpingMap):
     def value(self, end: End) -> Value:
         """The observable; NaN if the state is not finite, whatever the observable makes of it."""
         state, dated = end
-        value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x), dated)
+        value = self.observable.finish(self.sde, state.memory, self._perturbed(state.x, 1), dated)
         value = jnp.where(jnp.isfinite(state.x).all() | self.has_ended(state), value, jnp.nan)
         if not state.weight.size:
             return value

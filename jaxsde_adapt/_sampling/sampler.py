@@ -60,7 +60,7 @@ class Sampler:
         self.machine = Machine.of(devices)
         self.problem = dataclasses.replace(
             problem,
-            perturbation=np.zeros((2, problem.sde.layout.size), problem.sde.duration.dtype),
+            perturbation=np.zeros((2, 2, problem.sde.layout.size), problem.sde.duration.dtype),
             lifts_zero_rates=grad and problem.sde.jumps is not None,
             chunk=chunk_for(self.machine.platform),
         )

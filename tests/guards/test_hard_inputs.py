@@ -212,3 +212,9 @@ class TestFloat32:
     def test_fifty_dimensions(self):
         sde = models.geometric_brownian_motion(x0=np.ones(50), mu=0.1, sigma=0.3)
         assert_solves(sde, lambda x, args: x.mean(), math.exp(0.1), 0.003)
+
+
+@pytest.mark.slow
+def test_a_start_on_a_step_of_the_drift_is_not_taken_for_rounding():
+    sde = jsa.SDE(lambda t, x, args: jnp.where(x > 1, -1.0, 1.0), one, 1.0, 1.0)
+    assert_solves(sde, identity, 1.0, 0.01)  # by symmetry
