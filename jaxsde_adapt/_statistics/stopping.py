@@ -208,7 +208,10 @@ class StoppingRule:
         if self.model.eps > 1e-6:
             x64 = f'Products may use TF32 or bfloat16: give them precision="highest". Or: {x64}'
         # A coarse base may vary far more than the solution does, and can still be left.
-        own, finest = (draw_rounding(known.levels, level) for level in (known.base, -1))
+        # While the finest levels still shrink, they do not show how far it varies either.
+        levels = known.base, max(len(known.levels.mean) - 2, 0), -1
+        own, before, finest = (draw_rounding(known.levels, level) for level in levels)
+        finest = np.where((own > 2 * finest) & (before > 1.3 * finest), 0, finest)
         least = known.rounding - np.where(own > 10 * finest, own - finest, 0)
         worst = worst_of(known.floor + least, tolerance)
         floor, rounding, allowed = known.floor[worst], least[worst], tolerance[worst]
