@@ -16,8 +16,14 @@ from .primitives import as_function, equations, own_root
 from .roots import root
 
 _MOST_UNROLLED = 2048  # equations
-# Functions that are read as one line, with their counts of inputs.
-_ATOMS = {("_interp", 3): "interp", ("searchsorted", 2): "searchsorted", ("threefry", 4): "hash"}
+# Functions that are read as one line, with their counts of inputs. All but the hash are JAX's.
+_ATOMS = {
+    ("_interp", 3): "interp",
+    ("searchsorted", 2): "searchsorted",
+    ("ndtr", 1): "ndtr",
+    ("log_ndtr", 1): "log_ndtr",
+    ("threefry", 4): "hash",
+}
 
 
 class Line(NamedTuple):
@@ -44,6 +50,12 @@ Rule = Callable[[Line, list[Any]], Sequence[Any]]
 def evaluate(line: Line, operands: list[Any]) -> list[Any]:
     """The rule that runs the function as it is."""
     return line(*operands)
+
+
+def _atom(equation: Any) -> str:
+    """A user's function may have the name of one of JAX's."""
+    name = _ATOMS.get((equation.params.get("name"), len(equation.invars)), "")
+    return name if name == "hash" or is_from_jax(called(equation)) else ""
 
 
 def _is_opaque(jaxpr: Any) -> bool:
@@ -126,8 +138,8 @@ class Listing:
         types = [variable.aval for variable in equation.outvars]
         if function := own_root(equation):
             name = "sqrt" if function is root else "pow"
-        elif name == "jit" and (params.get("name"), len(inputs)) in _ATOMS:
-            name = _ATOMS[params["name"], len(inputs)]
+        elif name == "jit" and (atom := _atom(equation)):
+            name = atom
         elif name in ("custom_jvp_call", "custom_vjp_call"):
             if not _is_opaque(called(equation)):
                 return self._add(called(equation), inputs, vouched or is_from_jax(called(equation)))

@@ -24,7 +24,7 @@ COMPARISONS = _names("lt le gt ge eq ne")
 ROUNDINGS = _names("floor ceil round sign")
 RISING = ROUNDINGS | _names(
     "exp exp2 expm1 log log2 log1p sqrt cbrt tanh atan sinh asinh acosh asin atanh logistic",
-    "erf erf_inv add add_any max min clamp reduce_precision",
+    "erf erf_inv ndtr log_ndtr add add_any max min clamp reduce_precision",
 )
 """Entry by entry, and no output falls when an input rises."""
 ELEMENTWISE = (

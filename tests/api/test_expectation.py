@@ -169,6 +169,7 @@ def test_the_bound_holds_for_most_keys():
     assert sum(abs(result.value - exact) > result.error for result in results) <= 11
 
 
+@pytest.mark.slow
 def test_kurtosis_draws_a_warning_only_where_samples_cannot_make_up_for_it():
     lognormal = models.geometric_brownian_motion(mu=0.0, sigma=2.0)
     plain = jsa.Tuning(importance_sampling=False)

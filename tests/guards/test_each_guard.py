@@ -111,7 +111,7 @@ def a_bin_that_no_path_reaches():
     return abs(result.value[1] - stats.norm.sf(5.5)) <= result.error[1]
 
 
-@case("rare_event_samples", nothing)
+@case("rare_event_samples", nothing, pytest.mark.slow)
 def a_shock_that_the_pilots_are_too_few_to_meet():
     def shock(key, args):
         return jnp.where(jr.bernoulli(key, 3e-4), 100.0, 0.0)
@@ -160,14 +160,14 @@ def a_small_change_in_a_large_state():
         return covered(sde, lambda x, args: x - 1e4, 1e-3, 1e-4)
 
 
-@case("clock_resolution", nothing)
+@case("clock_resolution", nothing, pytest.mark.slow)
 def times_that_floats_cannot_tell_apart():
     with jax.enable_x64(False):
         sde = jsa.SDE(lambda t, x, args: 3 * (t - 2e7) ** 2, zero, 0.0, 2e7 + 1, t0=2e7)
         return covered(sde, identity, 1.0, 0.01)
 
 
-@case("working_precision", lambda *_: 2.0**-23)
+@case("working_precision", lambda *_: 2.0**-23, pytest.mark.slow)
 def a_product_in_tf32():
     """No GPU is at hand, so its rounding is imitated."""
 

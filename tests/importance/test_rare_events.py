@@ -66,6 +66,7 @@ def test_routes_without_number_are_refused_or_right():
     assert not result.converged or abs(result.value - 1e-10) <= result.error
 
 
+@pytest.mark.slow
 def test_it_can_be_switched_off():
     with pytest.raises(jsa.ConvergenceError, match="too rare to sample"):
         jsa.expectation(

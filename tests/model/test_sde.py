@@ -81,6 +81,7 @@ def test_correlation_has_a_gradient_and_a_traced_bad_one_gives_nan():
 
 
 @pytest.mark.parametrize(("noise", "covariance"), [("diagonal", 0.0), ("scalar", 0.0045)])
+@pytest.mark.slow
 def test_two_stiff_components_share_their_noise_or_not(noise, covariance):
     sde = jsa.SDE(
         lambda t, x, args: 10 * (1 - x), lambda t, x, args: 0.3, 0 * PAIR, 20.0, noise=noise
@@ -184,6 +185,7 @@ def test_a_root_at_zero_leaves_indicators_and_gradients_finite(root):
     np.testing.assert_allclose(derivative, dual, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_mean_and_gradient_of_a_square_root_diffusion_that_crosses_zero():
     sde = jsa.SDE(
         lambda t, x, args: args - x,

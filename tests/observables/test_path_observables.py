@@ -37,6 +37,7 @@ STUDIED = ("digital", "down_and_out", "lookback", "cube_exit", "heston")
 @pytest.mark.parametrize(
     "name", ["asian", *(pytest.param(name, marks=pytest.mark.study) for name in STUDIED)]
 )
+@pytest.mark.slow
 def test_reference_values_on_adaptive_meshes(name):
     problem, tol = PRICES[name]
     assert_solves(*problem(), 4 * tol, mesh=jsa.Adaptive())

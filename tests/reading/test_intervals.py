@@ -9,7 +9,16 @@ from jaxsde_adapt._reading.intervals import Interval, limits
 INF, EDGES = np.inf, np.linspace(-1, 1, 5)
 pytestmark = pytest.mark.usefixtures("quick_compile")
 
+
+@jax.jit
+def ndtr(x):
+    """It has the name of one of JAX's functions, which rises."""
+    return jnp.cos(x)
+
+
 CASES = {
+    "normal distribution": (jax.scipy.stats.norm.cdf, 0, 1),
+    "namesake": (ndtr, -1, 1),
     "indicator": (lambda x: 3 * (x > 1).astype(float) - 1, -1, 2),
     "spread": (lambda x: jnp.clip(x - 1, 0, 2), 0, 2),
     "choice": (lambda x: jnp.where(x > 0, jnp.tanh(x), -5), -5, 1),

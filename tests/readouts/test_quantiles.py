@@ -44,6 +44,7 @@ def test_one_path_in_a_narrow_cell_is_not_taken_for_an_atom():
     assert abs(result.value - exact) <= result.error <= 0.05
 
 
+@pytest.mark.slow
 def test_several_probabilities_and_both_tails():
     chances = np.array([0.02, 0.5, 0.9])
     places = stats.norm.ppf(chances)

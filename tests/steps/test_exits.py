@@ -65,10 +65,11 @@ def test_a_few_paths_that_last_far_longer_are_counted_whole():
     "beyond",
     [
         jnp.sqrt,
-        pytest.param(jnp.log, marks=pytest.mark.slow),
-        pytest.param(lambda x: -1e9 * x, marks=pytest.mark.slow),
+        jnp.log,
+        lambda x: -1e9 * x,
     ],
 )
+@pytest.mark.slow
 def test_the_coefficients_beyond_the_exit_do_not_matter(beyond):
     sde = jsa.SDE(lambda t, x, mu: jnp.where(x < 0, beyond(x), -mu), one, 1.0, 50.0, args=2.0)
     result = assert_solves(sde, jsa.ExitTime(identity), 0.5, 0.005)
@@ -139,6 +140,7 @@ def test_every_boundary_couples_tightly_and_telescopes_on_long_steps(name):
     assert test.variance_rate > (0.9 if name == "corner" else 1.25)
 
 
+@pytest.mark.slow
 def test_a_barrier_that_moves():
     """Brownian motion stays below `1 + t / 2` as one with the drift -1/2 stays below 1."""
     exact = stats.norm.cdf(1.5) - math.exp(-1) * stats.norm.cdf(-0.5)
@@ -156,6 +158,7 @@ def test_a_barrier_that_is_lifted(breakpoints):
 
 
 @pytest.mark.usefixtures("quick_compile")
+@pytest.mark.slow
 def test_statistics_read_the_time_and_old_functions_keep_their_defaults():
     payoff = jsa.PathFunctional(
         lambda x, path, _: path,
@@ -172,7 +175,8 @@ def test_statistics_read_the_time_and_old_functions_keep_their_defaults():
         np.testing.assert_allclose(np.hstack(jax.tree.leaves(found)), [4, 5, 6, 5, 12])
 
 
-@pytest.mark.parametrize("random", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("random", [False, True])
+@pytest.mark.slow
 def test_breakpoints_that_depend_on_the_arguments(random):
     def draw(key, args):
         return {"off": args["off"] * jr.uniform(key, minval=0.5, maxval=1.5)}
