@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from .operations import CALLS, called, is_from_jax, opened, operation, parameters
+from .operations import CALLS, called, is_from_jax, is_from_user, opened, operation, parameters
 from .primitives import as_function, equations, own_root
 from .roots import root
 
@@ -55,7 +55,7 @@ def evaluate(line: Line, operands: list[Any]) -> list[Any]:
 def _atom(equation: Any) -> str:
     """A user's function may have the name of one of JAX's."""
     name = _ATOMS.get((equation.params.get("name"), len(equation.invars)), "")
-    return name if name == "hash" or is_from_jax(called(equation)) else ""
+    return "" if is_from_user(called(equation)) else name
 
 
 def _is_opaque(jaxpr: Any) -> bool:

@@ -12,6 +12,7 @@ import jax
 from jax.extend import core
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_HERE = os.path.dirname(__file__) + os.sep
 
 # These say where or how exactly a result is computed, and not what it is.
 _HINTS = {"accuracy", "precision", "sharding", "out_sharding", "unroll"}
@@ -82,6 +83,11 @@ def called(equation: Any) -> Any:
 def is_from_jax(jaxpr: Any) -> bool:
     """Whether it was traced from one of JAX's own functions."""
     return (opened(jaxpr).debug_info.func_filename or "").startswith(_JAX)
+
+
+def is_from_user(jaxpr: Any) -> bool:
+    """Whether it was traced from a function that is neither JAX's nor this folder's."""
+    return not (opened(jaxpr).debug_info.func_filename or "").startswith((_JAX, _HERE))
 
 
 def _types(variables: Any) -> list[Any]:

@@ -19,7 +19,7 @@ from jax.extend import core
 
 from .._arrays.layout import Layout
 from .callbacks import callback_on_words
-from .operations import is_jaxpr, opened, operation, parameters
+from .operations import is_from_user, is_jaxpr, opened, operation, parameters
 from .primitives import as_function, derivative_rule, free_inputs, own_root, uses
 from .roots import Extension, power, root
 from .shards import is_placed, on_host, plain_type
@@ -86,6 +86,8 @@ def _replacement(equation: Any, changes: Changes) -> Callable[..., Any]:
     if not name and not placed:
         return as_function(equation)
     params = {key: _parameter(value, changes) for key, value in equation.params.items()}
+    if name == "jit" and is_from_user(equation.params["jaxpr"]):
+        params["name"] = f"own_{params.get('name')}"  # The new trace does not show whose it is.
     return as_function(equation.replace(params=params))
 
 

@@ -230,3 +230,12 @@ def test_a_stratonovich_step_is_refused_by_every_entry_and_a_kink_is_not():
         jax.eval_shape(lambda key: jsa.solve(stepped, key, steps=4), KEY)
     kinked = sde(lambda x: jnp.where(x > 0, 1 + x, 1.0))
     assert math.isfinite(jsa.solve(kinked, KEY, steps=4).x1)
+
+
+def test_a_function_with_the_name_of_one_of_jaxs_is_read_for_what_it_does():
+    @jax.jit
+    def ndtr(x):
+        return jnp.where(x > 0.3, 1.0, 0.0)
+
+    assert flagged(lambda x, a: ndtr(x)) == "a"
+    assert flagged(lambda x, a: jax.scipy.special.ndtr(x)) == ""
