@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # JAX keeps compiled code here, so that a second run of an example starts sooner.
 CACHED = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/build/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 
-.PHONY: demo test test-slow gpu-check lint docs package bench validate examples
+.PHONY: demo test test-slow gpu-check lint docs package bench compare validate examples
 
 demo: $(VENV)/.has-core
 	$(CACHED) $(BIN)/python examples/blow_up.py
@@ -31,6 +31,10 @@ package: $(VENV)/.has-build
 bench: $(VENV)/.has-test $(VENV)/.has-bench
 	cd examples && $(abspath $(BIN))/python -m benchmarks $(ONLY)
 
+# Times two commits side by side, as in `make compare OLD=7548e36`. NEW is by default the files here.
+compare: $(VENV)/.has-core
+	cd examples && $(abspath $(BIN))/python -m benchmarks.commits $(OLD) $(or $(NEW),.) $(ONLY)
+
 validate: $(VENV)/.has-test
 	cd examples && $(abspath $(BIN))/python -m validation $(ONLY)
 	$(if $(ONLY),,$(BIN)/python -m pytest -n 2 -m study)
@@ -45,7 +49,7 @@ examples: $(VENV)/.has-plot
 		chemical_langevin reaction_rates portfolio_risk; do \
 		$(CACHED) $(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
 	cp build/examples/*.png docs/figures/
-	cd examples && $(CACHED) $(abspath $(BIN))/python tutorial.py
+	cd examples && $(CACHED) $(abspath $(BIN))/python -m pages.tutorial
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import matplotlib.pyplot as plt
 import numpy as np
-from boundary_problems import neuron, siegert
+from problems.boundaries import neuron, siegert
 
 import jaxsde_adapt as jsa
 

@@ -9,15 +9,17 @@ from ._api.plots import plot_convergence, plot_path
 from ._api.quantile import quantile, tail_mean
 from ._api.sample_level import sample_level
 from ._api.solve import solve
-from ._jax.roots import safe_sqrt
-from ._meshes.options import Adaptive, Uniform
-from ._meshes.solution import Solution
-from ._model.boundary import Reflect, Reset
-from ._model.jumps import Jumps
-from ._model.sde import SDE
+from ._arrays.roots import safe_sqrt
+from ._events.jumps import Jumps
+from ._events.reflect import Reflect
+from ._events.reset import Reset
+from ._meshes.adaptive import Adaptive
+from ._meshes.uniform import Uniform
 from ._observables.barrier import Barrier, ExitTime
 from ._observables.digital import Digital
 from ._observables.functional import At, Integral, LocalTime, Maximum, Minimum, PathFunctional
+from ._problem.sde import SDE
+from ._problem.solution import Solution
 from ._results.plan import Plan, RandomizedPlan
 from ._results.result import ConvergenceError, Estimate, Level, LevelTable
 from ._results.storage import load, save

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import ArrayLike
 
-from ._jax.roots import safe_sqrt
-from ._model.jumps import Jumps
-from ._model.sde import SDE
+from ._arrays.roots import safe_sqrt
+from ._events.jumps import Jumps
+from ._problem.sde import SDE
 
 __all__ = [
     "bates",

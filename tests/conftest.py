@@ -1,19 +1,14 @@
-import gc
-import os
-
 import jax
 import matplotlib
 import pytest
+from problems.generated import compile_quickly
 
-# The tests mostly compile. That is quicker with fewer passes, and with the older generator of code.
-older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
+compile_quickly()  # The tests mostly compile.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 1)
 matplotlib.use("Agg")
-gc.set_threshold(100_000, 50, 100)  # Tracing makes many small objects, and few cycles.
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -6,21 +6,7 @@ import re
 import pytest
 
 ROOT = pathlib.Path(__file__).parents[1]
-LAYERS = [
-    *(
-        "_arrays",
-        "_jax",
-        "_reading",
-        "_model",
-        "_observables",
-        "_schemes",
-        "_noise",
-        "_steps",
-        "_meshes",
-    ),
-    *("_statistics", "_readouts", "_sampling", "_results", "_facts", "_guards", "_importance"),
-    *("_driver", "_api"),
-]
+LAYERS = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs/development.md").read_text("utf-8"), re.M)
 
 
 def source(layer):

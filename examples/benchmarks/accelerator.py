@@ -7,11 +7,11 @@ import functools
 import sys
 from typing import Any
 
-import hard_problems
 import jax
 import jax.random as jr
 import problems
 from pages import table
+from problems import hard
 
 import jaxsde_adapt as jsa
 
@@ -22,7 +22,7 @@ CASES = {
     "its gradient": (problems.european, 1e-2, {"grad": True}),
     "down-and-out call": (problems.down_and_out, 2e-2, {}),
     "blow-up, adaptive": (functools.partial(problems.blow_up, 0.5), 1e-2, {}),
-    "stiff ring, with a banded solve": (hard_problems.ring, 2e-2, {}),
+    "stiff ring, with a banded solve": (hard.ring, 2e-2, {}),
 }
 
 

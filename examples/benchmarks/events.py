@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import jax.random as jr
-import jump_problems
-from boundary_problems import EXITS, WALLS
 from pages import table
 from problems import identity
+from problems import jumps as jump_problems
+from problems.boundaries import EXITS, WALLS
 from scipy import stats
 
 import jaxsde_adapt as jsa

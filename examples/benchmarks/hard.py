@@ -1,8 +1,8 @@
 """Hard problems with the defaults, and problems that strain memory or a budget of time."""
 
 import jax
-from hard_problems import HARD
 from pages import table
+from problems.hard import HARD
 
 from .against_c import yardstick
 from .common import in_a_new_process

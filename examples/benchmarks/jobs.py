@@ -13,18 +13,17 @@ from typing import Any
 if int(sys.argv[1]):  # XLA counts the cores when it is imported.
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
 
-import hard_problems
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import problems
+import problems.hard
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._arrays.loops import repeat
 from jaxsde_adapt._jax import optimised_loop
-from jaxsde_adapt._meshes import mesh, refine
-from jaxsde_adapt._sampling import level
+from jaxsde_adapt._meshes import mesh, refine, uniform
 
 from .common import best_of, seconds, time_to_tolerance
 
@@ -54,7 +53,7 @@ def fixed_work(steps: int, samples: int, size: int, adaptive: bool, grad: bool) 
 
 def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
     """A first call, and then as many with other keys. A refusal ends the series."""
-    make, tol = hard_problems.HARD[name]
+    make, tol = problems.hard.HARD[name]
     warnings.filterwarnings("ignore", "Levels below")
     problem, times, refusal = make(), [], ""
     options = {"tol": tol, "confidence": 0.99, "max_seconds": most_seconds, "throw": False}
@@ -116,7 +115,7 @@ def loops(parts: int, work: str) -> dict[str, Any]:
             **options | {"scalarise": options.get("scalarise") and parts > 2},
         )
 
-    for module in (level, mesh, refine):
+    for module in (mesh, refine, uniform):
         module.optimised_loop = some
     if parts < 2:
         optimised_loop._repeat_batched_once = lambda turn, count, captured, carry, *_: repeat(

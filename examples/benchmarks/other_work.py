@@ -2,7 +2,6 @@
 
 import functools
 import os
-import pathlib
 import subprocess
 import sys
 import tempfile
@@ -17,10 +16,10 @@ from pages import table
 import jaxsde_adapt as jsa
 
 from .against_c import yardstick
+from .commits import ROOT, unpack
 from .common import best_of, seconds, time_to_tolerance
 
 FIRST_RELEASE = "c52c44b"
-_ROOT = pathlib.Path(__file__).parents[2]
 
 
 def _parameter_sets() -> tuple[float, float]:
@@ -90,10 +89,7 @@ def large() -> str:
 
 def new_process() -> str:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(
-            ["git", "archive", FIRST_RELEASE, "jaxsde_adapt"], cwd=_ROOT
-        )
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        unpack(FIRST_RELEASE, folder)
         cache = {
             "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache",
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
@@ -103,7 +99,7 @@ def new_process() -> str:
             "now": {},
             "now, with a filled cache": cache,
         }
-        command = [sys.executable, _ROOT / "examples/blow_up.py"]
+        command = [sys.executable, ROOT / "examples/blow_up.py"]
 
         def run(extra: dict[str, str]) -> None:
             subprocess.check_output(command, env=os.environ | extra)

@@ -1,8 +1,8 @@
 import sys
 
-import catalogue
 import jax
 from pages import run_parts
+from problems import catalogue
 
 from . import coverage, generated, look_ahead, multilevel, single_level
 from .common import FAULTS

@@ -2,13 +2,12 @@
 
 import warnings
 
-import catalogue
-import hard_problems
 import jax.random as jr
-import jump_problems
 import numpy as np
 import problems
+import problems.hard
 from pages import table
+from problems import catalogue, jumps
 from scipy import stats
 
 import jaxsde_adapt as jsa
@@ -31,7 +30,7 @@ def _judge(name: str, failures: list[int], keys: list[int]) -> None:
 
 def hard() -> str:
     rows = []
-    for number, (name, (make, tol)) in enumerate(hard_problems.HARD.items()):
+    for number, (name, (make, tol)) in enumerate(problems.hard.HARD.items()):
         (sde, observable, exact), tol = make(), tol * LOOSER.get(name, 3)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Levels below")
@@ -92,7 +91,7 @@ def gradients() -> str:
         "digital": (problems.digital(), 0.2, {"x0": 1.876202}),
         "blow-up, p = 3/4": (problems.blow_up(3 / 4), 0.1, {"r": 25.333444, "p": 23.888625}),
     }
-    for name, parameter, slope in jump_problems.SLOPES:
+    for name, parameter, slope in jumps.SLOPES:
         make, tol = catalogue.JUMPS[name]
         cases.setdefault(name, (make(), 2 * tol, {}))[2][parameter] = slope
     rows, failures = [], []

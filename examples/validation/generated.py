@@ -1,25 +1,21 @@
 """Many generated models, each held to a plain simulator. `GENERATED=1000` asks for more."""
 
 import collections
-import gc
 import multiprocessing
 import os
 
-import jax
-from generated.judge import judge
 from pages import table
+from problems.generated import compile_quickly
+from problems.generated.judge import judge
 
 from .common import FAULTS
 
 
 def study() -> str:
     count, verdicts = int(os.environ.get("GENERATED", 200)), []
-    # Most of the time goes into compiling and tracing. The flags and the threshold shorten those.
-    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
     # Each model compiles programs of its own, so a worker is soon replaced to free them.
     workers = multiprocessing.get_context("spawn")
-    with workers.Pool(None, gc.set_threshold, (100_000, 50, 100), maxtasksperchild=10) as pool:
+    with workers.Pool(None, compile_quickly, maxtasksperchild=10) as pool:
         for verdict in pool.imap_unordered(judge, range(count)):
             print(*verdict[:3], f"{verdict.seconds:.0f} s", verdict.note[:300], flush=True)
             verdicts.append(verdict)

@@ -2,12 +2,12 @@
 
 import math
 
-import catalogue
 import jax.random as jr
 import matplotlib.pyplot as plt
 import numpy as np
 import problems
 from pages import save_figure, table
+from problems import catalogue
 
 import jaxsde_adapt as jsa
 

@@ -12,15 +12,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._driver.tolerances import spread_over
-from .._guards.nan_gradients import explain_nan_gradient
-from .._jax.optimised_loop import Mode
-from .._meshes.problem import pose
+from .._experiments.nan_gradients import explain_nan_gradient
 from .._model.checks import check_count, check_key
-from .._model.sde import SDE
 from .._noise.random import Key
+from .._problem.problem import pose
+from .._problem.sde import SDE
 from .._results.gradients import name_leaves
 from .._results.plan import Plan, RandomizedPlan, check_plan
-from .._sampling.derivatives import best_mode
+from .._sampling.derivatives import Reverse, best_way
 from .estimate import estimate
 from .parameters import all_parameters, replacer
 from .progress import progress_bar
@@ -146,8 +145,8 @@ def calibrate(
                 )
             if names := name_leaves("parameters", as_picked(jax.device_get(faults))):
                 problem = pose(fitted(parameters), observable, plan.mesh, plan.scheme)
-                reverse = layout.size > 1 or best_mode(problem, parameters) is Mode.REVERSE
-                why = explain_nan_gradient(problem, Key.of(key), names, reverse)
+                way = Reverse() if layout.size > 1 else best_way(problem, parameters)
+                why = explain_nan_gradient(problem, Key.of(key), names, way)
                 raise FloatingPointError(f"The fit stopped at step {number}. {why}")
             parameters = moved
             losses.append(float(value))

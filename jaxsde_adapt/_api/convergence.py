@@ -7,13 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._meshes.options import MeshKind
-from .._meshes.problem import pose
+from .._meshes.base import AbstractMesh
 from .._model.checks import check_count, check_key
-from .._model.sde import SDE
 from .._noise.random import Key
+from .._problem.problem import pose
+from .._problem.sde import SDE
 from .._results.result import format_table
-from .._sampling.hierarchy import level_cost, level_steps
 from .._sampling.sampler import Sampler, Span
 from .._schemes.base import AbstractScheme
 from .._statistics.rates import falling_rate
@@ -88,7 +87,7 @@ def convergence_test(
     *,
     max_level: int = 6,
     samples: int = 10_000,
-    mesh: MeshKind | None = None,
+    mesh: AbstractMesh | None = None,
     scheme: AbstractScheme | None = None,
 ) -> ConvergenceTest:
     """Measure how the levels of a problem converge, with plain random samples.
@@ -129,7 +128,7 @@ def convergence_test(
         return np.array([getattr(tally.of(kind), name)[0] for tally in tallies])
 
     def rate(values: np.ndarray) -> float:
-        octaves = np.log2(level_steps(problem, 1) / level_steps(problem, 0))
+        octaves = np.log2(problem.steps(1) / problem.steps(0))
         return float(falling_rate(np.abs(values[1:, None]), octaves)[0])
 
     gap = column(COARSE, "mean")[1:] - column(FINE, "mean")[:-1]
@@ -137,7 +136,7 @@ def convergence_test(
         points * REPLICATES
     )
     noise = 3 * np.sqrt(spread) + 1e-6 * np.abs(column(FINE, "mean")[1:]) + np.finfo(float).tiny
-    cost = np.array([level_cost(problem, int(level)) for level in levels])
+    cost = np.array([problem.cost(int(level)) for level in levels])
     return ConvergenceTest(
         level=levels,
         steps=np.array([tally.mean_steps for tally in tallies]),

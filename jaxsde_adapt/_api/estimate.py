@@ -13,28 +13,25 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._arrays.layout import Layout
-from .._arrays.loops import Index, index, recomputed, repeat
-from .._jax.optimised_loop import Mode
+from .._arrays.loops import Index, chunk_for, index, recomputed, repeat
 from .._jax.tracing import entry_point
-from .._meshes.options import Adaptive
-from .._meshes.problem import Problem, chunk_for, pose
-from .._meshes.solution import causes_of_failure
-from .._model.checks import check_key
-from .._model.sde import SDE
+from .._model.checks import check_key, is_traced
 from .._model.tripwire import tripwire
 from .._noise.random import Key, Stream, word
 from .._observables.flat import Value
+from .._problem.problem import Problem, pose
+from .._problem.sde import SDE
+from .._problem.solution import causes_of_failure
+from .._readouts.transform import apply_transform
 from .._results.plan import Plan, RandomizedPlan, check_plan
 from .._sampling.batch import noise, solve_batch
-from .._sampling.derivatives import best_mode, for_any_derivative, forward_jacobian
+from .._sampling.derivatives import Differentiation, Reverse, best_way
 from .._sampling.devices import Devices, check_devices, on_each
-from .._sampling.hierarchy import BLOCK, level_steps, with_importance, with_nodes_of
+from .._sampling.draws import BLOCK, with_importance, with_nodes_of
 from .._sampling.machine import Machine
 from .._sampling.shapes import Shape, default_width, fitted
 from .._statistics.tally import REPLICATES
 from .readings import refuse_if_unsolvable, warn_if_differentiated
-from .transforms import apply_transform
 
 _SHARED_LEVELS = 4  # adaptive levels that share one compiled batch
 _CENTRE_SAMPLES = 64
@@ -87,9 +84,9 @@ def estimate(
     problem = pose(sde, observable, plan.mesh, plan.scheme)
     refuse_if_unsolvable(problem)
     warn_if_differentiated(problem)
-    if isinstance(plan, Plan) and plan.importance is not None:
-        problem = with_nodes_of(problem, plan.importance)
-    means = _estimate(for_any_derivative(problem), check_key(key), plan, devices, throw)
+    problem = with_nodes_of(problem, plan.importance if isinstance(plan, Plan) else None)
+    problem = problem.used(differentiated=is_traced(problem.sde))
+    means = _estimate(problem, check_key(key), plan, devices, throw)
     return means if transform is None else apply_transform(transform, means)
 
 
@@ -103,13 +100,13 @@ def _estimate(
 ) -> PyTree:
     if isinstance(plan, Plan) and plan.importance is not None:
         problem = jax.tree.map(jnp.asarray, with_importance(problem, plan.importance))
-    elif problem.sde.jumps is not None:
+    elif problem.sde.is_weighted:
         problem = _centred(problem, Key.of(key), plan)
     if problem.observable.layout.size == 1:
         value = _one_value(problem, Key.of(key), plan=plan, devices=devices)
     else:
-        value = _total(problem, None, Mode.REVERSE, key=Key.of(key), plan=plan, devices=devices)
-    causes = causes_of_failure(problem) if throw else None
+        value = _total(problem, None, Reverse(), key=Key.of(key), plan=plan, devices=devices)
+    causes = causes_of_failure(problem.model) if throw else None
     value += tripwire(~jnp.isfinite(value).all(), problem, causes)
     return problem.observable.layout.unflatten(value)
 
@@ -120,7 +117,7 @@ def _centred(problem: Problem, key: Key, plan: Plan | RandomizedPlan) -> Problem
     centre = _total(
         lax.stop_gradient(problem),
         None,
-        Mode.FROZEN,
+        Differentiation(),
         key=key.child(2**32 - 1, 1),
         plan=pilot,
         devices=None,
@@ -130,7 +127,7 @@ def _centred(problem: Problem, key: Key, plan: Plan | RandomizedPlan) -> Problem
 
 @eqx.filter_custom_jvp
 def _one_value(problem: Problem, key: Key, *, plan: Any, devices: Devices | None) -> Value:
-    return _total(problem, None, Mode.FROZEN, key=key, plan=plan, devices=devices)
+    return _total(problem, None, Differentiation(), key=key, plan=plan, devices=devices)
 
 
 @_one_value.def_jvp
@@ -140,7 +137,7 @@ def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices |
     structure = jax.tree.structure(problem)
     moves = structure.flatten_up_to(moves)
     moved = [i for i, move in enumerate(moves) if move is not None]
-    mode = best_mode(problem, [moves[i] for i in moved])
+    way = best_way(problem, [moves[i] for i in moved])
 
     def with_gradient(batch: Callable[..., Value]) -> Callable[..., Any]:
         def run(problem: Problem, *rest: Any) -> tuple[Value, list[Array]]:
@@ -151,17 +148,14 @@ def _one_value_jvp(primals: Any, tangents: Any, *, plan: Any, devices: Devices |
                 changed = [free.get(i, leaf) for i, leaf in enumerate(leaves)]
                 return batch(structure.unflatten(changed), *rest)[0]
 
-            if mode is Mode.REVERSE:
-                total, derivatives = jax.value_and_grad(value)(point)
-                return total[None], derivatives
-            total, derivatives, _ = forward_jacobian(lambda free: (value(free), None), point)
-            return total[None], Layout.of(point).unflatten(derivatives)
+            total, derivatives = way.gradient(value, point)
+            return total[None], derivatives
 
         return run
 
-    # A second derivative may still reverse the loops, but has no need to for jumps.
-    loops = Mode.REVERSE if problem.sde.jumps is None else mode
-    value, derivatives = _total(problem, with_gradient, loops, key=key, plan=plan, devices=devices)
+    value, derivatives = _total(
+        problem, with_gradient, way.for_any_order, key=key, plan=plan, devices=devices
+    )
     changes = (
         jnp.sum(derivatives[i] * moves[i].astype(derivatives[i].dtype)).real.astype(value.dtype)
         for i in moved
@@ -174,7 +168,7 @@ def _terms(problem: Problem, plan: Plan | RandomizedPlan) -> list[_Term]:
         levels, counts = plan.levels, plan.samples
     else:
         levels = range(plan.min_level, plan.max_level + 1)
-        odds = np.array([float(level_steps(problem, level)) ** -plan.rate for level in levels])
+        odds = np.array([float(problem.steps(level)) ** -plan.rate for level in levels])
         counts = (plan.samples * odds / odds.sum()).tolist()
     return [_Term(level, n, level == levels[0]) for level, n in zip(levels, counts, strict=True)]
 
@@ -182,7 +176,7 @@ def _terms(problem: Problem, plan: Plan | RandomizedPlan) -> list[_Term]:
 def _total(
     problem: Problem,
     wrap: Any,
-    mode: Mode,
+    way: Differentiation,
     *,
     key: Key,
     plan: Plan | RandomizedPlan,
@@ -190,14 +184,14 @@ def _total(
 ) -> Any:
     """Sum over all batches. `wrap` transforms the function that gives one batch's share."""
     terms = _terms(problem, plan)
-    size = _SHARED_LEVELS if isinstance(problem.mesh, Adaptive) else 1
+    size = _SHARED_LEVELS if problem.mesh.per_path else 1
     groups = [
         list(g) for _, g in itertools.groupby(terms, lambda t: (terms[-1].level - t.level) // size)
     ]
     ranks, quasi = len(devices or [None]), plan.sampling == "sobol"
     machine = Machine.of(devices or jax.local_devices()[:1])._replace(threads=1)
     problem = dataclasses.replace(problem, chunk=chunk_for(machine.platform))
-    shapes = [_shape(problem, group, quasi, mode, machine, ranks) for group in groups]
+    shapes = [_shape(problem, group, quasi, way, machine, ranks) for group in groups]
 
     def local(rank: Any, problem: Problem, key: Key) -> Any:
         pairs = zip(groups, shapes, strict=True)
@@ -210,25 +204,27 @@ def _total(
 
 
 def _shape(
-    problem: Problem, terms: list[_Term], quasi: bool, mode: Mode, machine: Machine, ranks: int
+    problem: Problem,
+    terms: list[_Term],
+    quasi: bool,
+    way: Differentiation,
+    machine: Machine,
+    ranks: int,
 ) -> Shape:
     """A batch that is no larger than the levels need. Their counts of steps are static."""
     level, most = terms[-1].level, math.ceil(max(term.samples for term in terms))
     points = -(-most // (REPLICATES * ranks))
     width = min(default_width(problem, machine.platform), 1 << (points - 1).bit_length())
-    room = (
-        (2 * level_steps(problem, level), None)
-        if isinstance(problem.mesh, Adaptive)
-        else (0, level)
-    )
-    return fitted(Shape(quasi, mode, min(most, REPLICATES), width, *room), problem, level, machine)
+    capacity = problem.mesh.capacity(problem.steps(level))
+    room = capacity, None if capacity else level
+    return fitted(Shape(quasi, way, min(most, REPLICATES), width, *room), problem, level, machine)
 
 
 def _sum_group(
     problem: Problem, key: Key, terms: list[_Term], shape: Shape, wrap: Any, rank: Any, ranks: int
 ) -> Any:
     """One device's share of the levels that are solved by the same compiled batch."""
-    adaptive, size, width = isinstance(problem.mesh, Adaptive), shape.paths, shape.width
+    shared, size, width = shape.level is None, shape.paths, shape.width
     groups = max(REPLICATES // shape.replicates, 1)
     ends = np.cumsum([0] + [math.ceil(term.samples / size) for term in terms])
     levels, samples, is_base = (np.array(column) for column in zip(*terms, strict=True))
@@ -238,7 +234,7 @@ def _sum_group(
     rest = index(jnp.floor(rest)) + index(luck < rest % 1)
 
     def batch(problem: Problem, key: Key, term: Index, number: Index, count: Index) -> Value:
-        level = index(levels)[term] if adaptive else int(levels[0])
+        level = index(levels)[term] if shared else int(levels[0])
         row, group = jnp.divmod(number, groups)
         block, start = jnp.divmod(row, BLOCK // width)
         lanes = np.arange(size).reshape(width, shape.replicates).T
@@ -252,8 +248,10 @@ def _sum_group(
                 counted.reshape(lanes.shape + (1,) * (leaf.ndim - 2)), leaf, leaf[:1, :1]
             )
 
-        fine, coarse, *_ = solve_batch(problem, jax.tree.map(spare, wieners), level, shape)
-        if adaptive or not is_base[0]:
+        fine, coarse, *_ = solve_batch(
+            (problem, problem), jax.tree.map(spare, wieners), level, shape
+        )
+        if shared or not is_base[0]:
             fine -= jnp.where(jnp.asarray(is_base)[term], 0, coarse)
         return (
             jnp.where(counted[..., None], fine, 0).sum((0, 1)) / jnp.asarray(samples, float)[term]

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._model.sde import SDE
+from .._problem.sde import SDE
 
 
 class _Place:

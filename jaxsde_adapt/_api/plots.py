@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._meshes.solution import Solution
+from .._problem.solution import Solution
 from .convergence import ConvergenceTest
 
 

@@ -7,11 +7,11 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._arrays.layout import Layout
 from .._model.checks import check_between, check_choice, is_traced
-from .._model.sde import SDE
+from .._problem.sde import SDE
 from .._readouts.quantiles import Quantiles
 from .._results.result import Estimate
-from .expectation import AskedQuantiles, expectation
-from .host import TRACED
+from .expectation import expectation
+from .to_tolerance import TRACED, to_tolerance
 
 
 def quantile(
@@ -33,7 +33,8 @@ def quantile(
         >>> print(f"{jsa.quantile(sde, lambda x, args: x, jr.key(0), 0.01, tol=0.1).value:.0f}")
         65
     """
-    return expectation(sde, _asked(observable, probability, None, False, options), key, **options)
+    readout = _quantiles(probability, None, False)
+    return to_tolerance(readout, sde, observable, key, **_with_defaults(options))
 
 
 def tail_mean(
@@ -58,19 +59,23 @@ def tail_mean(
         **options: As for `quantile`.
     """
     check_choice("tail", tail, ("lower", "upper", None))
-    return expectation(sde, _asked(observable, probability, tail, True, options), key, **options)
+    readout = _quantiles(probability, tail, True)
+    return to_tolerance(readout, sde, observable, key, **_with_defaults(options))
 
 
-def _asked(
-    observable: Any, probability: Any, tail: str | None, mean: bool, options: dict[str, Any]
-) -> AskedQuantiles:
-    if options.get("transform") is not None:
+def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    options = dict(expectation.__kwdefaults__ or {}) | options
+    if options.pop("transform") is not None:
         raise ValueError("A quantile takes no transform. Apply the function in the observable.")
+    return options
+
+
+def _quantiles(probability: Any, tail: str | None, mean: bool) -> Quantiles:
     if is_traced(probability):
         raise TypeError(TRACED)
     levels = np.array([check_between("probability", p, 0, 1, 0.01) for p in np.ravel(probability)])
     if not levels.size:
         raise ValueError("probability is empty. Pass a number such as 0.01.")
     upper = levels > 0.5 if tail is None else np.full(len(levels), tail == "upper")
-    readout = Quantiles(np.where(upper, 1 - levels, levels), np.where(upper, -1.0, 1.0), mean)
-    return AskedQuantiles(observable, readout, Layout.of(np.asarray(probability, float)))
+    shares, signs = np.where(upper, 1 - levels, levels), np.where(upper, -1.0, 1.0)
+    return Quantiles(shares, signs, mean, layout=Layout.of(np.asarray(probability, float)))

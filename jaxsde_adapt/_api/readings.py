@@ -10,25 +10,24 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .._facts.flow import Flow
-from .._facts.functions import Model
 from .._facts.steps import STRATONOVICH, moving_steps, stratonovich_step
 from .._facts.trials import Verdict
-from .._meshes.problem import Problem
 from .._model.checks import is_traced
 from .._model.structure import stand_in_for
+from .._problem.problem import Problem
 from .._reading.marks import marks
 
 
 def refuse_if_unsolvable(problem: Problem) -> None:
     if problem.sde.stratonovich:
-        with stand_in_for(Model.of(problem)) as model:
+        with stand_in_for(problem.model) as model:
             if stratonovich_step(model) is Verdict.STEP:
                 raise ValueError(STRATONOVICH)
 
 
 def warn_if_differentiated(problem: Problem) -> None:
     """Arrange the warnings for when a gradient is taken."""
-    if not is_traced(model := Model.of(problem)):
+    if not is_traced(model := problem.model):
         return
     # The rule may run when these tracers are gone.
     kept = jax.tree.map(lambda leaf: jax.typeof(leaf) if is_traced(leaf) else leaf, model)

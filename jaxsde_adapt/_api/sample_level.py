@@ -5,15 +5,14 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from .._meshes.options import MeshKind
-from .._meshes.problem import pose
-from .._model.checks import check_choice, check_count, check_key
-from .._model.sde import SDE
+from .._meshes.base import AbstractMesh
+from .._model.checks import check_choice, check_count, check_key, is_traced
 from .._noise.mixture import Importance
 from .._noise.random import Key
+from .._problem.problem import pose
+from .._problem.sde import SDE
 from .._results.plan import Sampling
-from .._sampling.derivatives import for_any_derivative
-from .._sampling.hierarchy import with_importance, with_nodes_of
+from .._sampling.draws import with_importance, with_nodes_of
 from .._sampling.replay import LevelSample, replay
 from .._schemes.base import AbstractScheme
 from .readings import refuse_if_unsolvable
@@ -26,7 +25,7 @@ def sample_level(
     level: int,
     index: Any = 0,
     *,
-    mesh: MeshKind | None = None,
+    mesh: AbstractMesh | None = None,
     scheme: AbstractScheme | None = None,
     sampling: Sampling = "random",
     importance: Importance | None = None,
@@ -59,12 +58,6 @@ def sample_level(
         index = check_count("index", index, 0)
     problem, level = pose(sde, observable, mesh, scheme), check_count("level", level, 0)
     refuse_if_unsolvable(problem)
-    if importance is not None:
-        problem = with_nodes_of(problem, importance)
-    return replay(
-        with_importance(for_any_derivative(problem), importance),
-        Key.of(check_key(key)),
-        level,
-        index,
-        sampling == "sobol",
-    )
+    problem = with_nodes_of(problem, importance).used(differentiated=is_traced(problem.sde))
+    problem = with_importance(problem, importance)
+    return replay(problem, Key.of(check_key(key)), level, index, sampling == "sobol")

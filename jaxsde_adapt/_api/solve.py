@@ -8,24 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._arrays.loops import Index, take
 from .._jax.tracing import entry_point
-from .._meshes.footprint import solve_numbers
-from .._meshes.mesh import Mesh, all_states, append, scan_steps
-from .._meshes.options import Adaptive, MeshKind
-from .._meshes.problem import Problem, pose
-from .._meshes.refine import refine
-from .._meshes.solution import MAX_JUMPS, Solution, describe
-from .._meshes.uniform import UniformSteps
+from .._meshes.base import AbstractMesh
+from .._meshes.footprint import step_numbers
 from .._model.checks import check_count, check_key
-from .._model.sde import SDE, since_start
 from .._noise.random import Key
 from .._noise.wiener import Wiener
+from .._problem.problem import Problem, pose
+from .._problem.sde import SDE, since_start
+from .._problem.solution import MAX_JUMPS, Solution, describe
 from .._sampling.machine import Machine
 from .._sampling.shapes import check_fits
 from .._schemes.base import AbstractScheme
 from .._schemes.milstein import Milstein, commutes
-from .._steps.state import Fault, State
 from .readings import refuse_if_unsolvable, warn_if_differentiated
 
 
@@ -35,7 +30,7 @@ def solve(
     *,
     steps: int,
     observable: Any = None,
-    mesh: MeshKind | None = None,
+    mesh: AbstractMesh | None = None,
     scheme: AbstractScheme | None = None,
     save_at: Any = None,
     throw: bool = True,
@@ -80,7 +75,8 @@ def solve(
     if save_at is not None:
         save_at = jnp.asarray(since_start(sde, "save_at", save_at), float)
     steps = max(steps, problem.node_count + 1)
-    check_fits(problem, solve_numbers(problem, steps), Machine.of(jax.local_devices()))
+    numbers = problem.mesh.work_numbers(problem.model, 2 * steps) or step_numbers(problem.model)
+    check_fits(problem, numbers, Machine.of(jax.local_devices()))
     refuse_if_unsolvable(problem)
     warn_if_differentiated(problem)
     return _solve(problem, key, steps, save_at, throw, check_count("max_jumps", max_jumps))
@@ -90,37 +86,7 @@ def solve(
 def _solve(
     problem: Problem, key: PRNGKeyArray, steps: int, save_at: Any, throw: bool, max_jumps: int
 ) -> Solution:
-    wiener = Wiener(Key.of(key), None)
-    path, start = dataclasses.replace(problem, goes_on=True).realise(wiener.key)
-    solver = _solve_adaptive if isinstance(path.mesh, Adaptive) else _solve_uniform
-    mesh, states, last = solver(path, start, wiener, steps)
-    if path.sde.jumps is not None:
-        last = last.failing(last.clock[0] > max_jumps, Fault.ROOM)
-    inputs = problem, save_at
-    return describe(path, mesh, states, last, wiener.key, inputs, save_at, throw, max_jumps)
-
-
-def _solve_adaptive(
-    problem: Problem, start: State, wiener: Wiener, steps: int
-) -> tuple[Mesh, State, State]:
-    fewest = problem.node_count + 1
-    first, level = max((steps + 1) // 2, fewest), 0
-    # Start from the coarsest grid that doubles up to `steps`, as the multilevel hierarchy does.
-    while first % 2 == 0 and first // 2 >= problem.mesh.initial_steps // 2 + problem.node_count:
-        first, level = first // 2, level + 1
-    mesh = refine(problem, start, wiener, first, level, 4 * first * 2**level).fine
-    states = all_states(problem, start, mesh, wiener.key)
-    return mesh, states, take(states, mesh.capacity)
-
-
-def _solve_uniform(
-    problem: Problem, start: State, wiener: Wiener, steps: int
-) -> tuple[Mesh, State, State]:
-    source = UniformSteps.over(problem.grid(steps), 1, wiener, problem.sde.noise_size)
-
-    def body(state: State, row: Index) -> tuple[State, Any]:
-        step = source.step(row, jnp.zeros(source.noise_size))
-        return problem.take_step(state, step, wiener.key, row), (step, state)
-
-    last, (taken, states) = scan_steps(problem, body, start, steps)
-    return Mesh.of(taken), append(states, last), last
+    path = dataclasses.replace(problem, goes_on=True).path(Wiener(Key.of(key), None))
+    mesh, states, last = problem.mesh.solve(path, steps)
+    solved = mesh, states, path.stepper.within_room(last, max_jumps)
+    return describe(path, problem.mesh, solved, (problem, save_at), save_at, throw, max_jumps)

@@ -1,1 +1,1 @@
-"""Pytrees as vectors, and the forms of loops and sums that XLA runs fast for a batch of paths."""
+"""Pytrees as vectors, safe roots, and the forms of loops and sums that XLA runs fast in a batch."""

@@ -14,10 +14,16 @@ Tree = TypeVar("Tree")
 Index = Int[Array, ""]
 Halt = Int[Array, "2"] | None
 """Two equal words, which the host may set while a loop runs, to end it."""
+MOST_CHUNK = 8
 
 
 def index(value: Any) -> Index:
     return jnp.asarray(value, jnp.int32)
+
+
+def chunk_for(platform: str) -> int:
+    """On a CPU a traced count costs nothing. Elsewhere each of its turns waits for the host."""
+    return 1 if platform == "cpu" else MOST_CHUNK
 
 
 def may_go_on(halt: Halt, turn: Any) -> Any:

@@ -1,1 +1,1 @@
-"""The host loop of `expectation`: the choice of method, the rounds, budgets and conclusions."""
+"""The host loop of `expectation`. Its line of stages is in `driver`."""

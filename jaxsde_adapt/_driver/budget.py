@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from .._sampling.devices import gather
 from .._sampling.sampler import Sampler
-from .._sampling.shapes import relative_step_cost
 from .._statistics.request import OverBudget, SampleRequest
 from .._statistics.tally import REPLICATES
 
@@ -48,7 +47,7 @@ class Budget:
         A user plans by the forecast, so one that is not yet firm gets a few seconds more.
         """
         samples, ahead = REPLICATES * sum(request.points), cost
-        trusted = _TRUSTED_COST / relative_step_cost(sampler.problem)
+        trusted = _TRUSTED_COST / sampler.problem.step_cost
         if request.forecast is not None:
             doubt = _HOPELESS if sampler.quasi and sampler.cost < trusted else 1
             forecast = REPLICATES * request.forecast.points.sum()

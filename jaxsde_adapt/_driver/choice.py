@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._meshes.options import Adaptive, MeshKind, Uniform
-from .._meshes.problem import can_adapt
+from .._meshes.adaptive import Adaptive
+from .._meshes.base import AbstractMesh
+from .._meshes.uniform import Uniform
 from .._noise.mixture import Importance
+from .._problem.problem import can_adapt
 from .._schemes.base import AbstractScheme
 from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
@@ -19,6 +21,7 @@ from .._schemes.platen import Platen
 from .._statistics.request import NoVariance
 from .grading import STIFF, forgets_the_start, long_early_steps, short_late_steps
 from .symptoms import Symptoms
+from .task import Method
 
 _MOST_PROCESSES = 64  # for which Platen's scheme gets a pilot
 _LONG_RUN = 4e7  # the forecast, in Euler steps, that pays for compiling it
@@ -27,26 +30,18 @@ _MOST_DENSE = 16  # components for the exponential scheme
 _SEARCH_STEPS = 32  # at least, of the paths on which rare ones are looked for
 
 
-class Method(NamedTuple):
-    mesh: MeshKind
-    scheme: AbstractScheme
-    importance: Importance | None = None
-
-
 class Candidate(NamedTuple):
     applies: Callable[[Symptoms], bool]
     reason: str
     scheme: AbstractScheme | None = None
     """`None` keeps the scheme. Any scheme clips its roots if its paths overshoot them."""
-    mesh: Callable[[Symptoms], MeshKind] | None = None
+    mesh: Callable[[Symptoms], AbstractMesh] | None = None
     """`None` keeps the mesh. A mesh that the user gave must be kept too."""
 
 
 def _many_processes_and_long(seen: Symptoms) -> bool:
-    problem, long = (
-        seen.run.problem,
-        seen.request is not None and seen.request.remaining > _LONG_RUN,
-    )
+    problem = seen.run.problem
+    long = seen.request is not None and seen.request.remaining > _LONG_RUN
     return long and problem.scheme == GuardedEuler() and problem.sde.noise_size <= _MOST_PROCESSES
 
 
@@ -56,11 +51,11 @@ def _steps_may_overshoot(seen: Symptoms) -> bool:
 
 
 def _slow_bias(seen: Symptoms) -> bool:
-    settings, problem = seen.run.settings, seen.run.problem
-    if settings.mesh or not (can_adapt(problem.sde) and seen.converges_slowly):
+    task, problem = seen.run.task, seen.run.problem
+    if task.mesh or not (can_adapt(problem.sde) and seen.converges_slowly):
         return False
     # Just after a blow-up, any bias is large. A stable scheme is tried first.
-    return not (settings.scheme_is_ours and seen.blew_up and _steps_may_overshoot(seen))
+    return not (task.scheme_is_ours and seen.blew_up and _steps_may_overshoot(seen))
 
 
 def _not_finite(seen: Symptoms) -> bool:
@@ -123,7 +118,7 @@ CANDIDATES = (
 def _importance(seen: Symptoms) -> Importance | None:
     """A change of the leader's noise, if rare paths carry the value."""
     run, record = seen.run, seen.run.record
-    if not run.settings.tuning.importance_sampling or record.importance or record.cuts:
+    if not run.task.tuning.importance_sampling or record.importance or run.readout.ranks:
         return None
     if not (seen.in_trouble or (seen.waits_for_rare_paths and not _steps_may_overshoot(seen))):
         return None
@@ -132,19 +127,19 @@ def _importance(seen: Symptoms) -> Importance | None:
     level = max(
         seen.bound.first + 1, record.least_level - 1, int(np.sum(run.model.steps < _SEARCH_STEPS))
     )
-    return seen.diagnosis.importance(record.mesh, record.scheme, level, rare)
+    return seen.run.task.experiments.importance(record.mesh, record.scheme, level, rare)
 
 
-def _candidates(seen: Symptoms) -> dict[Method, str]:
-    settings, record, found = seen.run.settings, seen.run.record, {}
+def _methods(seen: Symptoms) -> dict[Method, str]:
+    task, record, found = seen.run.task, seen.run.record, {}
     for applies, reason, scheme, mesh in CANDIDATES:
         keeps_scheme = mesh is not None and scheme is None
-        if not (keeps_scheme or settings.scheme_is_ours) or not applies(seen):
+        if not (keeps_scheme or task.scheme_is_ours) or not applies(seen):
             continue
         scheme = scheme or record.scheme
         clipped = dataclasses.replace(scheme, clip_roots=True)
         may_clip = not keeps_scheme and seen.not_finite
-        if record.scheme.clip_roots or (may_clip and seen.diagnosis.overshoots(clipped)):
+        if record.scheme.clip_roots or (may_clip and seen.run.task.experiments.overshoots(clipped)):
             scheme = clipped
         found[Method(mesh(seen) if mesh else record.mesh, scheme)] = reason
     found.pop(Method(record.mesh, record.scheme), None)
@@ -152,16 +147,19 @@ def _candidates(seen: Symptoms) -> dict[Method, str]:
     return {method: why for method, why in found.items() if record.abandoned.count(method[:2]) < 2}
 
 
-def proposals(seen: Symptoms) -> Iterator[dict[Method, str]]:
+def candidates(seen: Symptoms) -> Iterator[dict[Method, str]]:
     """The methods that the symptoms call for and that the user has left open, with the reasons.
 
     A later group is worked out only if no method of an earlier one has taken over.
     """
-    record, found = seen.run.record, _candidates(seen)
+    if seen.run.problem.is_exact:
+        return
+    record, found = seen.run.record, _methods(seen)
     if any(method.scheme.needs_jacobian for method in found) and _steps_may_overshoot(seen):
         yield found
         found = {}
     if (importance := _importance(seen)) is not None:
         reason = _RARE.format(len(importance.shares) - 1)
         found = {Method(record.mesh, record.scheme, importance): reason, **found}
-    yield found
+    if found:
+        yield found

@@ -1,47 +1,32 @@
 """Which derivatives of a finished run cannot be trusted, and why."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from .._arrays.layout import Layout
-from .._facts.flow import GROUPS, SMOOTH, Flow
-from .._facts.functions import Model
-from .._facts.steps import blank, moving_steps
+from .._experiments.nan_gradients import explain_nan_gradient
 from .._guards.finite_differences import finite_differences
-from .._guards.probes import how_components_move
-from .._reading.marks import marks
-from .._sampling.derivatives import parameters
+from .._results.gradients import name_leaves
+from .._sampling.derivatives import best_way, parameters
 from .._sampling.sampler import Span
-from .._sampling.shapes import is_large
 from .._statistics.bound import Bound
+from .._statistics.rates import SLOWEST
 from .._statistics.tally import REPLICATES
 from .run import Run
 
 _CHECK_COST, _CHECK_SHARE = 2e6, 1 / 200  # of each finite difference: at least, and of the run
-
-
-class Doubts(NamedTuple):
-    wrong: np.ndarray
-    """For each result and each real parameter."""
-    causes: list[str]
-
-
-def _seeded(model: Model) -> tuple[Model, np.ndarray]:
-    """Marks for the arguments, and each real parameter's group. Many share one for their leaf."""
-    free = parameters(model)[0]
-    layout = Layout.of(free)
-    sizes, seeds = layout.sizes, []
-    few = sum(sizes) <= GROUPS
-    groups = np.arange(sum(sizes)) if few else np.repeat(np.arange(len(sizes)) % GROUPS, sizes)
-    parts = iter(np.split(1 << groups, np.cumsum(sizes)))
-    for leaf, own in zip(model.sde.args, free, strict=True):
-        seeds.append(marks(leaf.shape, 0 if own is None else next(parts).reshape(leaf.shape)))
-    return blank(model).with_args(seeds), groups[layout.entries].astype(np.uint64)
+_ATOM = (
+    "The law has an atom at the quantile, or takes only separate values, so there is no density to "
+    "take the derivative from."
+)
+_DISTRUST = (
+    "The pathwise gradient for {} cannot be trusted, as grad_error shows: its levels do not "
+    "converge, it misses a jump, or it disagrees with a finite difference. Write a discontinuous "
+    "payoff with jsa.Digital or jsa.Barrier, if the noise moves it directly. Otherwise use finite "
+    "differences of the value."
+)
 
 
 def _differences(run: Run, known: Bound) -> np.ndarray:
-    large, model, tallies = is_large(run.problem), run.model, run.record.tallies
+    large, model, tallies = run.problem.is_large, run.model, run.record.tallies
     level = max(known.base, min(known.first + (1 if large else 3), len(tallies) - 1))
     share = _CHECK_SHARE * model.cost_of(tallies)
     affordable = max(0 if large else _CHECK_COST, share) / model.costs[level]
@@ -49,25 +34,43 @@ def _differences(run: Run, known: Bound) -> np.ndarray:
     return finite_differences(run.sampler, Span(level, 0, 1 << points.bit_length() - 1))
 
 
-def doubts(run: Run, known: Bound) -> Doubts:
-    model = run.diagnosis.model
-    seeds, groups = _seeded(model)
-    ranks = run.readout.windows is not None
-    counts = ranks and model.sde.jumps is not None and how_components_move(model.sde).counting
-    flow = Flow(model, seeds, ~np.asarray(counts))
-    steps, wrong = moving_steps(flow), _differences(run, known)
-    for step in steps:  # The means of a quantile's windows are all of one value.
-        wrong = wrong | (step.groups[:, None] >> groups & np.uint64(1) > 0)
-    causes = [step.cause for step in steps]
+def _doubts(run: Run, known: Bound) -> tuple[np.ndarray, list[str]]:
+    """For each result and each real parameter, whether the derivative is wrong; and the causes."""
+    facts = run.task.facts
+    steps, wrong = facts.missed_steps(), _differences(run, known)
+    for spoilt in steps.values():  # The means of a quantile's windows are all of one value.
+        wrong = wrong | spoilt
     if known.means is None or (linear := run.readout.linear(known.means)) is None:
-        return Doubts(wrong, causes)
-    wrong = (linear.derivatives != 0) @ wrong
-    if ranks and (atoms := run.readout.atoms(known.means, bool(flow.values(())[0] & SMOOTH))).any():
-        wrong, causes = wrong | atoms[:, None], [*causes, _ATOM]
-    return Doubts(wrong, causes)
+        return wrong, list(steps)
+    atoms = run.readout.atoms(known.means, facts.may_have_density)
+    causes = [*steps, _ATOM] if atoms.any() else list(steps)
+    return (linear.derivatives != 0) @ wrong | atoms[..., None], causes
 
 
-_ATOM = (
-    "The law has an atom at the quantile, or takes only separate values, so there is no density to "
-    "take the derivative from."
-)
+def _names(run: Run, which: np.ndarray) -> str:
+    assert run.task.gradient is not None
+    return name_leaves("args", run.task.gradient.magnitudes(which.astype(float)))
+
+
+def _nan_parameters(run: Run, known: Bound) -> np.ndarray:
+    values, derivatives = np.split(known.value, [run.readout.layout.size])
+    found = np.isnan(derivatives).reshape(len(values), -1).any(0)
+    return np.asarray(found & np.isfinite(values).all())
+
+
+def explain_nan(run: Run, known: Bound) -> str:
+    """Why the gradient is NaN, if it is and the value is not."""
+    if not (which := _nan_parameters(run, known)).any():
+        return ""
+    way = best_way(run.problem, parameters(run.problem)[0])
+    return explain_nan_gradient(run.problem, run.task.key, _names(run, which), way)
+
+
+def check_gradient(run: Run, known: Bound, error: np.ndarray) -> tuple[np.ndarray, str]:
+    """The errors, infinite for every derivative that cannot be trusted; and which those are."""
+    k, (wrong, causes) = run.readout.layout.size, _doubts(run, known)
+    own = np.where(wrong.ravel(), np.inf, error[k:])
+    stuck = (known.decay.weak[k:] <= SLOWEST) & (own > np.abs(known.value[k:]).max())
+    failed = (stuck | (own == np.inf)).reshape(k, -1).any(0) & ~_nan_parameters(run, known)
+    notes = [_DISTRUST.format(_names(run, failed)), *causes] if failed.any() else []
+    return np.append(error[:k], own), " ".join(filter(None, [explain_nan(run, known), *notes]))

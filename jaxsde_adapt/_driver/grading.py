@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._meshes.options import MeshKind, Uniform
+from .._meshes.base import AbstractMesh
+from .._meshes.uniform import Uniform
 from .symptoms import Symptoms
 
 STIFF = 256
@@ -13,29 +14,31 @@ _LEAST_LONG_STEPS = 512  # on the base level, from which a horizon may be long
 
 def _late_nodes(seen: Symptoms) -> list[float]:
     stable = 1 << int(seen.run.model.steps[seen.bound.first + 1]).bit_length() - 1
-    return seen.diagnosis.late_nodes(seen.run.problem.scheme, max(stable, _LEAST_LONG_STEPS))
+    return seen.run.task.experiments.late_nodes(
+        seen.run.problem.scheme, max(stable, _LEAST_LONG_STEPS)
+    )
 
 
 def forgets_the_start(seen: Symptoms) -> bool:
     """Whether a slow run on equal steps spends most of them on what does not matter."""
     run, request = seen.run, seen.request
-    may_grade = run.settings.mesh is None and run.record.mesh == Uniform()
+    may_grade = run.task.mesh is None and run.record.mesh == Uniform()
     if not may_grade or request is None or not seen.in_trouble or seen.unstable:
         return False
     return run.model.steps[request.base] >= _LEAST_LONG_STEPS and bool(_late_nodes(seen))
 
 
-def long_early_steps(seen: Symptoms) -> MeshKind:
+def long_early_steps(seen: Symptoms) -> AbstractMesh:
     return Uniform(nodes=_late_nodes(seen))
 
 
-def short_late_steps(seen: Symptoms) -> MeshKind:
+def short_late_steps(seen: Symptoms) -> AbstractMesh:
     """Steps that shrink towards the end, and each date, until they resolve the fastest mode.
 
     A fast mode's value is made just before it is read, so coarse and fine paths then agree on it.
     """
     problem, mesh, rate = seen.run.problem, seen.run.record.mesh, seen.fastest_rate
-    if seen.run.settings.mesh or not isinstance(mesh, Uniform) or rate < STIFF or seen.oscillates:
+    if seen.run.task.mesh or not isinstance(mesh, Uniform) or rate < STIFF or seen.oscillates:
         return mesh
     if problem.observable.stops:  # An exit can come at any time.
         return mesh

@@ -4,22 +4,26 @@ import contextlib
 
 import numpy as np
 
-from .._statistics.request import NoVariance, OverBudget
+from .._statistics.request import NoGradient, NoVariance, OverBudget
 from .._statistics.tally import FINE, REPLICATES
 from .budget import OverTime
+from .gradient_checks import explain_nan
+from .run import Run
 from .symptoms import Symptoms
 
-_FEW, _HIGH_KURTOSIS = 20, 100  # paths that make up a variance, and the least kurtosis for that
 _SLOW_RATE, _LARGE_SHARE = 0.75, 1 / 3  # of the level variances, and of the work ahead
 
 
-def explain(seen: Symptoms) -> str:
+def explain(run: Run, failure: Exception) -> str:
     """The message of a failure, with what the samples show of its cause."""
-    message, constant = str(seen.failure), isinstance(seen.failure, NoVariance)
-    if seen.run.record.tallies and (constant or isinstance(seen.failure, OverBudget)):
+    message, constant = str(failure), isinstance(failure, NoVariance)
+    if isinstance(failure, NoGradient):
+        return explain_nan(run, run.bound()) or message
+    if run.record.tallies and isinstance(failure, NoVariance | OverBudget):
+        seen = Symptoms(run, None, failure)
         with contextlib.suppress(TimeoutError):  # Some causes take an experiment.
-            if isinstance(seen.failure, OverTime):
-                message = f"{_forecast(seen, seen.failure)} {message}"
+            if isinstance(failure, OverTime):
+                message = f"{_forecast(seen, failure)} {message}"
             if not constant:
                 message += _where_the_work_goes(seen)
             message = _with_cause(seen, message, constant)
@@ -57,13 +61,9 @@ def _where_the_work_goes(seen: Symptoms) -> str:
     if (work := _work_ahead(seen)) is None:
         return ""
     (base, samples, shares), run = work, seen.run
-    level, top = int(shares.argmax()), len(run.record.tallies) - 1
-    path = f"{run.model.steps[level] * run.problem.lifetimes:,} steps"
-    if run.problem.lifetimes > 1:
-        path = f"up to {path}"
-    if run.problem.sde.jumps is not None:
-        jumps = run.record.tallies[top].mean_steps - run.model.steps[top]
-        path += f" and {jumps:,.0f} candidates for jumps" * bool(jumps >= 1)
+    level = int(shares.argmax())
+    path = "up to " * (run.problem.mesh.lives > 1) + f"{run.problem.most_steps(level):,} steps"
+    path += f" and {run.model.cuts:,.0f} candidates for jumps" * bool(run.model.cuts >= 1)
     why = "the value's own variance" if level == base else "the differences between levels"
     return (
         f" Of the work ahead, {shares[level]:.0%} is on level {level}, where {why} "
@@ -73,27 +73,21 @@ def _where_the_work_goes(seen: Symptoms) -> str:
 
 def _couples_slowly(seen: Symptoms) -> bool:
     """Whether the differences take much of the work, and their variance hardly falls."""
-    work, rates = _work_ahead(seen), seen.bound.variance_rate[: seen.run.settings.layout.size]
+    work, rates = _work_ahead(seen), seen.bound.variance_rate[: seen.run.readout.layout.size]
     costly = work is None or work[2][work[0] + 1 :].sum() > _LARGE_SHARE
     return costly and bool(np.any(rates < _SLOW_RATE))
 
 
 def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
     run, tallies = seen.run, seen.run.record.tallies
-    base = tallies[seen.bound.base].of(FINE)
-    kurtosis = np.where(run.stopping.needs_tails(tallies, seen.bound.base), base.kurtosis, np.nan)
-    few = np.any(kurtosis > max(_HIGH_KURTOSIS, base.samples / _FEW))
     if seen.blew_up:
         steps = run.model.steps[min(seen.bound.first, len(tallies) - 1)]
-        left_out = (
-            "The levels so far blow up."
-            if seen.unstable
-            else (f"Levels below {steps} steps blew up, so the cheap ones are of no use.")
-        )
+        left_out = f"Levels below {steps} steps blew up, so the cheap ones are of no use."
+        left_out = "The levels so far blow up." if seen.unstable else left_out
         message = message if constant else f"{message} {left_out}"
     with contextlib.suppress(TimeoutError):
         explicit = not run.problem.scheme.needs_jacobian
-        if (constant or few or seen.blew_up) and explicit and seen.stiff:
+        if (constant or seen.few_paths or seen.blew_up) and explicit and seen.stiff:
             cause = (
                 "The drift is stiff: explicit steps are unstable until there are about "
                 f"{seen.fastest_rate / 2:.2g}. Leave the scheme to the library, or pass "
@@ -102,12 +96,13 @@ def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
             return cause if constant else f"{message} {cause}"
     if seen.unstable:
         return message
-    if run.stopping.rests_on_range(tallies, seen.bound.base).any():
+    if seen.bound.tails.on_range.any():
         return (
             f"{message} A part of the observable depends on an event too rare to sample, so only "
             "its range limits what it may add."
         )
-    if few:
+    if seen.few_paths:
+        kurtosis = tallies[seen.bound.base].of(FINE).kurtosis[seen.bound.tails.needed]
         return (
             f"{message} Level {seen.bound.base} has kurtosis {np.nanmax(kurtosis):.0f}: a few "
             "paths make up its variance, so the observable may be too heavy-tailed to sample."

@@ -7,31 +7,26 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from .._guards.audit import audit
-from .._guards.faults import clock_resolution, non_finite_paths
-from .._guards.probes import rounding_sensitivity
+from .._guards.faults import non_finite_paths
+from .._guards.rounding import clock_resolution, rounding_sensitivity
 from .._guards.time_scales import uncoupled_levels
-from .._jax.optimised_loop import Mode
-from .._meshes.options import Adaptive
-from .._meshes.problem import with_method
 from .._results.record import Record
-from .._sampling.hierarchy import is_antithetic, with_importance
+from .._sampling.draws import with_importance
 from .._sampling.sampler import Sampler, Span
 from .._sampling.shapes import default_width
 from .._statistics.allocation import Allocation
 from .._statistics.bound import Bound
 from .._statistics.rates import WINDOW
 from .._statistics.request import Failure, SampleRequest
-from .._statistics.sample_sizes import rare_jumps
 from .._statistics.stopping import StoppingRule
 from .._statistics.tally import FINE, REPLICATES, Tally
-from .diagnosis import Diagnosis
-from .fingerprint import TEXT, fingerprint
-from .settings import Settings
+from .levels import level_model
+from .resuming import TEXT, fingerprint
 from .start import level_with, may_be_non_monotone
+from .task import Task
 
 _FIRM = 3  # times the likely forecast, at most, for the worst one
 _MOST_RESTARTS = 200
@@ -49,60 +44,47 @@ def _typical(tally: Tally) -> np.ndarray:
 class Run:
     """Goes on from a record, and keeps it up to date."""
 
-    def __init__(self, diagnosis: Diagnosis, settings: Settings, record: Record) -> None:
-        self.diagnosis, self.settings, self.record = diagnosis, settings, record
-        self.problem = with_importance(
-            with_method(diagnosis.problem, record.mesh, record.scheme), record.importance
-        )
+    def __init__(self, task: Task, record: Record) -> None:
+        self.task, self.record = task, record
+        problem = task.problem.with_method(record.mesh, record.scheme)
+        problem = problem.used(old_file=TEXT not in record.call)
+        self.problem = with_importance(problem, record.importance)
         self._set_up()
 
     def _set_up(self) -> None:
-        settings, record = self.settings, self.record
+        task, record, dtype = self.task, self.record, self.problem.sde.duration.dtype
+        observable, self.readout = self.problem.observable, task.readout.with_cuts(record.cuts)
         if record.centre is not None:
-            centre = record.centre or np.zeros(self.problem.observable.layout.size)
-            centre = np.asarray(centre, self.problem.sde.duration.dtype)
+            centre = np.asarray(record.centre or np.zeros(observable.layout.size), dtype)
             self.problem = dataclasses.replace(self.problem, centre=centre)
-        self.readout = settings.readout.with_cuts(record.cuts)
-        if (windows := self.readout.windows) is not None:
-            windows = windows.astype(self.problem.sde.duration.dtype)
-            self.problem = eqx.tree_at(
-                lambda problem: problem.observable.windows, self.problem, windows
-            )
-        if TEXT not in record.call and self.problem.sde.jumps is not None:
-            self.problem = dataclasses.replace(self.problem, lifts_constant_rates=True)
+        if (settings := self.readout.settings) is not None:
+            observable = dataclasses.replace(observable, settings=settings.astype(dtype))
+            self.problem = dataclasses.replace(self.problem, observable=observable)
+        quasi, grad = task.tuning.sampling == "sobol", task.gradient is not None
         self.sampler = Sampler(
-            self.problem,
-            settings.key,
-            settings.tuning.sampling == "sobol",
-            settings.grad,
-            settings.batch_size,
-            settings.devices,
-            settings.deadline,
+            self.problem, task.key, quasi, grad, task.batch_size, task.devices, task.deadline
         )
         self._update_model()
         self._widths: Callable[[], np.ndarray] = self._ranges
-        self._sensitivity: Callable[[int], np.ndarray] = functools.cache(
-            functools.partial(rounding_sensitivity, self.sampler, self.model, record)
-        )
+        self._sensitivity: Callable[[int], np.ndarray] = functools.cache(self._rounding)
 
     def _ranges(self) -> np.ndarray:
         """How far apart two samples of each mean can be, with their weights."""
         importance = self.record.importance
-        widths = self.readout.widths(self.diagnosis.limits())
+        widths = self.readout.widths(self.task.facts.limits())
         return widths / (importance.shares[0] if importance else 1)
 
+    def _rounding(self, level: int) -> np.ndarray:
+        tally = self.record.tallies[level]
+        return rounding_sensitivity(self.sampler, self.model, self.task.facts, tally, level)
+
     def _update_model(self) -> None:
-        self.model = self.settings.model(self.problem, self.record)
-        if self.problem.sde.jumps is not None and self.record.tallies:
-            top = len(self.record.tallies) - 1
-            jumps = self.record.tallies[top].mean_steps - self.model.steps[top]
-            least = self.diagnosis.least_jumps() / np.clip(jumps, rare_jumps(1), 1)
-            self.model = dataclasses.replace(self.model, least_samples=least)
+        self.model = level_model(self.task, self.problem, self.record)
         self.sampler.costs = self.model.costs
 
     @property
     def stopping(self) -> StoppingRule:
-        tolerance = self.settings.tolerance
+        tolerance = self.task.tolerance
         return StoppingRule(self.model, tolerance, self._sensitivity, self._widths, self.readout)
 
     def unprobed(self) -> "Run":
@@ -141,31 +123,31 @@ class Run:
         record = self.record
         if not record.tallies:
             return self.stopping.first_request()
-        if self.problem.observable.stops or self.problem.sde.jumps is not None:
-            self._update_model()
+        self._update_model()
         self._check_finite()
         if changes := self._changes():
             return self._restart(**changes)
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return request
         clock_resolution(self.problem, len(record.tallies) - 1)
-        level = audit(self.sampler, self.model, record.tallies, self.bound, self.readout)
-        if level is None and (level := self._unresolved_mode()) is None:
+        known = self.bound()
+        level = audit(self.sampler, self.model, record.tallies, known, self.readout)
+        if level is None and (level := self._unresolved_mode(known.first)) is None:
             return None
         record.least_level = level + WINDOW - 1
-        record.non_monotone = may_be_non_monotone(record.mesh, self.settings)
+        record.non_monotone = may_be_non_monotone(record.mesh, self.task)
         self._update_model()
         return self.stopping.decide(record.tallies, record.base)
 
-    def _unresolved_mode(self) -> int | None:
+    def _unresolved_mode(self, first: int) -> int | None:
         """The level that resolves a fast mode which explicit steps have neither met nor lost."""
         tallies = self.record.tallies
         if self.problem.scheme.needs_jacobian or not self.model.window:
             return None
         # A quantile's cells are too narrow to couple, and nor does rounding.
-        telling = np.isfinite(self.readout.scales(self.settings.tolerance, tallies[0].values))
-        telling &= ~self.stopping.unmoved(tallies, len(tallies) - 1)
-        steps = uncoupled_levels(tallies[-1], telling, lambda: self.diagnosis.rates_if_any)
+        telling = np.isfinite(self.stopping.scales(tallies))
+        telling &= ~self.stopping.unmoved(tallies, len(tallies) - 1, first)
+        steps = uncoupled_levels(tallies[-1], telling, lambda: self.task.experiments.rates_if_any)
         level = level_with(self.problem, steps)
         return level if level + WINDOW > len(tallies) else None
 
@@ -174,9 +156,7 @@ class Run:
         tallies = self.record.tallies
         if self.record.centre == () and tallies[-1].bad is None:
             return {"centre": tuple(_typical(tallies[-1]).tolist())}
-        cuts = self.readout.better_cuts(
-            self.bound, tallies, self.settings.tolerance, self.model.eps
-        )
+        cuts = self.readout.better_cuts(self.bound, tallies, self.task.tolerance, self.model.eps)
         return {} if cuts is None else {"cuts": cuts}
 
     def _restart(self, **changes: Any) -> SampleRequest:
@@ -197,15 +177,15 @@ class Run:
     def _can_settle(self, request: SampleRequest) -> bool:
         """Whether the base has so much ahead that a kernel for its fine path alone should pay.
 
-        `estimate` gives the same value only if no twin is left out, which with jumps is worth it.
+        `estimate` gives the same value only if no twin is left out, and never gives that of
+        weighted paths.
         """
         record, problem, base = self.record, self.problem, request.base
         if request.forecast is None or len(record.tallies) <= base + WINDOW:
             return False
-        if record.alone is not None or record.non_monotone or self.sampler.mode is Mode.REVERSE:
+        if record.alone is not None or record.non_monotone or not self.sampler.way.solves_alone:
             return False
-        has_twin = is_antithetic(problem) and problem.sde.jumps is None
-        if has_twin or isinstance(problem.mesh, Adaptive):
+        if problem.mesh.per_path or (problem.is_antithetic and not problem.sde.is_weighted):
             return False
         ahead = REPLICATES * (request.points[base] - record.tallies[base].points)
         return ahead * self.model.costs[base] * self.model.step_cost > _LONG_BASE
@@ -232,11 +212,11 @@ class Run:
                 tallies[span.level] = tallies[span.level].merge(tally)
             else:
                 tallies.append(tally)
-            if tally.bad is not None and not self.settings.scheme_is_ours:
+            if tally.bad is not None and not self.task.scheme_is_ours:
                 self._check_finite()
-            self.settings.budget.check_time(self.sampler)
+            self.task.budget.check_time(self.sampler)
             report(tally.moments.samples * self.model.costs[span.level])
 
     def _check_finite(self) -> None:
-        settings, tallies = self.settings, self.record.tallies
-        non_finite_paths(self.problem, settings.key, self.model, tallies, settings.scheme_is_ours)
+        task, tallies = self.task, self.record.tallies
+        non_finite_paths(self.problem, task.key, self.model, tallies, task.scheme_is_ours)

@@ -6,14 +6,13 @@ import math
 
 import numpy as np
 
-from .._guards.time_scales import typical
-from .._meshes.options import Uniform
+from .._experiments.modes import typical
 from .._statistics.bound import Bound
+from .._statistics.moments import HEAVY
 from .._statistics.rates import SIGNIFICANT, WINDOW
 from .._statistics.request import Failure, OutOfLevels, SampleRequest
 from .._statistics.sample_sizes import affordable
 from .._statistics.tally import DIFFERENCE, FINE
-from .diagnosis import Diagnosis
 from .run import Run
 
 # A run is slow if so much is still ahead, in Euler steps of one component. Sobol points beat their
@@ -22,7 +21,6 @@ _SLOW, _TRUSTED, _HOPELESS = 1e9, 5e7, 1000
 # Equal steps converge slowly if, at this many, the bias is too large and falls more slowly than
 # this rate, or is this many times too large.
 _SLOW_STEPS, _SLOW_RATE, _FAR = 4096, 0.6, 64
-_HEAVY = 100  # kurtosis
 _MANY = 2**18  # samples, from which a tail that is still unseen is taken to stay so
 
 
@@ -33,10 +31,6 @@ class Symptoms:
     run: Run
     request: SampleRequest | None
     failure: Failure | None
-
-    @property
-    def diagnosis(self) -> Diagnosis:
-        return self.run.diagnosis
 
     @functools.cached_property
     def bound(self) -> Bound:
@@ -65,38 +59,36 @@ class Symptoms:
     def heavy(self) -> bool:
         """Whether a few paths make up the differences of a level."""
         tallies = self.run.record.tallies[self.bound.base :]
-        return any(np.any(tally.of(DIFFERENCE).kurtosis > _HEAVY) for tally in tallies)
+        return any(np.any(tally.of(DIFFERENCE).kurtosis > HEAVY) for tally in tallies)
 
     @property
     def rare(self) -> tuple[int, ...]:
         """The components whose variance a few paths make up, or that have not varied but can."""
-        tallies, base, stopping = self.run.record.tallies, self.bound.base, self.run.stopping
-        heavy = (tallies[base].of(FINE).kurtosis > _HEAVY) & ~stopping.unmoved(tallies, base)
-        return tuple(np.flatnonzero(heavy | stopping.unseen(tallies, base)).tolist())
+        tails = self.bound.tails
+        heavy = (
+            self.run.record.tallies[self.bound.base].of(FINE).kurtosis > HEAVY
+        ) & ~tails.unmoved
+        return tuple(np.flatnonzero(heavy | tails.unseen).tolist())
 
     @property
-    def _few_paths(self) -> int:
+    def few_paths(self) -> int:
         """The samples of the base level, if a few of them make up a variance, and else 0."""
-        tally = self.run.record.tallies[self.bound.base]
-        base = tally.of(FINE)
-        few = base.kurtosis > max(_HEAVY, base.samples / 20)
-        return base.samples * bool(
-            np.any(few & self.run.stopping.needs_tails(self.run.record.tallies, self.bound.base))
-        )
+        base = self.run.record.tallies[self.bound.base].of(FINE)
+        return base.samples * bool(np.any(base.has_few_paths() & self.bound.tails.needed))
 
     @property
     def waits_for_rare_paths(self) -> bool:
         """Whether a long run is ahead, of which the samples so far have met only a few paths."""
         step_cost = self.run.model.step_cost
-        if self.run.spent * step_cost < _TRUSTED / 8 or not self._few_paths:
+        if self.run.spent * step_cost < _TRUSTED / 8 or not self.few_paths:
             return False
-        return self._few_paths >= _MANY or self.forecast * step_cost > _SLOW
+        return self.few_paths >= _MANY or self.forecast * step_cost > _SLOW
 
     @property
     def fastest_rate(self) -> float:
         """Of the drift, times the time that a path lasts; 0 if it is not known."""
-        rates = self.diagnosis.rates_if_any
-        return 0.0 if rates is None else typical(np.abs(rates.modes)) / self.run.problem.lifetimes
+        rates = self.run.task.experiments.rates_if_any
+        return 0.0 if rates is None else typical(np.abs(rates.modes)) / self.run.problem.mesh.lives
 
     @property
     def stiff(self) -> bool:
@@ -106,7 +98,7 @@ class Symptoms:
     @property
     def oscillates(self) -> bool:
         """Whether the fastest modes turn more than they decay."""
-        rates = self.diagnosis.rates_if_any
+        rates = self.run.task.experiments.rates_if_any
         return rates is not None and typical(np.abs(np.imag(rates.modes))) > max(
             4, typical(np.abs(np.real(rates.modes)))
         )
@@ -119,7 +111,7 @@ class Symptoms:
         deepens = out_of_levels or (
             self.request is not None and len(self.request.points) > len(tallies)
         )
-        if not isinstance(run.problem.mesh, Uniform) or not deepens:
+        if run.problem.mesh.per_path or not deepens:
             return False
         if out_of_levels and run.record.most_rate < 1:
             return True
@@ -130,7 +122,7 @@ class Symptoms:
         known, levels = self.bound, self.bound.levels
         margins = SIGNIFICANT * np.sqrt(levels.mean_variance[:, DIFFERENCE])
         sure = known.decay.bias(np.maximum(np.abs(levels.mean[:, DIFFERENCE]) - 2 * margins, 0))
-        allowed = run.settings.tolerance.at(known.value) * np.where(
+        allowed = run.task.tolerance.at(known.value) * np.where(
             known.decay.weak < _SLOW_RATE, 1, _FAR
         )
         return bool(np.any((sure > allowed) & np.isfinite(known.extrapolated)))
@@ -153,8 +145,9 @@ class Symptoms:
         if self.request is None or self.unstable:
             return math.inf
         run = self.run
-        cost = run.stopping.forecast(run.record.tallies, run.record.base)
-        if self._few_paths >= _MANY:  # The guards will draw all that they can afford.
+        plan = run.stopping.plan(run.record.tallies, run.record.base)
+        cost = math.inf if plan is None else plan.cost
+        if self.few_paths >= _MANY:  # The guards will draw all that they can afford.
             levels = range(self.bound.base, len(run.record.tallies))
             cost = max(cost, sum(affordable(run.model, n) * run.model.costs[n] for n in levels))
         if cost < math.inf or self.converges_slowly:

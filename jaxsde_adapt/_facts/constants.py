@@ -19,13 +19,14 @@ from .._arrays.loops import choose, take
 from .._jax.listing import Listing
 from .._model.flat import Scalar
 from .._model.inputs import example
+from .._observables.flat import Model
 from .._reading.generic import ROUNDINGS, Unknown, read
 from .._reading.intervals import Interval
 from .._schemes.euler import Euler
 from .._schemes.step import Step
 from .._statistics.tails import Limits
-from .._steps.step_map import StepMap
-from .functions import Model, Place
+from .._steps.stepper import Diffusing, Setting
+from .functions import Place
 
 _PATHS, _SHORT_CHAIN = 4, 6
 States = Float[Array, "paths size"]
@@ -81,42 +82,38 @@ class _Reader:
     ) -> Array:
         """A row for each cause of a move. Only its way, and what it depends on, must be right."""
         (sde, observable), (x, memory) = self.model.with_args(args), jnp.split(state, [self.size])
-        dw, counts = draws[: sde.noise_size] * dt, jnp.abs(draws[sde.noise_size :])
+        dw, *draws_of_events, _ = jnp.split(draws, np.cumsum(self._draws))
+        dw, walls = dw * dt, sde.walls
         moves = [sde.drift(t, x) * dt, sde.apply(sde.diffusion(t, x), dw)]
-        if sde.jumps is not None:
-            counts = jnp.where(sde.rates(t, x) * dt > 0, counts, 0)
-            moves.append(jnp.sum(counts[:, None] * sde.sizes(key, t, x), 0))
-        depths = jnp.zeros(0)
-        if (walls := sde.walls) is not None:
-            depths = dt * jnp.exp(-walls.distance(t, x))
-            pushed = None if sde.resets else walls.push(t, lambda _: x, depths)[0]
-            moves.append(depths.sum() * (walls.reset(t, x) - x) if pushed is None else pushed)
+        for event, own in zip(sde.events, draws_of_events, strict=True):
+            moves.append(event.generic_move(sde, key, t, x, dt, own))
+        depths = jnp.zeros(0) if walls is None else walls.generic_depths(t, x, dt)
         kept = jnp.zeros_like(memory)
         if observable.watchers:  # A bridge may move all the memory, either way, by all it reads.
             seen = observable.along(sde, t, x), depths
             kept += dt * jnp.sin(jnp.sum(jnp.arctan(Layout.of(seen).flatten(seen))) + 1 / t)
         elif observable.has_memory:
-            segment = StepMap(sde, observable, Euler()).resting(Step(t, dt, dw), x)
+            segment = Diffusing(Setting(Model(sde, observable), Euler())).resting(
+                Step(t, dt, dw), x
+            )
             kept = observable.record(sde, kept, segment._replace(pushes=depths))
         rows = jnp.pad(jnp.stack(moves), ((0, 0), (0, len(memory))))
         return jnp.concatenate([rows, jnp.append(jnp.zeros_like(x), kept)[None]])
 
     @functools.cached_property
-    def _draws(self) -> int:
-        sde = self.model.sde
-        return sde.noise_size + (0 if sde.jumps is None else sde.jumps.kinds)
+    def _draws(self) -> list[int]:
+        return [self.model.sde.noise_size, *(event.draws for event in self.model.sde.events)]
 
     @functools.cached_property
     def _step(self) -> Listing:
         times = self.place.t, self.place.t
         return Listing.of(
-            self._moves, self.args, self.state, self.place.key, *times, example(self._draws)
+            self._moves, self.args, self.state, self.place.key, *times, example(sum(self._draws))
         )
 
     def moves(self, args: list[Any], luck: Scalar, state: Unknown) -> Unknown:
-        draws = Unknown(
-            Interval.anything((self._draws,)), jnp.sin(40 * luck * _generic(7, self._draws))
-        )
+        count = sum(self._draws)
+        draws = Unknown(Interval.anything((count,)), jnp.sin(40 * luck * _generic(7, count)))
         t, dt = (Unknown(self.times, share * self.horizon) for share in (0.37, 0.21))
         return _unknown(*read(self._step, [*args, state, self._key(luck), t, dt, draws]))
 
@@ -183,10 +180,8 @@ class _Search(NamedTuple):
 
 def _search(reader: _Reader, paths: _Paths, starts: Unknown) -> _Search:
     """Widen the limits, and spread the randomness, until a step changes neither."""
-    size, turns = (
-        1 + jnp.abs(starts.generic).max(),
-        int(np.clip(starts.generic.shape[1] + 4, 8, 64)),
-    )
+    size = 1 + jnp.abs(starts.generic).max()
+    turns = int(np.clip(starts.generic.shape[1] + 4, 8, 64))
 
     def advance(search: _Search) -> _Search:
         reach, _, solved, turn, settled = search

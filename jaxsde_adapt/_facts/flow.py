@@ -13,21 +13,23 @@ import jax
 import numpy as np
 
 from .._jax.listing import Line, Listing
+from .._model.event import Role
+from .._observables.flat import Model
 from .._reading.kinds import COMPARISONS, ROUNDINGS
 from .._reading.marks import Marks, marks, spread, union
 from .._reading.switches import is_switch
-from .functions import Function, Model, Place, Role, functions
+from .functions import Function, Place, functions
 
 GROUPS = 30
 MOVED = np.uint64(2**GROUPS - 1)
 TIME, STATE, SMOOTH = (np.uint64(1 << 2 * GROUPS + n) for n in range(3))
 """`STATE` stands for anything random too. `SMOOTH` is randomness that has passed no switch."""
 
-Switch = tuple[Role, int]
+Switch = tuple[Function | None, int]
 """A function, and the number of one of its lines."""
-SURFACE: Switch = Role.MEMORY, -1
+SURFACE: Switch = None, 0
 """Stands for the crossing of a digital's or a barrier's surface."""
-RESETS: Switch = Role.WALL, -1
+RESETS: Switch = None, 1
 
 
 def stepped(entries: Any) -> Any:
@@ -41,11 +43,10 @@ def _through_step(entries: Any, spared: Any = 0) -> Any:
 
 @dataclasses.dataclass
 class Flow:
-    """`seeds` is shaped like the model. `smooth` says which components take continuous values."""
+    """`seeds` is shaped like the model."""
 
     model: Model
     seeds: Any
-    smooth: Any = True
 
     @functools.cached_property
     def _path(self) -> Model:
@@ -53,15 +54,14 @@ class Flow:
         return jax.eval_shape(Model.realise, self.model, Place.example(self.model).key)[0]
 
     @functools.cached_property
-    def listings(self) -> dict[Role, Listing]:
+    def listings(self) -> dict[Function, Listing]:
         place = Place.example(self.model)
         return {
-            role: Listing.of(call, self.model if role is Role.START else self._path, place)
-            for _, role, call in functions(self.model)
+            each: Listing.of(
+                each.call, self.model if each.role is Role.START else self._path, place
+            )
+            for each in functions(self.model)
         }
-
-    def function(self, role: Role) -> Function:
-        return next(function for function in functions(self.model) if function.role is role)
 
     @functools.cached_property
     def reached(self) -> dict[Switch, np.uint64]:
@@ -75,22 +75,29 @@ class Flow:
         steps: Collection[Switch],
         declared: Collection[Switch] = (),
         note: Callable[[Switch, np.uint64], None] = lambda *_: None,
+        smooth: Any = True,
     ) -> Marks:
         """The marks of each value, if these switches are `steps`.
 
         Those that are `declared` flip at a breakpoint, which carries the parameters that move it.
+        `smooth` says which components take continuous values.
         """
         sde, observable = self.model
         spared = np.uint64(0)
 
-        def call(role: Role, *inputs: Any) -> list[Marks]:
-            listing = self.listings[role]
+        def call(*roles: Role) -> list[Marks]:
+            """The outputs of all the functions that have these roles."""
+            own = (function for function in self.listings if function.role in roles)
+            return [output for function in own for output in through(function, path, place)]
+
+        def through(function: Function, *inputs: Any) -> list[Marks]:
+            listing = self.listings[function]
             numbers = {line.outputs: n for n, line in enumerate(listing.lines)}
 
             def change(line: Line, entries: Marks) -> Marks:
                 if not is_switch(listing, line):
                     return entries
-                note(switch := (role, numbers[line.outputs]), union(entries))
+                note(switch := (function, numbers[line.outputs]), union(entries))
                 if line.name in COMPARISONS | ROUNDINGS | {"searchsorted", "convert_element_type"}:
                     entries = entries & ~SMOOTH
                 if switch in steps or switch in declared:
@@ -101,35 +108,24 @@ class Flow:
 
         blank = jax.tree.map(lambda kind: marks(kind.shape), Place.example(self.model))
         place = blank._replace(key=marks((), STATE | SMOOTH), t=marks((), TIME))
-        *leaves, x = call(Role.START, self.seeds, place)
+        *leaves, x = through(functions(self.model)[0], self.seeds, place)
         path = jax.tree.structure(self._path).unflatten(leaves)
         spared, clock = union(path.sde.breakpoints) & MOVED, union(path.sde.t0, path.sde.duration)
         # A move of the interval stretches every step. It takes no function across a step in time.
         path = path._replace(sde=dataclasses.replace(path.sde, t0=marks(()), duration=marks(())))
-        x = (
-            x
-            | STATE
-            | (0 if sde.still else clock | spared)
-            | np.where(self.smooth, SMOOTH, marks(()))
-        )
+        x = x | STATE | (0 if sde.still else clock | spared) | np.where(smooth, SMOOTH, marks(()))
         while True:
-            place, before, chances = place._replace(x=x), x, np.uint64(0)
-            for role in set(self.listings) & {Role.DRIFT, Role.NOISE, Role.SIZES, Role.RESET}:
-                moves = call(role, path, place)[0] & ~SMOOTH
-                x = x | np.bitwise_or.reduce(moves.reshape(-1, len(x)), 0)
-            if (
-                Role.RATES in self.listings
-            ):  # The likelihood ratio counts all that is smooth in them.
-                chances = stepped(union(*call(Role.RATES, path, place))) << np.uint64(GROUPS)
-            if Role.WALL in self.listings:
-                note(RESETS, wall := union(*call(Role.WALL, path, place)) & ~SMOOTH)
-                x = x | (_through_step(wall) if RESETS in steps else wall)
-            if np.array_equal(x := x | chances, before):
+            place, before = place._replace(x=x), x
+            for moves in call(Role.DRIFT, Role.NOISE, Role.SIZES, Role.RESET):
+                x = x | np.bitwise_or.reduce(moves.reshape(-1, len(x)) & ~SMOOTH, 0)
+            # The likelihood ratio counts all that is smooth in the rates.
+            x = x | stepped(union(*call(Role.RATES))) << np.uint64(GROUPS)
+            note(RESETS, wall := union(*call(Role.WALL)) & ~SMOOTH)
+            x = x | (_through_step(wall) if RESETS in steps else wall)
+            if np.array_equal(x, before):
                 break
 
-        memory = union(x) if sde.faces else clock
-        if Role.MEMORY in self.listings:
-            memory |= union(*call(Role.MEMORY, path, place))
+        memory = union(*call(Role.MEMORY)) | (union(x) if sde.faces else clock)
         if observable.memory_size > observable.extremes:  # All else that it keeps adds up time.
             memory |= SMOOTH
         if observable.has_surfaces:
@@ -139,10 +135,10 @@ class Flow:
             note(SURFACE, crossing)
             memory |= _through_step(crossing) if SURFACE in steps else crossing
         dated = blank.dated
-        if Role.DATES in self.listings:
-            dated = dated | call(Role.DATES, path, place)[0] | union(path.observable.dates)
+        for snapshot in call(Role.DATES):
+            dated = dated | snapshot | union(path.observable.dates)
         place = place._replace(memory=blank.memory | memory, dated=dated)
-        outcomes = np.bitwise_or.reduce(call(Role.VALUE, path, place)[0], 0)
+        outcomes = np.bitwise_or.reduce(call(Role.VALUE)[0], 0)
         return outcomes | memory if observable.has_surfaces else outcomes
 
     @functools.cached_property

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._model.flat import FlatSDE
 from .._noise.random import Key
-from .functions import Model
+from .._observables.flat import Model
 from .signals import CELLS, Columns, read_cells
 
 _FIRST_CELLS = 509  # A prime, with which no oscillation keeps step.

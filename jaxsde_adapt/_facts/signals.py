@@ -13,12 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.listing import Listing, evaluate
+from .._model.event import Role
 from .._model.flat import Vector
 from .._noise.random import Key, Stream
+from .._observables.flat import Model
 from .._reading.intervals import Interval, has_rule, limits
 from .._reading.kinds import is_a, is_real
 from .._reading.switches import is_sharp
-from .functions import Function, Model, Place, Role, functions, mixture
+from .functions import Function, Place, functions, mixture
 
 CELLS = 512
 """That one call takes."""
@@ -48,9 +50,10 @@ class Reading(NamedTuple):
 
 
 def reads_time(model: Model, of_sizes: bool) -> bool:
+    sde = model.sde
     if of_sizes:
-        return model.sde.jumps is not None and model.sde.jumps.sizes.reads(0)
-    return model.sde.reads_time or model.sde.boundary_reads_time or model.observable.reads_time
+        return sde.events_read_time(Role.SIZES)
+    return sde.reads_time or sde.events_read_time(*_POWERS) or model.observable.reads_time
 
 
 def _slots(listing: Listing, random: list[int], large: bool) -> dict[int, str]:

@@ -1,16 +1,20 @@
 """The steps that a parameter moves. They add to the derivative of a mean, but of no path."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._arrays.layout import Layout
+from .._model.event import Role
+from .._observables.flat import Model
 from .._reading.marks import Marks, marks
 from .._reading.switches import is_sharp, is_switch
+from .._sampling.derivatives import parameters
 from .._statistics.guard import guard
-from .flow import MOVED, RESETS, STATE, SURFACE, Flow, Switch, stepped
-from .functions import Model, Place, Role
+from .flow import GROUPS, MOVED, RESETS, STATE, SURFACE, Flow, Switch, stepped
+from .functions import Function, Place
 from .trials import Verdict, noise_crosses_surfaces, verdicts
 
 _RESETS = (
@@ -48,11 +52,11 @@ class Step(NamedTuple):
     """For each value, the groups of parameters whose derivative misses it."""
 
 
-def _judged(flow: Flow, switches: list[Switch]) -> Iterator[tuple[Switch, Verdict]]:
-    for role, listing in flow.listings.items():
-        numbers = sorted(number for own, number in switches if own is role and number >= 0)
-        found = verdicts(flow.model, flow.function(role), listing, numbers)
-        yield from zip(((role, number) for number in numbers), found, strict=True)
+def _judged(flow: Flow, switches: Sequence[Switch]) -> Iterator[tuple[Function, int, Verdict]]:
+    for function, listing in flow.listings.items():
+        numbers = sorted(number for own, number in switches if own == function)
+        found = verdicts(flow.model, function, listing, numbers)
+        yield from ((function, *pair) for pair in zip(numbers, found, strict=True))
 
 
 @guard(
@@ -67,17 +71,18 @@ def moving_steps(flow: Flow, exact: bool = True) -> list[Step]:
     """
     reached, causes = flow.reached, {}
     switches = [
-        (role, n)
-        for role, n in reached
-        if n >= 0 and (exact or is_sharp(flow.listings[role], flow.listings[role].lines[n]))
+        (function, n)
+        for function, listing in flow.listings.items()
+        for n, line in enumerate(listing.lines)
+        if (function, n) in reached and (exact or is_sharp(listing, line))
     ]
-    for switch, verdict in _judged(flow, switches):
+    for function, number, verdict in _judged(flow, switches):
         if verdict is not Verdict.CONTINUOUS:
-            text = _UNKNOWN if verdict is Verdict.UNKNOWN else _CAUSES.get(switch[0], _ANY)
+            switch = function, number
+            text = _UNKNOWN if verdict is Verdict.UNKNOWN else _CAUSES.get(function.role, _ANY)
             declared = verdict is Verdict.DECLARED or not (exact or reached[switch] & STATE)
-            cause = text.format(flow.function(switch[0]).name)
-            causes.setdefault(cause, ([], []))[declared].append(switch)
-    if flow.model.sde.resets and RESETS in reached:
+            causes.setdefault(text.format(function.name), ([], []))[declared].append(switch)
+    if flow.model.sde.event_functions(Role.RESET) and RESETS in reached:
         causes[_RESETS] = [RESETS], []
     if SURFACE in reached and not noise_crosses_surfaces(flow.model):
         causes[_SURFACE] = [SURFACE], []
@@ -95,15 +100,29 @@ def stratonovich_step(model: Model) -> Verdict:
     if not sde.stratonovich or not sde.diffusion_may_jump:
         return Verdict.CONTINUOUS
     flow = Flow(model, blank(model))
-    listing = flow.listings[Role.NOISE]
+    noise = next(function for function in flow.listings if function.role is Role.NOISE)
+    listing = flow.listings[noise]
     moving = listing.depending_on([listing.inputs[Place._fields.index("x") - len(Place._fields)]])
     switches = [
-        (Role.NOISE, number)
+        (noise, number)
         for number, line in enumerate(listing.lines)
         if is_switch(listing, line) and not moving.isdisjoint(line.inputs)
     ]
-    return max((verdict for _, verdict in _judged(flow, switches)), default=Verdict.CONTINUOUS)
+    return max((verdict for *_, verdict in _judged(flow, switches)), default=Verdict.CONTINUOUS)
 
 
 def blank(model: Model) -> Any:
     return jax.tree.map(lambda leaf: marks(leaf.shape), model)
+
+
+def seeded(model: Model) -> tuple[Model, np.ndarray]:
+    """Marks for the arguments, and each real parameter's group. Many share one for their leaf."""
+    free = parameters(model)[0]
+    layout = Layout.of(free)
+    sizes, seeds = layout.sizes, []
+    few = sum(sizes) <= GROUPS
+    groups = np.arange(sum(sizes)) if few else np.repeat(np.arange(len(sizes)) % GROUPS, sizes)
+    parts = iter(np.split(1 << groups, np.cumsum(sizes)))
+    for leaf, own in zip(model.sde.args, free, strict=True):
+        seeds.append(marks(leaf.shape, 0 if own is None else next(parts).reshape(leaf.shape)))
+    return blank(model).with_args(seeds), groups[layout.entries].astype(np.uint64)

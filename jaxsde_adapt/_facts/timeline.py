@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._noise.random import Key
+from .._observables.flat import Model
 from .._statistics.guard import guard
-from .functions import Model
 from .pulses import Halving, halve_to_resolve
 from .scan import Clock, Scan, scan
 from .signals import reads_time
@@ -108,10 +108,8 @@ class Timeline:
                 seen.points, points
             )
             new &= (seen.exponents > 0) | ~clock.among(seen.points, seen.breakpoints)
-            points, exponents = (
-                np.append(points, seen.points[new]),
-                np.append(exponents, seen.exponents[new]),
-            )
+            points = np.append(points, seen.points[new])
+            exponents = np.append(exponents, seen.exponents[new])
         jumps, poles = np.sort(points[exponents == 0]), np.sort(points[exponents > 0])
         gradable = clock.dtype == np.float64 and exponents.max(initial=0) <= _STRONGEST
         poles = poles if gradable and len(poles) <= _MOST_POLES else ()

@@ -13,12 +13,14 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._arrays.layout import Layout
 from .._jax.listing import Line, Listing
+from .._model.event import Role
 from .._model.inputs import example_key
 from .._model.structure import probe_keys
+from .._observables.flat import Model
 from .._reading.gates import has_foreign_gate
 from .._reading.intervals import Interval
 from .._reading.switches import Point, Trial, can_be_tried, is_sharp, is_step, onto_surface
-from .functions import Function, Model, Place, Role
+from .functions import Function, Place
 
 
 class Verdict(enum.IntEnum):
@@ -174,14 +176,10 @@ def noise_crosses_surfaces(model: Model) -> Bool[Array, ""]:
 
         # A component without noise may rest at its start, or be a count next to it.
         x = _far_and_near(state, x0)
-        rests = (sde.apply(diffusion(x), jr.normal(key, (sde.noise_size,))) == 0) & (
-            number // faces % 2 == 0
-        )
-        x = jnp.where(
-            rests,
-            x0 + jr.randint(whole, x.shape, -1, 2).astype(float) * float(sde.jumps is not None),
-            x,
-        )
+        rests = sde.apply(diffusion(x), jr.normal(key, (sde.noise_size,))) == 0
+        rests &= number // faces % 2 == 0
+        counts = jr.randint(whole, x.shape, -1, 2) * len(sde.event_functions(Role.SIZES))
+        x = jnp.where(rests, x0 + counts.astype(float), x)
         x, normal = onto_surface(lambda x: observable.surfaces(sde, t, x)[0][face], x, ~rests)
         loads = jax.grad(lambda dw: jnp.sum(normal * sde.apply(diffusion(x), dw)))(
             jnp.zeros(sde.noise_size)

@@ -1,4 +1,4 @@
-"""Checks of what the bound assumes, by experiments on the model.
+"""Checks of what the bound assumes, by further samples.
 
 The checks that need only the moments of the samples are in `_statistics`.
 """

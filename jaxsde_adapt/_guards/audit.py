@@ -5,7 +5,6 @@ in agreement and show only on much finer meshes.
 """
 
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -25,7 +24,7 @@ def audit(
     sampler: Sampler,
     model: LevelModel,
     tallies: list[Tally],
-    bound: Callable[[], Bound],
+    known: Bound,
     readout: Readout,
     *,
     cost: float = 5e6,
@@ -48,11 +47,10 @@ def audit(
     ]
     if not chosen:
         return None
-    known, moved, variance = bound(), 0.0, 0.0
+    moved, variance = 0.0, 0.0
     linear = known.means and readout.linear(known.means)
-    for level, tally in sorted(
-        sampler.tallies(chosen[::-1]).items()
-    ):  # The longest job goes first.
+    found = sampler.tallies(chosen[::-1])  # The longest job goes first.
+    for level, tally in sorted(found.items()):
         differences, k = tally.of(DIFFERENCE), tally.values
         mean, spread = differences.mean, differences.variance / differences.samples
         if linear is not None:

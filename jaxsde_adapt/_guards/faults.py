@@ -1,4 +1,4 @@
-"""Faults in the samples that end a run: paths that are not finite, and steps lost to rounding."""
+"""Faults in the samples that end a run: paths that are not finite, and their causes."""
 
 from typing import Any
 
@@ -8,23 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._meshes.options import Uniform
-from .._meshes.problem import Problem
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._noise.random import Key
-from .._sampling.hierarchy import level_steps
+from .._problem.problem import Problem
 from .._sampling.replay import LevelSample, replay
 from .._schemes.base import FlatCoefficient, magnitude
 from .._statistics.guard import guard
 from .._statistics.level_model import LevelModel
 from .._statistics.rates import WINDOW
 from .._statistics.request import Failure, MethodFailure
-from .._statistics.stopping import ENABLE_X64
 from .._statistics.tally import Tally
-from .._steps.state import FAULT_MESSAGES, Fault
-
-# Finer steps do not cure these, if every level has met them.
-_INCURABLE = (Fault.START, Fault.RESET, Fault.EXPLOSION)
 
 
 @guard(
@@ -48,17 +41,13 @@ def non_finite_paths(
     failed = [level for level in range(base or 0, len(tallies)) if tallies[level].bad is not None]
     if not failed:
         return
-    if problem.sde.has_events and len(failed) == len(tallies) > model.window:
-        fault = replay(problem, key, 0, tallies[0].bad, model.quasi).fine_path._fault
-        if fault is not None and fault in _INCURABLE:
-            raise Failure(FAULT_MESSAGES[Fault(int(fault))])
-    may_skip = may_skip and base is None
-    room = failed[-1] + 1 + WINDOW < len(model.steps)
-    if (
-        may_skip
-        and room
-        and model.steps[failed[-1]] < most_steps * (16 if problem.scheme.needs_jacobian else 1)
-    ):
+    if problem.sde.faults and len(failed) == len(tallies) > model.window:
+        number = replay(problem, key, 0, tallies[0].bad, model.quasi).fine_path._fault
+        if number and not (fault := problem.sde.faults[number - 1]).curable:
+            raise Failure(fault.message)
+    may_skip, room = may_skip and base is None, failed[-1] + 1 + WINDOW < len(model.steps)
+    most_steps *= 16 if problem.scheme.needs_jacobian else 1
+    if may_skip and room and model.steps[failed[-1]] < most_steps:
         return
     level = failed[-1] if may_skip else failed[0]
     raise _NonFinite(problem, key, level, tallies[level].bad, model.quasi)
@@ -79,20 +68,6 @@ class _NonFinite(MethodFailure):
             + ", importance=result.plan.importance" * (problem.mixture is not None)
             + ")."
         )
-
-
-@guard(assumes="Every step has a time of its own.", on_failure="The run is refused.")
-def clock_resolution(problem: Problem, level: int) -> None:
-    """Compare uniform steps with the spacing of floats, below which they read the same time."""
-    sde = problem.sde
-    if sde.reads_time and isinstance(problem.mesh, Uniform):
-        latest = max(abs(float(sde.t0)), abs(float(sde.t0) + float(sde.duration)))
-        spacing = float(np.spacing(np.asarray(latest, sde.duration.dtype)))
-        if spacing > float(sde.duration) / (level_steps(problem, level) * problem.lifetimes):
-            raise Failure(
-                f"The steps are below the step floor: floats near t = {latest:g} are "
-                f"{spacing:.2g} apart. {ENABLE_X64}, or measure time from t0."
-            )
 
 
 @jax.jit
@@ -132,7 +107,7 @@ def _describe(problem: Problem, key: Key, sample: LevelSample) -> str:
         if path is None:
             continue
         if path._fault:
-            return FAULT_MESSAGES[Fault(int(path._fault))].rstrip(".")
+            return problem.sde.faults[path._fault - 1].message.rstrip(".")
         xs = np.asarray(jax.vmap(problem.sde.layout.flatten)(path.xs))
         sizes = np.abs(xs).max(1)
         first = int(np.argmin(np.append(np.isfinite(sizes), False)))

@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arrays.layout import Layout
-from .._meshes.problem import Problem
-from .._sampling.batch import with_args
-from .._sampling.derivatives import parameters
+from .._problem.problem import Problem
+from .._sampling.derivatives import moved_to, parameters
 
 _SHIFT = 0.02  # of a parameter's size
 _MOST_DIRECTIONS = 6
@@ -21,7 +19,7 @@ class ParameterShifts:
     """With few parameters each is moved alone; with many, a leaf or several at a time."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, (self._free, self._fixed) = problem, parameters(problem)
+        self._problem, self._free = problem, parameters(problem)[0]
         self.layout = Layout.of(self._free)
         self._point = np.asarray(self.layout.flatten(self._free), float)
 
@@ -37,7 +35,7 @@ class ParameterShifts:
 
     def problem(self, shift: np.ndarray | float) -> Problem:
         moved = jax.tree.map(_like, self.layout.unflatten(self._point + shift), self._free)
-        return with_args(self._problem, eqx.combine(moved, self._fixed))
+        return moved_to(self._problem, moved)
 
 
 def _like(value: np.ndarray, leaf: Any) -> Any:

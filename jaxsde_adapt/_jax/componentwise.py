@@ -17,8 +17,9 @@ from jax import lax
 
 from .._arrays.unrolled import UNROLL
 from .graph import Graph, Node
-from .operations import CALLS, called, opened, operation, parameters
+from .operations import CALLS, called, operation, parameters
 from .primitives import own_root
+from .walk import walk, with_constants
 
 Parts = np.ndarray
 """An array of nodes, each of them a scalar."""
@@ -67,37 +68,32 @@ MOVES_IN_NUMPY: dict[str, Callable[..., Parts]] = {
 
 def acts_on_each_alone(jaxpr: Any, position: int) -> bool:
     """Whether each entry of the output reads only the same entry of the input at `position`."""
-    variable = jaxpr.invars[position]
-    own = np.arange(math.prod(variable.aval.shape)).reshape(variable.aval.shape)
-    (found,) = _sources(jaxpr, [own if v is variable else None for v in jaxpr.invars]) or (
-        -own - 2,
-    )
-    return found is None or (
-        found.shape == own.shape and bool(np.all((found == own) | (found == -1)))
-    )
+    shape, mixes = jaxpr.invars[position].aval.shape, False
+    own = np.arange(math.prod(shape)).reshape(shape)
 
+    def sources(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+        """For each entry of each output, the one that it reads, or -1; `None` if all are -1."""
+        return walk(jaxpr, with_constants(jaxpr, None, inputs), rule, lambda _: None)
 
-def _sources(jaxpr: Any, inputs: Sequence[np.ndarray | None]) -> list[Any] | None:
-    """For each entry of each output, the one that it reads, or -1; `None` if some read several."""
-    known = {id(v): source for v, source in zip(jaxpr.invars, inputs, strict=True)}
-    for equation in jaxpr.eqns:
-        name, given = operation(equation), [known.get(id(v)) for v in equation.invars]
-        if all(source is None for source in given):
-            continue
-        pairs = zip(given, equation.invars, strict=True)
+    def rule(equation: Any, given: list[Any]) -> list[Any]:
+        nonlocal mixes
+        if mixes or all(source is None for source in given):
+            return [None] * len(equation.outvars)
+        name, pairs = operation(equation), zip(given, equation.invars, strict=True)
         filled = [np.full(v.aval.shape, -1) if source is None else source for source, v in pairs]
+        if name in CALLS:
+            return sources(called(equation), given)
         if name in MOVES_IN_NUMPY:
-            outputs = [MOVES_IN_NUMPY[name](*filled, **parameters(equation))]
-        elif name in _ELEMENTWISE:
-            stacked = np.stack(np.broadcast_arrays(*filled))
-            agree = np.all((stacked == stacked.max(0)) | (stacked == -1))
-            outputs = [stacked.max(0)] if agree else None
-        else:
-            outputs = _sources(opened(called(equation)), given) if name in CALLS else None
-        if outputs is None:
-            return None
-        known.update(zip(map(id, equation.outvars), outputs, strict=True))
-    return [known.get(id(v)) for v in jaxpr.outvars]
+            return [MOVES_IN_NUMPY[name](*filled, **parameters(equation))]
+        if mixes := name not in _ELEMENTWISE:
+            return [None] * len(equation.outvars)
+        stacked = np.stack(np.broadcast_arrays(*filled))
+        mixes = bool(np.any((stacked != stacked.max(0)) & (stacked != -1)))
+        return [stacked.max(0)]
+
+    (found,) = sources(jaxpr, [own if i == position else None for i in range(len(jaxpr.invars))])
+    alike = found is None or (found.shape == shape and np.all((found == own) | (found == -1)))
+    return bool(alike) and not mixes
 
 
 def is_short(value: Any) -> bool:

@@ -6,6 +6,7 @@ compared by content counts as different.
 
 import dataclasses
 import hashlib
+import itertools
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.extend import core
 
-from .operations import is_from_jax, is_jaxpr, opened
+from .operations import Author, author, is_jaxpr, opened
 from .primitives import derivative_rule, own_root
+from .walk import walk
 
 _DEEPEST_RULE = 4
 
@@ -31,22 +32,16 @@ class _Identity:
 
 def content(jaxpr: Any, rules: tuple[Hashable, ...] | None = ()) -> Hashable:
     """The key of a jaxpr. `rules` are the derivative rules around it; `None` leaves rules out."""
-    jaxpr = opened(jaxpr)
-    numbers = {id(v): i for i, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+    jaxpr, lines, numbers = opened(jaxpr), [], itertools.count()
 
-    def operand(variable: Any) -> Hashable:
-        if isinstance(variable, core.Literal):
-            return variable.aval, _value(variable.val, rules)
-        return numbers[id(variable)]
+    def rule(equation: Any, operands: list[Hashable]) -> list[Hashable]:
+        lines.append((equation.primitive, tuple(operands), _parameters(equation, rules)))
+        return [next(numbers) for _ in equation.outvars]
 
-    lines = []
-    for equation in jaxpr.eqns:
-        inputs = tuple(map(operand, equation.invars))
-        lines.append((equation.primitive, inputs, _parameters(equation, rules)))
-        for variable in equation.outvars:
-            numbers[id(variable)] = len(numbers)
+    given: list[Hashable] = [next(numbers) for _ in (*jaxpr.constvars, *jaxpr.invars)]
+    outputs = walk(jaxpr, given, rule, lambda literal: (literal.aval, _value(literal.val, rules)))
     types = (tuple(v.aval for v in group) for group in (jaxpr.constvars, jaxpr.invars))
-    return (*types, tuple(lines), tuple(map(operand, jaxpr.outvars)))
+    return (*types, tuple(lines), tuple(outputs))
 
 
 def _parameters(equation: Any, rules: tuple[Hashable, ...] | None) -> Hashable:
@@ -68,7 +63,7 @@ def _parameters(equation: Any, rules: tuple[Hashable, ...] | None) -> Hashable:
     if len(rules) < _DEEPEST_RULE:
         return primal, _value(rule, (*rules, own))
     # JAX's own rules capture nothing.
-    return own if is_from_jax(equation.params["call_jaxpr"]) else object()
+    return own if author(equation.params["call_jaxpr"]) is Author.JAX else object()
 
 
 def _value(value: Any, rules: tuple[Hashable, ...] | None) -> Hashable:

@@ -10,10 +10,10 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
 from .operations import operation
 from .primitives import as_function, own_root
+from .walk import walk
 
 _LONG = 20  # equations, from which a function of scalars is quicker to batch as a whole
 
@@ -56,23 +56,13 @@ class Graph:
 
     def add(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
         """Add a closed jaxpr, and return its outputs."""
-        jaxpr, known = closed.jaxpr, [*map(self.given, closed.consts), *inputs]
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], known, strict=True))
+        return walk(closed, [*map(self.given, closed.consts), *inputs], self._rule, self._literal)
 
-        def read(variable: Any) -> Any:
-            is_literal = isinstance(variable, core.Literal)
-            return self._literal(variable) if is_literal else values[variable]
-
-        for equation in jaxpr.eqns:
-            operands = list(map(read, equation.invars))
-            if self.frozen and operation(equation) == "stop_gradient":
-                results = operands
-            elif (inner := self._inlined(equation)) is not None:
-                results = self.add(inner, operands)
-            else:
-                results = self.apply(equation, operands)
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+    def _rule(self, equation: Any, operands: list[Any]) -> list[Any]:
+        if self.frozen and operation(equation) == "stop_gradient":
+            return operands
+        inner = self._inlined(equation)
+        return self.apply(equation, operands) if inner is None else self.add(inner, operands)
 
     def _inlined(self, equation: Any) -> Any:
         if self.frozen and operation(equation) == "custom_jvp_call":

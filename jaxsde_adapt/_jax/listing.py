@@ -3,17 +3,18 @@
 Calls are opened, short loops are unrolled, and a `cond` becomes a choice between its branches.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 
-from .operations import CALLS, called, is_from_jax, is_from_user, opened, operation, parameters
-from .primitives import as_function, equations, own_root
-from .roots import root
+from .._arrays.roots import root
+from .operations import CALLS, Author, author, called, opened, operation, parameters
+from .primitives import as_function, own_root
+from .walk import equations, walk
 
 _MOST_UNROLLED = 2048  # equations
 # Functions that are read as one line, with their counts of inputs. All but the hash are JAX's.
@@ -55,7 +56,7 @@ def evaluate(line: Line, operands: list[Any]) -> list[Any]:
 def _atom(equation: Any) -> str:
     """A user's function may have the name of one of JAX's."""
     name = _ATOMS.get((equation.params.get("name"), len(equation.invars)), "")
-    return "" if is_from_user(called(equation)) else name
+    return "" if author(called(equation)) is Author.USER else name
 
 
 def _is_opaque(jaxpr: Any) -> bool:
@@ -120,18 +121,10 @@ class Listing:
         return len(self.types) - 1
 
     def _add(self, closed: Any, inputs: Sequence[int], vouched: bool) -> list[int]:
-        jaxpr = opened(closed)
-        constants = zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
+        constants = zip(getattr(closed, "consts", ()), opened(closed).constvars, strict=True)
         given = [*(self._constant(value, v.aval) for value, v in constants), *inputs]
-        slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
-
-        def read(v: Any) -> int:
-            return self._constant(v.val, v.aval) if isinstance(v, core.Literal) else slots[v]
-
-        for equation in jaxpr.eqns:
-            outputs = self._equation(equation, list(map(read, equation.invars)), vouched)
-            slots.update(zip(equation.outvars, outputs, strict=True))
-        return list(map(read, jaxpr.outvars))
+        rule = functools.partial(self._equation, vouched=vouched)
+        return walk(closed, given, rule, lambda literal: self._constant(literal.val, literal.aval))
 
     def _equation(self, equation: Any, inputs: list[int], vouched: bool) -> list[int]:
         name, params, body = operation(equation), equation.params, None
@@ -142,7 +135,8 @@ class Listing:
             name = atom
         elif name in ("custom_jvp_call", "custom_vjp_call"):
             if not _is_opaque(called(equation)):
-                return self._add(called(equation), inputs, vouched or is_from_jax(called(equation)))
+                vouched |= author(called(equation)) is Author.JAX
+                return self._add(called(equation), inputs, vouched)
             name = "declared"
         elif name in CALLS:
             return self._add(called(equation), inputs, vouched)

@@ -5,14 +5,12 @@ JAX adds primitives and parameters in most releases. Whatever replaces or reads 
 runs as JAX has it, and is read in the cautious way.
 """
 
+import enum
 import os
 from typing import Any
 
 import jax
 from jax.extend import core
-
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_HERE = os.path.dirname(__file__) + os.sep
 
 # These say where or how exactly a result is computed, and not what it is.
 _HINTS = {"accuracy", "precision", "sharding", "out_sharding", "unroll"}
@@ -80,14 +78,16 @@ def called(equation: Any) -> Any:
     return equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
 
 
-def is_from_jax(jaxpr: Any) -> bool:
-    """Whether it was traced from one of JAX's own functions."""
-    return (opened(jaxpr).debug_info.func_filename or "").startswith(_JAX)
+class Author(enum.Enum):
+    JAX = os.path.dirname(jax.__file__) + os.sep
+    THIS_FOLDER = os.path.dirname(__file__) + os.sep
+    USER = ""
 
 
-def is_from_user(jaxpr: Any) -> bool:
-    """Whether it was traced from a function that is neither JAX's nor this folder's."""
-    return not (opened(jaxpr).debug_info.func_filename or "").startswith((_JAX, _HERE))
+def author(jaxpr: Any) -> Author:
+    """Of the function that it was traced from."""
+    source = opened(jaxpr).debug_info.func_filename or ""
+    return next(author for author in Author if source.startswith(author.value))
 
 
 def _types(variables: Any) -> list[Any]:

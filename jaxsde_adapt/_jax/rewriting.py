@@ -15,15 +15,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from .._arrays.layout import Layout
+from .._arrays.roots import Extension, power, root
 from .callbacks import callback_on_words
-from .operations import is_from_user, is_jaxpr, opened, operation, parameters
-from .primitives import as_function, derivative_rule, free_inputs, own_root, uses
-from .roots import Extension, power, root
+from .operations import Author, author, is_jaxpr, opened, operation, parameters
+from .primitives import as_function, derivative_rule, free_inputs, own_root
 from .shards import is_placed, on_host, plain_type
 from .threefry import random_bits
+from .walk import uses, walk
 
 _SAFE = {"sqrt": root, "pow": power}
 
@@ -50,17 +50,10 @@ def _as_function(closed: Any, changes: Changes = _PLAIN) -> Callable[..., list[A
 
 
 def _evaluate(jaxpr: Any, inputs: Any, changes: Changes) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    def rule(equation: Any, operands: list[Any]) -> list[Any]:
+        return jax.tree.leaves(_replacement(equation, changes)(*operands))
 
-    def read(variable: Any) -> Any:
-        if not isinstance(variable, core.Literal):
-            return values[variable]
-        return on_host(variable.val, variable.aval)
-
-    for equation in jaxpr.eqns:
-        outputs = jax.tree.leaves(_replacement(equation, changes)(*map(read, equation.invars)))
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return walk(jaxpr, inputs, rule, lambda literal: on_host(literal.val, literal.aval))
 
 
 def _replacement(equation: Any, changes: Changes) -> Callable[..., Any]:
@@ -86,7 +79,7 @@ def _replacement(equation: Any, changes: Changes) -> Callable[..., Any]:
     if not name and not placed:
         return as_function(equation)
     params = {key: _parameter(value, changes) for key, value in equation.params.items()}
-    if name == "jit" and is_from_user(equation.params["jaxpr"]):
+    if name == "jit" and author(equation.params["jaxpr"]) is Author.USER:
         params["name"] = f"own_{params.get('name')}"  # The new trace does not show whose it is.
     return as_function(equation.replace(params=params))
 

@@ -21,16 +21,10 @@ from jax.extend import core
 
 from .componentwise import acts_on_each_alone
 from .content import content
-from .primitives import (
-    has_bare_roots,
-    has_short_products,
-    intermediates,
-    may_jump,
-    uses,
-    zero_outputs,
-)
 from .rewriting import Changes, rewritten
 from .shards import plain_type, without_places
+from .text import Dependence, dependence, has_bare_roots, has_short_products, is_zero
+from .walk import uses
 
 Result = TypeVar("Result")
 
@@ -73,18 +67,8 @@ class Program:
         return has_short_products(self.source)
 
     @functools.cached_property
-    def size(self) -> int:
-        """How many numbers a call computes from its first two inputs."""
-        return intermediates(self.source, range(min(2, len(self.source.invars))))
-
-    @functools.cached_property
-    def needed(self) -> set[int]:
-        """The places of the inputs that the result may depend on."""
-        needed = set(map(id, self.source.outvars))
-        for equation in reversed(self.source.eqns):
-            if not needed.isdisjoint(map(id, equation.outvars)):
-                needed.update(map(id, equation.invars))
-        return {i for i, variable in enumerate(self.source.invars) if id(variable) in needed}
+    def dependence(self) -> Dependence:
+        return dependence(self.source)
 
 
 class Traced(eqx.Module):
@@ -108,10 +92,6 @@ class Traced(eqx.Module):
             program.outputs, program.run(self.changes, *self.captured, *leaves)
         )
 
-    @property
-    def input_types(self) -> list[Any]:
-        return [variable.aval for variable in self.program.source.invars]
-
     def changed(self, **changes: Any) -> "Traced":
         """The function with these `Changes`."""
         changed = copy.copy(self)
@@ -120,7 +100,7 @@ class Traced(eqx.Module):
 
     def reads(self, position: int) -> bool:
         """Whether the result may depend on the input leaf at `position`."""
-        return position in self.program.needed
+        return bool(self.program.dependence.reads >> position & 1)
 
     def acts_on_each_alone(self, position: int) -> bool:
         return acts_on_each_alone(self.program.source, position)
@@ -131,7 +111,7 @@ class Traced(eqx.Module):
             not isinstance(x, Tracer) and eqx.is_inexact_array(x) and not np.any(np.asarray(x))
             for x in self.captured
         ]
-        return all(zero_outputs(self.program.source, zeros + [False] * len(self.input_types)))
+        return is_zero(self.program.source, zeros + [False] * len(self.program.source.invars))
 
     def is_analytic(self, position: int) -> bool:
         """Whether it is one smooth formula for every value of the input leaf at `position`."""
@@ -141,7 +121,7 @@ class Traced(eqx.Module):
 
     def may_jump(self, positions: Iterable[int]) -> bool:
         """Whether the result can be discontinuous in the input leaves at these positions."""
-        return may_jump(self.program.source, positions)
+        return any(self.program.dependence.jumps >> position & 1 for position in positions)
 
 
 def programs(tree: Any) -> list[Program]:

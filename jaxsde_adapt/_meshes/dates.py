@@ -1,15 +1,18 @@
 """The snapshots of a path at the dates of its observable, at a cost of one row a step."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays.loops import Index, differentiable_put, index, take
 from .._model.flat import Scalar, Vector
+from .._observables.flat import Model
 from .._observables.snapshots import Dated
-from .problem import Problem
+from .._steps.state import End, State
 
 DateTable = Float[Array, "cells+2 snapshot"] | None
 
@@ -20,6 +23,15 @@ def nodes_at(ts: Float[Array, " nodes"], dates: Float[Array, " dates"]) -> Int[A
     return jnp.searchsorted(ts, ts[jnp.searchsorted((ts[:-1] + ts[1:]) / 2, dates)])
 
 
+def end_of_nodes(model: Model, ts: Array, xs: Array, last: State) -> End:
+    """The end of a path whose state is known at every node."""
+    sde, observable = model
+    if not observable.dates.size:
+        return End(last, jnp.zeros((0, observable.snapshot_size)))
+    rows = nodes_at(ts, observable.dates)
+    return End(last, jax.vmap(functools.partial(observable.snapshot, sde))(ts[rows], xs[rows]))
+
+
 class DateRecorder(NamedTuple):
     """Keeps a table with a row for each point of the first grid, which includes the dates.
 
@@ -27,19 +39,19 @@ class DateRecorder(NamedTuple):
     word. A spare row takes the writes of idle steps. With no dates, the table is `None`.
     """
 
-    problem: Problem
+    model: Model
     grid: Float[Array, " cells+1"]
 
     def begin(self, x0: Vector) -> DateTable:
-        observable = self.problem.observable
+        observable = self.model.observable
         if not observable.dates.size:
             return None
-        first = observable.snapshot(self.problem.sde, self.grid[0], x0)
+        first = observable.snapshot(self.model.sde, self.grid[0], x0)
         return jnp.broadcast_to(first, (len(self.grid) + 1, len(first)))
 
     def cell(self, t: Scalar) -> Index:
         """The cell of the step that starts at `t`."""
-        if not self.problem.observable.dates.size:
+        if not self.model.observable.dates.size:
             return index(0)
         return index(jnp.searchsorted(self.grid[1:-1], t, side="right", method="scan_unrolled"))
 
@@ -51,11 +63,11 @@ class DateRecorder(NamedTuple):
         if table is None:
             return None
         row = jnp.where(real, cell + 1, len(self.grid))
-        snapshot = self.problem.observable.snapshot(self.problem.sde, self.end_of(cell), x)
+        snapshot = self.model.observable.snapshot(self.model.sde, self.end_of(cell), x)
         return differentiable_put(table, row, snapshot)
 
     def read(self, table: DateTable) -> Dated:
-        observable = self.problem.observable
+        observable = self.model.observable
         if table is None:
             return jnp.zeros((0, observable.snapshot_size))
         return table[nodes_at(self.grid, observable.dates)]

@@ -10,9 +10,8 @@ from .._arrays.loops import Index, batch_max, choose, repeat
 from .._arrays.unrolled import contract
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._schemes.step import Step
-from .options import Adaptive
+from .._steps.stepper import Setting
 from .pool import StepRecord
-from .problem import Problem
 from .table import Table
 
 
@@ -28,22 +27,21 @@ def _resolution(sde: FlatSDE, t: Scalar) -> Scalar:
     return sde.resolution(t) if sde.reads_time else jnp.finfo(t.dtype).eps * sde.duration
 
 
-def at_floor(problem: Problem, step: Step) -> Bool[Array, ""]:
+def at_floor(sde: FlatSDE, min_step: float | None, step: Step) -> Bool[Array, ""]:
     """Whether the step is too short to be chosen for halving."""
-    assert isinstance(problem.mesh, Adaptive)
-    floor = 1.9 * _resolution(problem.sde, step.t + step.dt)
-    return step.dt <= jnp.maximum(floor, problem.mesh.min_step or 0.0)
+    floor = 1.9 * _resolution(sde, step.t + step.dt)
+    return step.dt <= jnp.maximum(floor, min_step or 0.0)
 
 
 def floor_error(
-    problem: Problem, records: Table[StepRecord], first: Index, last: Index
+    setting: Setting, min_step: float | None, records: Table[StepRecord], first: Index, last: Index
 ) -> FloorError:
     """Estimate the error of the steps at the floor, which lie in the slots `first` to `last`.
 
     If a coefficient grows like `|t - s|^-p`, the step that holds `s` misses about `1 / (1 - p)`
     times the coefficient's variation over it, times its length. A jump is the case `p = 0`.
     """
-    sde = problem.sde
+    sde = setting.model.sde
 
     def state(record: StepRecord, t: Scalar) -> Vector:
         # Where no coefficient reads the time, a singular time can still be kept in the state.
@@ -68,7 +66,8 @@ def floor_error(
             left, right, beyond = (size(record, t + k * span) for k in range(3))
             # A minimum over two nodes stays finite when one of them is singular.
             variation = jnp.abs(jnp.fmin(left, right) - jnp.fmin(right, beyond)) * dt
-            counts = (first + i <= last) & at_floor(problem, record.step) & (variation < jnp.inf)
+            counts = (first + i <= last) & at_floor(sde, min_step, record.step)
+            counts &= variation < jnp.inf
             variation = jnp.where(counts, variation, 0)
             total, largest, slot = carry
             return total + variation, *choose(
@@ -77,7 +76,7 @@ def floor_error(
 
         zero = jnp.zeros_like(sde.duration)
         total, _, slot = repeat(
-            add, batch_max(last - first + 1), (zero, zero, first), chunk=problem.chunk
+            add, batch_max(last - first + 1), (zero, zero, first), chunk=setting.chunk
         )
         record = records[slot]
         span = jnp.maximum(record.step.dt, _resolution(sde, record.step.t))

@@ -17,10 +17,8 @@ from .._observables.flat import Value
 from .._schemes.expansion import double_integral_error, expand, paper_density
 from .._schemes.step import Step, Times
 from .._steps.state import State
-from .._steps.walls import touch_variance
+from .._steps.stepper import AbstractStepper
 from .footprint import MOST_DUALS
-from .options import Adaptive
-from .problem import Problem
 
 
 @contextlib.contextmanager
@@ -53,26 +51,29 @@ def final_duals(value: Callable[[Tree], Value], end: Tree, sketch: bool) -> Tree
 
 @_differentiating()
 def through_snapshot(
-    problem: Problem, t: Scalar, x: Vector, weights: Float[Array, "rows snapshot"]
+    stepper: AbstractStepper, t: Scalar, x: Vector, weights: Float[Array, "rows snapshot"]
 ) -> Array:
     """What the duals gain at a date, from the gradients of the value in the snapshot there."""
-    _, transpose = jax.vjp(lambda x: problem.observable.snapshot(problem.sde, t, x), x)
+    _, transpose = jax.vjp(lambda x: stepper.observable.snapshot(stepper.sde, t, x), x)
     return each(lambda row: transpose(weights[row])[0], len(weights))
 
 
 @_differentiating()
-def pull_back(problem: Problem, step: Step, times: Times, state: State, duals: State) -> State:
+def pull_back(
+    stepper: AbstractStepper, step: Step, times: Times, state: State, duals: State
+) -> State:
     """Carry the duals from a step's right end to its left: the paper's backward scheme.
 
     If the step is `x[n+1] = c(x[n])`, then `dual[n] = c'(x[n])^T dual[n+1]`.
     """
-    _, transpose = jax.vjp(lambda state: problem.take_step(state, step, None, 0, times), state)
+    _, transpose = jax.vjp(lambda state: stepper.take_step(state, step, None, 0, times), state)
     return each(lambda row: transpose(take(duals, row))[0], len(duals.x))
 
 
 @_differentiating()
 def indicator(
-    problem: Problem,
+    stepper: AbstractStepper,
+    density: str,
     step: Step,
     times: Times,
     state: State,
@@ -85,28 +86,17 @@ def indicator(
     This is the error indicator `r[n] = density[n] dt[n]^2` of the paper's Section 2.2. For Euler's
     scheme its leading term has `density = (dual b_x b)^2 / 2`.
     """
-    assert isinstance(problem.mesh, Adaptive)
-    density, steps = problem.mesh.density, jnp.asarray(steps, float)
+    steps = jnp.asarray(steps, float)
 
     def share(row: Any) -> Scalar:
-        terms = expand(problem.sde, step, times, state.x, left_duals.x[row])
+        terms = expand(stepper.sde, step, times, state.x, left_duals.x[row])
         if density == "diffusion":
             return double_integral_error(terms)
         if density == "diffusion+drift":
             return paper_density(terms, steps)
-        return problem.scheme.local_error(terms, steps)
+        return stepper.setting.scheme.local_error(terms, steps)
 
-    problem.sde.check_forward_mode(step.t, state.x)
+    stepper.sde.check_forward_mode(step.t, state.x)
     error = each(share, len(left_duals.x)).sum()
-    segment, walls = problem.segment(step, state.x, times), problem.sde.walls
-    if walls is not None:
-        duals = right_duals.x
-        error += jnp.nansum(
-            each(lambda row: touch_variance(walls, segment, duals[row]), len(duals))
-        )
-    if problem.observable.has_memory:
-        conditional_variance = problem.observable.conditional_variance(
-            problem.sde, state.memory, segment
-        )
-        error += jnp.nansum(right_duals.memory**2 * conditional_variance[None, :])
+    error += stepper.unseen_error(state, stepper.segment(step, state.x, times), right_duals)
     return lax.min(jnp.where(jnp.isnan(error), 0, error), jnp.finfo(error.dtype).max)

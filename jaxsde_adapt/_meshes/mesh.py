@@ -8,17 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._arrays.loops import Index, batch_max, choose, index, recomputed
+from .._arrays.loops import MOST_CHUNK, Index, batch_max, choose, index, recomputed
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._model.flat import Increment, Scalar
 from .._noise.random import Key
 from .._schemes.step import Step
-from .._steps.state import State
-from .._steps.step_map import Sighting
+from .._steps.state import End, State
+from .._steps.stepper import AbstractStepper, Watched
 from .dates import DateRecorder, DateTable
 from .footprint import should_recompute
 from .pool import Place
-from .problem import MOST_CHUNK, End, Problem
 from .table import Table
 
 
@@ -49,47 +48,48 @@ class Mesh(eqx.Module):
 
 
 def _advance(
-    problem: Problem, start: State, mesh: Mesh, key: Key | None, row: Index, state: State
+    stepper: AbstractStepper, start: State, mesh: Mesh, key: Key | None, row: Index, state: State
 ) -> State:
     # Padding repeats the first step from the first state: any other input could be one where a
     # derivative is NaN, and that would leak into gradients even though the result is discarded.
     real = row < mesh.count
     inputs = choose(real, (state, mesh.step(row)), (start, mesh.step(0)))
-    return choose(real, problem.take_step(*inputs, key, row), state)
+    return choose(real, stepper.take_step(*inputs, key, row), state)
 
 
-def final_state(dates: DateRecorder, start: State, mesh: Mesh, key: Key, mode: Mode) -> End:
+def final_state(
+    stepper: AbstractStepper, dates: DateRecorder, start: State, mesh: Mesh, key: Key, mode: Mode
+) -> End:
     """Solve along the mesh."""
-    problem = dates.problem
 
     def body(row: Index, carry: tuple[State, DateTable]) -> tuple[State, DateTable]:
-        state = _advance(problem, start, mesh, key, row, carry[0])
+        state = _advance(stepper, start, mesh, key, row, carry[0])
         return state, dates.write(carry[1], dates.cell(mesh.step(row).t), state.x, row < mesh.count)
 
-    state, table = _along(mesh, problem, body, (start, dates.begin(start.x)), mode)
+    state, table = _along(mesh, stepper, body, (start, dates.begin(start.x)), mode)
     return End(state, dates.read(table))
 
 
-def _along(mesh: Mesh, problem: Problem, body: Any, carry: Any, mode: Mode) -> Any:
+def _along(mesh: Mesh, stepper: AbstractStepper, body: Any, carry: Any, mode: Mode) -> Any:
     # In reverse every turn up to the capacity is tested, so tests of whole chunks are cheaper.
-    chunk = MOST_CHUNK if mode is Mode.REVERSE else problem.chunk
-    count = batch_max(mesh.count)
-    return optimised_loop(body, count, carry, mode, mesh.capacity, chunk=chunk, halt=problem.halt)
+    chunk = MOST_CHUNK if mode is Mode.REVERSE else stepper.setting.chunk
+    count, halt = batch_max(mesh.count), stepper.setting.halt
+    return optimised_loop(body, count, carry, mode, mesh.capacity, chunk=chunk, halt=halt)
 
 
-def all_states(problem: Problem, start: State, mesh: Mesh, key: Key) -> State:
+def all_states(stepper: AbstractStepper, start: State, mesh: Mesh, key: Key) -> State:
     """Solve along the mesh, and keep the state at every node. Padding repeats the last one."""
 
     def body(state: State, row: Index) -> tuple[State, State]:
-        return _advance(problem, start, mesh, key, row, state), state
+        return _advance(stepper, start, mesh, key, row, state), state
 
-    last, states = scan_steps(problem, body, start, mesh.capacity)
+    last, states = scan_steps(stepper, body, start, mesh.capacity)
     return append(states, last)
 
 
-def scan_steps(problem: Problem, body: Any, start: State, steps: int) -> tuple[State, Any]:
+def scan_steps(stepper: AbstractStepper, body: Any, start: State, steps: int) -> tuple[State, Any]:
     """`lax.scan` over a path's steps. Reverse mode recomputes those too large to store."""
-    body = recomputed(body) if should_recompute(problem, steps) else body
+    body = recomputed(body) if should_recompute(stepper.setting.model, steps) else body
     return lax.scan(body, start, jnp.arange(steps, dtype="i4"))
 
 
@@ -101,37 +101,45 @@ class _Within(NamedTuple):
     """A coarse path, some way into a step that began in `state`."""
 
     state: State
-    seen: Sighting
+    seen: Watched
     chosen: Bool[Array, " watchers"]
     elapsed: Scalar
     w: Increment
 
 
 def final_state_watched_finely(
-    dates: DateRecorder, start: State, coarse: Mesh, fine: Mesh, key: Key, mode: Mode
+    stepper: AbstractStepper,
+    dates: DateRecorder,
+    start: State,
+    coarse: Mesh,
+    fine: Mesh,
+    key: Key,
+    mode: Mode,
 ) -> End:
     """Solve along the coarse mesh, while the observable watches it on the fine one."""
-    problem, first = dates.problem, coarse.step(0)
+    first, watchers = coarse.step(0), stepper.setting.model.watchers
     nothing = jnp.zeros_like(first.dt), jnp.zeros_like(first.dw)
 
     def fresh(state: State) -> _Within:
-        return _Within(state, problem.unseen(state), jnp.ones(problem.watchers, bool), *nothing)
+        return _Within(state, stepper.unseen(state), jnp.ones(watchers, bool), *nothing)
 
     def body(row: Index, carry: tuple[_Within, DateTable]) -> tuple[_Within, DateTable]:
         (path, table), real, parent = carry, row < fine.count, fine.parent(row)
         inputs = path, coarse.step(parent), fine.step(row)
         safe = fresh(start), first, fine.step(0)
         (state, seen, chosen, elapsed, w), step, piece = choose(real, inputs, safe)
-        segment, uniforms = problem.segment(step, state.x), problem.uniforms(key, row)
+        segment, uniforms = stepper.segment(step, state.x), stepper.uniforms(key, row)
         begins = (row == 0) | (fine.parent(row - 1) != parent)
-        seen, chosen = choose(begins, problem.focus(state, segment, uniforms), (seen, chosen))
-        part = problem.part(piece, uniforms, elapsed, w)._replace(watched=chosen)
-        seen = problem.watch(seen, segment, part)
+        seen, chosen = choose(
+            begins, stepper.choose_watcher(state, segment, uniforms), (seen, chosen)
+        )
+        part = stepper.part(piece, uniforms, elapsed, w)._replace(watched=chosen)
+        seen = stepper.watch(seen, segment, part)
         within = _Within(state, seen, chosen, elapsed + piece.dt, w + piece.dw)
-        after = fresh(problem.close(state, seen, segment))
+        after = fresh(stepper.close(state, seen, segment))
         ends = (row + 1 == fine.count) | (fine.parent(row + 1) != parent)
         table = dates.write(table, dates.cell(step.t), after.state.x, real)
         return choose(real, choose(ends, after, within), path), table
 
-    path, table = _along(fine, problem, body, (fresh(start), dates.begin(start.x)), mode)
+    path, table = _along(fine, stepper, body, (fresh(start), dates.begin(start.x)), mode)
     return End(path.state, dates.read(table))

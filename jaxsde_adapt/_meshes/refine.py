@@ -6,7 +6,6 @@ batch, and every array is made once and updated in place. For that, a loop that 
 reads it only afterwards, for its next turn: XLA answers a read before a write with a full copy.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays.loops import (
+    MOST_CHUNK,
     Index,
     batch_max,
     choose,
@@ -31,22 +31,32 @@ from .._model.flat import Scalar, Vector
 from .._noise.random import Stream
 from .._noise.wiener import Wiener, bridge_path, halve
 from .._schemes.step import Step, Times
-from .._steps.state import State
+from .._steps.state import End, State
+from .._steps.stepper import AbstractStepper
+from .base import Path
 from .dates import DateRecorder, DateTable
 from .floor import FloorError, at_floor, floor_error
 from .footprint import MOST_DUALS
 from .grid import follow_grid
 from .indicators import final_duals, indicator, pull_back, through_snapshot
 from .mesh import Mesh
-from .options import Adaptive
 from .pool import Links, Place, Pool, StepRecord
-from .problem import MOST_CHUNK, End, Problem
 from .queue import Queue
 from .table import Table
 
 # Slots beyond the capacity: the spare one, those of idle turns, and enough that the same row of
 # neighbouring paths does not fall into the same set of the cache.
 _SLACK = MOST_CHUNK
+
+
+@jax.tree_util.register_static
+class Rules(NamedTuple):
+    """The options of `Adaptive` that refinement reads."""
+
+    density: str
+    recomputations: int | str
+    max_step_ratio: int
+    min_step: float | None
 
 
 class Meshes(NamedTuple):
@@ -72,11 +82,12 @@ class Work(NamedTuple):
     floor: FloorError
 
     @classmethod
-    def blank(cls, problem: Problem, start: State, capacity: int) -> "Work":
+    def blank(cls, path: Path, capacity: int) -> "Work":
+        stepper, start = path.stepper, path.start
         zero, none, slots = jnp.zeros(()), index(0), capacity + _SLACK
-        step, place = Step(zero, zero, jnp.zeros(problem.sde.noise_size)), Place(none, none)
-        rows = min(problem.observable.layout.size, MOST_DUALS)
-        duals = jax.tree.map(lambda leaf: jnp.zeros((rows, len(leaf))), start)
+        step, place = Step(zero, zero, jnp.zeros(stepper.sde.noise_size)), Place(none, none)
+        rows = min(stepper.observable.layout.size, MOST_DUALS)
+        duals = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape)), start)
         record = StepRecord(step, Times(zero, zero), start, duals)
         return cls(
             steps=Table.blank(step, 2 * slots),
@@ -96,35 +107,44 @@ class Work(NamedTuple):
 
 # These two are jitted only so that they are traced once, however often they are called.
 @jax.jit
-def _begin(problem: Problem, step: Step, state: State, duals: State) -> tuple[StepRecord, State]:
+def _begin(
+    stepper: AbstractStepper, step: Step, state: State, duals: State
+) -> tuple[StepRecord, State]:
     """A step's record, and the state at its right end."""
-    times = problem.scheme.times(problem.sde, step, state.x)
-    after = problem.take_step(state, step, None, 0, times)
+    times = stepper.setting.scheme.times(stepper.sde, step, state.x)
+    after = stepper.take_step(state, step, None, 0, times)
     return StepRecord(step, times, state, duals), after
 
 
 @jax.jit
-def _assess(problem: Problem, record: StepRecord, steps: Index) -> tuple[State, Scalar]:
+def _assess(
+    stepper: AbstractStepper, rules: Rules, record: StepRecord, steps: Index
+) -> tuple[State, Scalar]:
     """A step's duals at its left end, and its claim to be halved."""
     step, times, state, duals = record
-    left_duals = pull_back(problem, step, times, state, duals)
-    error = indicator(problem, step, times, state, left_duals, duals, steps)
-    return left_duals, materialise(jnp.where(at_floor(problem, step), 0, error))
+    left_duals = pull_back(stepper, step, times, state, duals)
+    error = indicator(stepper, rules.density, step, times, state, left_duals, duals, steps)
+    return left_duals, materialise(jnp.where(at_floor(stepper.sde, rules.min_step, step), 0, error))
 
 
 class _Refiner(NamedTuple):
-    problem: Problem
+    stepper: AbstractStepper
     start: State
     wiener: Wiener
-    first_steps: int
+    grid: Float[Array, " cells+1"]
+    rules: Rules
+
+    @property
+    def chunk(self) -> int:
+        return self.stepper.setting.chunk
 
     def repeat(self, body: Any, count: Index, carry: Any) -> Any:
-        scalarise, chunk, halt = len(self.start.x) <= UNROLL, self.problem.chunk, self.problem.halt
+        scalarise, chunk, halt = len(self.start.x) <= UNROLL, self.chunk, self.stepper.setting.halt
         return optimised_loop(body, count, carry, scalarise=scalarise, chunk=chunk, halt=halt)
 
     def rows(self, work: Work) -> Index:
         """The rows that hold a step of any path, rounded up to whole chunks."""
-        rows, chunk = batch_max(work.size), self.problem.chunk
+        rows, chunk = batch_max(work.size), self.chunk
         return rows if chunk == 1 else (rows + chunk - 1) // chunk * chunk
 
     def halve(self, step: Step, place: Place, stream: Stream, counter: Index) -> tuple[Step, Step]:
@@ -141,20 +161,20 @@ class _Refiner(NamedTuple):
         solved backward. Also returns the largest indicator, and the first and last slot at the
         floor.
         """
-        problem, rows = self.problem, self.rows(work)
-        dates = DateRecorder(problem, problem.grid(self.first_steps))
+        stepper, rows = self.stepper, self.rows(work)
+        dates = DateRecorder(stepper.setting.model, self.grid)
         unknown = jax.tree.map(jnp.zeros_like, work.pool.records[0].duals)
 
         def forward(row: Index, carry: tuple[Table[StepRecord], State, DateTable]) -> Any:
             (records, state, table), real = carry, row < work.size
-            record, after = _begin(problem, work.steps[offset + row], state, unknown)
+            record, after = _begin(stepper, work.steps[offset + row], state, unknown)
             table = dates.write(table, dates.cell(record.step.t), after.x, real)
             return records.set(row, record), choose(real, after, state), table
 
         carry = work.pool.records, self.start, dates.begin(self.start.x)
         records, last, table = self.repeat(forward, rows, carry)
         duals, by_snapshot = final_duals(
-            lambda end: problem.value(End(end[0], dates.read(end[1]))), (last, table), sketch=True
+            lambda end: stepper.value(End(end[0], dates.read(end[1]))), (last, table), sketch=True
         )
 
         def with_date(duals: State, later: tuple[Index, Vector], cell: Index, real: Any) -> State:
@@ -162,7 +182,7 @@ class _Refiner(NamedTuple):
             if by_snapshot is None:
                 return duals
             weights = take(by_snapshot.swapaxes(0, 1), cell + 1)
-            gain = through_snapshot(problem, dates.end_of(cell), later[1], weights)
+            gain = through_snapshot(stepper, dates.end_of(cell), later[1], weights)
             return duals._replace(x=duals.x + jnp.where(real & (cell != later[0]), gain, 0))
 
         def backward(i: Index, carry: Any) -> Any:
@@ -170,9 +190,9 @@ class _Refiner(NamedTuple):
             row, cell = rows - 1 - i, dates.cell(record.step.t)
             real = row < work.size
             record = record._replace(duals=with_date(duals, later, cell, real))
-            left_duals, priority = _assess(problem, record, work.size)
+            left_duals, priority = _assess(stepper, self.rules, record, work.size)
             priority = jnp.where(real, priority, 0)
-            stuck = real & at_floor(problem, record.step)
+            stuck = real & at_floor(stepper.sde, self.rules.min_step, record.step)
             records = records.set(row, record)
             return (
                 records,
@@ -213,7 +233,7 @@ class _Refiner(NamedTuple):
 
         def with_worst(pool: Pool, queue: Queue, done: Any) -> Any:
             top = queue.top()
-            if self.problem.chunk > 1:
+            if self.chunk > 1:
                 top = top._replace(rank=jnp.where(done < budget, top.rank, 0))
             slot = jnp.where(top.rank > 0, top.slot, pool.spare)
             return pool, queue, top._replace(slot=slot), pool.records[slot], pool.links[slot]
@@ -221,11 +241,13 @@ class _Refiner(NamedTuple):
         def body(i: Index, carry: Any) -> Any:
             pool, queue, top, record, links = carry
             first, second = self.halve(record.step, links.place, Stream.HALVING, counter + i)
-            left, middle = _begin(self.problem, first, record.state, record.duals)
-            right, _ = _begin(self.problem, second, middle, record.duals)
-            middle_duals, right_priority = _assess(self.problem, right, work.size + i + 1)
+            left, middle = _begin(self.stepper, first, record.state, record.duals)
+            right, _ = _begin(self.stepper, second, middle, record.duals)
+            middle_duals, right_priority = _assess(
+                self.stepper, self.rules, right, work.size + i + 1
+            )
             left = left._replace(duals=middle_duals)
-            _, left_priority = _assess(self.problem, left, work.size + i + 1)
+            _, left_priority = _assess(self.stepper, self.rules, left, work.size + i + 1)
 
             busy, new, queue = top.rank > 0, free + i, queue.pop(top)
             queue = queue.push(new, jnp.where(busy, right_priority, 0))
@@ -264,22 +286,20 @@ class _Refiner(NamedTuple):
 
         def unfinished(carry: Any) -> Any:
             waits = batch_max(index(carry[4] != pool.spare)) > 0
-            return waits & may_go_on(self.problem.halt, carry[0])
+            return waits & may_go_on(self.stepper.setting.halt, carry[0])
 
         zero, held = index(0), jax.tree.map(jnp.zeros_like, (work.steps[0], work.places[0]))
         carry = zero, work.steps, work.places, zero, zero, (jnp.asarray(False), held)
-        chunk = self.problem.chunk
+        chunk = self.chunk
         turns = body if chunk == 1 else lambda carry: repeat(lambda _, c: body(c), chunk, carry)
         _, steps, places, count, _, _ = lax.while_loop(unfinished, turns, carry)
         return work._replace(steps=steps, places=places, size=count)
 
     def level(self, work: Work, level: Index, remaining: Index) -> Work:
         """The paper's Algorithm 1, meshRefinement: from the mesh before to that of `level`."""
-        options = self.problem.mesh
-        assert isinstance(options, Adaptive)
-        budget, half = index(self.first_steps) << level, work.half
+        rules, budget, half = self.rules, index(len(self.grid) - 1) << level, work.half
         source, target = (remaining & 1) * half, (1 - (remaining & 1)) * half
-        rounds = options.recomputations
+        rounds = rules.recomputations
         rounds = 31 - lax.clz(level + 2) if isinstance(rounds, str) else rounds
         share = lax.div(budget + rounds - 1, index(rounds))
 
@@ -287,23 +307,25 @@ class _Refiner(NamedTuple):
             offset, done = jnp.where(number == 0, source, target), number * share
             work, largest, first, last = self.recompute(work, offset)
             last = jnp.where(remaining == 0, last, first - 1)
-            floor = floor_error(self.problem, work.pool.records, first, last)
+            floor = floor_error(
+                self.stepper.setting, rules.min_step, work.pool.records, first, last
+            )
             work = self.enqueue(work._replace(floor=floor), offset, largest, number == 0)
             # This adds 0. It tells XLA that the floor's reads come first, which saves a copy.
             done += index(batch_max(index(floor.drift + floor.variance < 0)))
             work = self.halve_worst(work, jnp.clip(budget - done, 0, share), budget + done)
-            shallow = jnp.where(number == rounds - 1, 2 * budget // options.max_step_ratio, 0)
+            shallow = jnp.where(number == rounds - 1, 2 * budget // rules.max_step_ratio, 0)
             return self.write(work, target, shallow, 4 * budget)
 
         work = work._replace(coarse_size=work.size)
-        if options.recomputations == 1:
+        if rules.recomputations == 1:
             return one_round(index(0), work)
         return optimised_loop(one_round, rounds, work)
 
     def begin(self, work: Work, offset: Index) -> Work:
         """Write the first grid as the mesh at `offset`."""
-        problem, wiener, count = self.problem, self.wiener, self.first_steps
-        grid, size = problem.grid(count), problem.sde.noise_size
+        grid, wiener = self.grid, self.wiener
+        count, size = len(grid) - 1, self.stepper.sde.noise_size
         rows = jnp.arange(count, dtype="i4")
         if wiener.skeleton is None:
             normals = jax.vmap(lambda row: wiener.normals(Stream.INCREMENT, row, size))(rows)
@@ -318,30 +340,22 @@ class _Refiner(NamedTuple):
 
 
 def refine(
-    problem: Problem,
-    start: State,
-    wiener: Wiener,
-    first_steps: int,
-    level: Any,
-    capacity: int,
-    work: Work | None = None,
+    path: Path, rules: Rules, cells: int, level: Any, capacity: int, work: Work | None = None
 ) -> Meshes:
     """The meshes of the paper's Algorithm 4, adaptiveRealization. They have no gradient.
 
-    A grid of `first_steps` steps is refined `level + 1` times.
-    `level` may be traced. `capacity` must be at least `4 * first_steps * 2^level`.
+    A grid of so many `cells` is refined `level + 1` times. `level` may be traced. `capacity` must
+    be at least `4 * cells * 2^level`.
     """
-    frozen, start, wiener = lax.stop_gradient(
-        (dataclasses.replace(problem, reversible=True), start, wiener)
-    )
-    refiner, level = _Refiner(frozen, start, wiener, first_steps), index(level)
-    work = work or Work.blank(frozen, start, capacity)
+    grid, level = path.grid(cells), index(level)
+    frozen = lax.stop_gradient((path.stepper.reversible(), path.start, path.wiener, grid))
+    refiner, work = _Refiner(*frozen, rules), work or Work.blank(path, capacity)
     work = optimised_loop(
         lambda stage, work: refiner.level(work, stage, level - stage),
         level + 1,
         refiner.begin(work, (level & 1) * work.half),
     )
-    steps = follow_grid(problem.grid(first_steps), work.steps)
+    steps = follow_grid(grid, work.steps)
     coarse = Mesh(steps, work.coarse_size, capacity)
     fine = Mesh(steps, work.size, capacity, work.half, work.places)
     return Meshes(coarse, fine, work.floor, work)

@@ -1,59 +1,24 @@
-"""Walls that reflect or reset a path, and their geometry on flat states."""
+"""The geometry of walls, on flat states."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._arrays.loops import materialise
 from .._arrays.unrolled import dot, each, total
 from .._jax.tracing import Traced
-from .calls import call_at, call_user, one_real_array
+from .calls import call_at, one_real_array
+from .event import AbstractEvent, Fault
 from .inputs import Inputs
-from .noise import as_flat_state
 
 Faces = Float[Array, " faces"]
-STARTS_OUTSIDE = "x0 lies outside the boundary. Start where every distance is at least 0."
+STARTS_OUTSIDE = Fault("x0 lies outside the boundary. Start where every distance is at least 0.")
 
 _NEWTON_STEPS = 2
-
-
-class Reflect(eqx.Module):
-    """A wall that pushes the path back along its normal, just enough to keep it inside.
-
-    The equation becomes `dX = a dt + b dW + n(X) dL`, where `n` is the unit normal and the local
-    time `L` grows only on the wall. `LocalTime` measures it.
-
-    Attributes:
-        distance: `f(x, args)` or `f(t, x, args)`, positive inside the domain and zero on the wall.
-            Return a vector, with an entry a face, for a corridor or a box.
-
-    Example:
-        >>> wall = jsa.Reflect(lambda x, args: x)
-        >>> sde = jsa.SDE(lambda t, x, args: -1.0, lambda t, x, args: 1.0, 0.5, 1.0, boundary=wall)
-        >>> print(f"{jsa.expectation(sde, lambda x, args: x, jr.key(0), tol=2e-3).value:.2f}")
-        0.45
-    """
-
-    distance: Callable[..., Any]
-
-
-class Reset(eqx.Module):
-    """A wall that puts the path somewhere else whenever it is reached.
-
-    To count the resets, keep a counter in the state and raise it in `to`.
-
-    Attributes:
-        distance: As for `Reflect`.
-        to: `f(t, x, args)`, the new state, from the time and the place of the hit. It must lie
-            strictly inside the domain.
-    """
-
-    distance: Callable[..., Any]
-    to: Callable[[Any, Any, Any], PyTree]
 
 
 def as_faces(distances: Array) -> Faces:
@@ -84,26 +49,33 @@ def beside_zero(distance: Callable[[Array], Array], x: Array, side: int) -> Arra
     return point + side * (2 * jnp.abs(length) + rounding) * normal
 
 
-class FlatBoundary(eqx.Module):
+class AbstractWall(AbstractEvent):
+    """An event that keeps the path in a domain. An equation has at most one."""
+
     distance: Traced
-    to: Traced | None
-    """`None` if the boundary reflects."""
     shape: tuple[int, ...] = eqx.field(static=True)
+
+    faults: ClassVar = (STARTS_OUTSIDE,)
+    pushes: ClassVar[bool] = False
+    """Whether it has a local time."""
+
+    def of(self, sde: Any) -> "Walls":
+        return Walls(self, sde.args, sde.t0)
 
 
 class Walls(NamedTuple):
     """The boundary of one path. Times are measured from `t0`."""
 
-    boundary: FlatBoundary
+    boundary: AbstractWall
     args: list[Array]
     t0: Array
 
     def distance(self, t: Array, x: Array) -> Faces:
-        return as_faces(self.boundary.distance(self.t0 + t, x, self.args))
+        return self.boundary.distance(self.t0 + t, x, self.args)
 
-    def reset(self, t: Array, x: Array) -> Array:
-        assert self.boundary.to is not None
-        return self.boundary.to(self.t0 + t, x, self.args)
+    def generic_depths(self, t: Array, x: Array, dt: Array) -> Faces:
+        """Positive numbers that depend on all that the depths of a step do."""
+        return dt * jnp.exp(-self.distance(t, x))
 
     def push(self, t: Array, at: Callable[[Any], Array], depths: Faces) -> tuple[Array, Faces]:
         """The move that adds `depths` to the distances, and its length along each normal.
@@ -147,20 +119,13 @@ class Walls(NamedTuple):
         return x, moved[0] + moved[1]
 
 
-def flatten_boundary(boundary: Reflect | Reset, inputs: Inputs) -> FlatBoundary:
-    state, shapes = inputs.state, []
+def trace_distance(function: Any, inputs: Inputs) -> tuple[Traced, tuple[int, ...]]:
+    """A user's distance as a vector of faces, and the shape that it had."""
+    shapes = []
 
-    def distance(t: Array, x: Array, args: list[Array]) -> Array:
-        output = call_at("distance", boundary.distance, t, state.unflatten(x), inputs.args(args))
+    def distance(t: Array, x: Array, args: list[Array]) -> Faces:
+        output = call_at("distance", function, t, inputs.state.unflatten(x), inputs.args(args))
         shapes.append((distances := one_real_array("distance", output)).shape)
-        return distances
+        return as_faces(distances)
 
-    def to(t: Array, x: Array, args: list[Array]) -> Array:
-        assert isinstance(boundary, Reset)
-        point = t, state.unflatten(x), inputs.args(args)
-        return as_flat_state("to", call_user("to", "t, x, args", boundary.to, *point), state)
-
-    traced = Traced(distance, *inputs.point)
-    return FlatBoundary(
-        traced, Traced(to, *inputs.point) if isinstance(boundary, Reset) else None, shapes[0]
-    )
+    return Traced(distance, *inputs.point), shapes[0]

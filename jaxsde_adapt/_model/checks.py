@@ -29,6 +29,12 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_power_of_two(name: str, value: int) -> int:
+    if (count := check_count(name, value)).bit_count() != 1:
+        raise ValueError(f"{name} must be a power of two, but got {value}.")
+    return count
+
+
 def check_between(name: str, value: Any, low: float, high: float, example: Any) -> float:
     """Return `value` as a float, if it lies strictly between `low` and `high`."""
     cure = f"Pass a number such as {name}={example}."

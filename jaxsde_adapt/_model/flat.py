@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays.layout import Layout
+from .._arrays.roots import Extension
 from .._arrays.unrolled import contract, each, total
-from .._jax.roots import Extension
 from .._jax.tracing import Traced, lacks_forward_derivative
-from .boundary import FlatBoundary, Walls
-from .jumps import FlatJumps
+from .boundary import AbstractWall, Walls
+from .event import AbstractEvent, Fault, Role
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
@@ -50,12 +50,10 @@ class FlatSDE(eqx.Module):
     stratonovich: bool = eqx.field(static=True)
     still: bool = eqx.field(static=True)
     """Whether there are jumps, and the drift and the diffusion are zero."""
-    noiseless: bool = eqx.field(static=True)
-    """Whether there are jumps, and the diffusion is zero."""
-    jumps: FlatJumps | None
+    events: tuple[AbstractEvent, ...]
+    """In the order in which they wrap the scheme."""
     band: Band | None = eqx.field(static=True, default=None)
     """Found only for a scheme that needs it."""
-    boundary: FlatBoundary | None = None
     moving_breakpoints: Traced | None = None
     """Of a path's arguments. They are the first of `breakpoints`."""
     moving: int = eqx.field(static=True, default=0)
@@ -64,28 +62,50 @@ class FlatSDE(eqx.Module):
     """Within a step, it maps a state to the one at which the coefficients are read."""
 
     @property
+    def boundary(self) -> AbstractWall | None:
+        return next((event for event in self.events if isinstance(event, AbstractWall)), None)
+
+    @property
     def walls(self) -> Walls | None:
-        return None if self.boundary is None else Walls(self.boundary, self.args, self.t0)
+        return self.boundary and self.boundary.of(self)
 
     @property
     def faces(self) -> int:
         return 0 if self.boundary is None else math.prod(self.boundary.shape)
 
     @property
-    def resets(self) -> bool:
-        return self.boundary is not None and self.boundary.to is not None
+    def faults(self) -> list[Fault]:
+        return [fault for event in self.events for fault in event.faults]
 
     @property
-    def has_events(self) -> bool:
-        """Whether anything but the drift and the diffusion moves the state."""
-        return self.boundary is not None or self.jumps is not None
+    def cuts_steps(self) -> bool:
+        return any(event.cuts_steps for event in self.events)
 
     @property
-    def has_steady_rates(self) -> bool:
-        """Whether the rates stay as they are from one jump to the next."""
-        assert self.jumps is not None
-        rates, resting = self.jumps.rates, self.still and self.boundary is None
-        return not rates.reads(0) and (resting or not rates.reads(1))
+    def is_weighted(self) -> bool:
+        return any(event.is_weighted for event in self.events)
+
+    def used(self, **use: bool) -> "FlatSDE":
+        """The equation, for paths whose `Use` differs in these fields."""
+        if not self.events:
+            return self
+        return dataclasses.replace(self, events=tuple(each.used(**use) for each in self.events))
+
+    def event_functions(self, *roles: Role) -> list[Traced]:
+        return [
+            getattr(event, field)
+            for event in self.events
+            for field, (_, role) in event.functions.items()
+            if role in roles
+        ]
+
+    def events_read_time(self, *roles: Role) -> bool:
+        return any(function.reads(0) for function in self.event_functions(*roles))
+
+    def call(self, role: Role, t: Scalar, x: Vector, key: Any = None) -> list[Array]:
+        """The results of the events' functions that have this role."""
+        inputs = (self.t0 + t, x, self.args, key)[: 3 + (role is Role.SIZES)]
+        return [function(*inputs) for function in self.event_functions(role)]
 
     @property
     def is_analytic(self) -> bool:
@@ -106,7 +126,7 @@ class FlatSDE(eqx.Module):
 
     @property
     def reads_time(self) -> bool:
-        timed_rates = self.jumps is not None and self.jumps.rates.reads(0)
+        timed_rates = self.events_read_time(Role.RATES)
         return self.drift_reads_time or self.diffusion_reads_time or timed_rates
 
     @property
@@ -126,18 +146,13 @@ class FlatSDE(eqx.Module):
         return self._diffusion.may_jump((1,))
 
     @property
-    def boundary_reads_time(self) -> bool:
-        functions = () if self.boundary is None else (self.boundary.distance, self.boundary.to)
-        return any(function is not None and function.reads(0) for function in functions)
-
-    @property
     def drift_may_have_poles(self) -> bool:
         return self._drift.may_jump((1,))
 
     @property
     def intermediates(self) -> int:
         """How many numbers the two coefficients compute for one path."""
-        return self._drift.program.size + self._diffusion.program.size
+        return self._drift.program.dependence.size + self._diffusion.program.dependence.size
 
     @property
     def may_have_areas(self) -> bool:
@@ -182,13 +197,6 @@ class FlatSDE(eqx.Module):
     def diffusion(self, t: Scalar, x: Vector) -> Array:
         """The diffusion in its compact form, which `apply` and `column` read."""
         return self._diffusion(*self._point(t, x))
-
-    def rates(self, t: Scalar, x: Vector) -> Float[Array, " kinds"]:
-        return jnp.zeros(0) if self.jumps is None else self.jumps.rates(*self._point(t, x))
-
-    def sizes(self, key: PRNGKeyArray, t: Scalar, x: Vector) -> Float[Array, "kinds d"]:
-        assert self.jumps is not None
-        return self.jumps.sizes(*self._point(t, x), key)
 
     def correlate(self, dw: Increment) -> Increment:
         """The user's Wiener increments, from independent ones."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.roots import root
+from .._arrays.roots import root
 from .._model.flat import Increment, Scalar
 from .._schemes.step import Step
 from .random import Key, Stream
@@ -27,8 +27,8 @@ class Wiener(NamedTuple):
     skeleton: Float[Array, "steps m"] | None
     scale: Any = 1.0
     """Amplifies the noise, to find out whether an observable can vary at all."""
-    gaps: Float[Array, " early"] | None = None
-    """Quasi-random normals for the times of the first jumps."""
+    early: Float[Array, " early"] | None = None
+    """The quasi-random normals that the events have asked for."""
     weight: Scalar | None = None
     """The likelihood ratio, if the skeleton was drawn from another law."""
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .._arrays.layout import Layout
 from .._jax.tracing import Traced
@@ -34,8 +34,8 @@ class Context(NamedTuple):
     midway_exits: bool
     """Whether an exit is dated to the middle of its step, as the samples of some files are."""
     traced: dict[int, Traced]
-    windows: Float[Array, "quantiles 3"] | None
-    """For each quantile that is wanted: a sign, and the left end and width of its first cell."""
+    settings: Any
+    """Arrays that a readout may change from round to round, with no new trace; or `None`."""
 
     def call(self, name: str, function: Function | None, t: Scalar, x: Vector) -> PyTree:
         """The function's value, or the state itself for `None`."""

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.roots import root
 from .._arrays.unrolled import contract, dot, each, total
-from .._jax.roots import root
 from .._model.flat import Increment, Scalar, Vector
 
 Gauge = Callable[[Scalar, Vector], Array]
@@ -119,10 +119,8 @@ def _straightened(gauge: Gauge, segment: Segment, *values: Array) -> list[Array]
         return jax.jvp(functools.partial(gauge, segment.begins), (x,), (column,))[1]
 
     def term(along: Any, index: Any) -> Array:
-        point, way = (
-            (segment.left, segment.columns[index]),
-            (segment.columns[along], turns[along, index]),
-        )
+        point = (segment.left, segment.columns[index])
+        way = (segment.columns[along], turns[along, index])
         return loads[along] * loads[index] * jax.jvp(load, point, way)[1]
 
     count, square = len(loads), squared_norm(loads)

@@ -1,11 +1,12 @@
 """An observable on flat states, with a flat memory and a flat value."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._arrays.layout import Layout
 from .._jax.tracing import Traced
@@ -23,7 +24,8 @@ class FlatObservable(eqx.Module):
 
     dates: Float[Array, " dates"]
     methods: dict[str, Traced]
-    windows: Float[Array, "quantiles 3"] | np.ndarray | None
+    settings: Any
+    """As in `Context`."""
     layout: Layout = eqx.field(static=True)
     extremes: int = eqx.field(static=True)
     watchers: int = eqx.field(static=True)
@@ -40,7 +42,7 @@ class FlatObservable(eqx.Module):
         return "alive" in self.methods
 
     def _run(self, method: str, sde: FlatSDE, *inputs: Any) -> Any:
-        return self.methods[method](inputs, self.windows, sde.args, sde.t0, sde.duration)
+        return self.methods[method](inputs, self.settings, sde.args, sde.t0, sde.duration)
 
     def start(self, sde: FlatSDE, x: Vector) -> Memory:
         return self._run("start", sde, x)
@@ -96,6 +98,30 @@ class FlatObservable(eqx.Module):
     def reads_time(self) -> bool:
         """Whether a distance or a statistic does, between the dates."""
         return "along" in self.methods and self.methods["along"].reads(0)
+
+
+class Model(NamedTuple):
+    """A problem without its method."""
+
+    sde: FlatSDE
+    observable: FlatObservable
+
+    @property
+    def watchers(self) -> int:
+        """The observable's, and then the faces of the boundary."""
+        return self.observable.watchers + self.sde.faces
+
+    @property
+    def reads_columns(self) -> bool:
+        """Whether the path within a step is taken as a bridge, with the diffusion as a matrix."""
+        return self.observable.reads_columns or self.sde.faces > 0
+
+    def realise(self, key: PRNGKeyArray) -> tuple["Model", Vector]:
+        sde, x0 = self.sde.realise(key)
+        return self._replace(sde=sde), x0
+
+    def with_args(self, args: list[Any]) -> "Model":
+        return self._replace(sde=dataclasses.replace(self.sde, args=args))
 
 
 def _place(field: str) -> int:

@@ -90,7 +90,7 @@ class LocalTime(_Statistic):
     """
 
     def start(self, context: Context, x: Vector) -> PyTree:
-        if context.walls is None or context.walls.boundary.to is not None:
+        if context.walls is None or not context.walls.boundary.pushes:
             raise ValueError("LocalTime needs a wall. Give the SDE boundary=jsa.Reflect(distance).")
         return jnp.zeros(context.walls.boundary.shape)
 
@@ -180,7 +180,7 @@ class PathFunctional(AbstractObservable):
     """
 
     payoff: Callable[[Any, dict[str, Any], Any], PyTree]
-    statistics: dict[str, _Statistic]
+    statistics: dict[str, AbstractObservable]
     _order: tuple[str, ...] = eqx.field(static=True)
     """A pytree sorts a dict. But the statistics are read in this order, so it is part of a key."""
 
@@ -192,7 +192,7 @@ class PathFunctional(AbstractObservable):
         self.payoff, self.statistics, self._order = payoff, statistics, tuple(statistics)
 
     @property
-    def _ordered(self) -> dict[str, _Statistic]:
+    def _ordered(self) -> dict[str, AbstractObservable]:
         return {name: self.statistics[name] for name in self._order}
 
     def dated(self) -> list[Any]:

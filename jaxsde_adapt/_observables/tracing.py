@@ -17,12 +17,10 @@ from .._model.calls import recorded_calls
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.inputs import Inputs, example
-from .._model.sde import SDE, since_start
 from .barrier import AbstractStopped
-from .base import AbstractObservable, Context, as_observable
+from .base import AbstractObservable, Context
 from .bridges import Part, Segment
-from .flat import FlatObservable, Memory, Value, join_times
-from .ramps import as_ramps
+from .flat import FlatObservable, Memory, Value
 from .snapshots import Dated, Snapshots
 
 _KEPT = 64
@@ -36,11 +34,11 @@ class _Tracer:
         sde: FlatSDE,
         inputs: Inputs,
         dates: int,
-        windows: Any,
+        settings: Any,
         midway_exits: bool,
     ) -> None:
         self.observable, self.sde, self.inputs = observable, sde, inputs
-        self.dates, self.windows, self.midway_exits = dates, windows, midway_exits
+        self.dates, self.settings, self.midway_exits = dates, settings, midway_exits
         self.snapshots = Snapshots(observable.dated())
         time, x, dw = example(), example(inputs.state.size), example(sde.noise_size)
         columns = example(sde.noise_size, inputs.state.size)
@@ -54,23 +52,13 @@ class _Tracer:
         inputs, boundary = self.inputs, self.sde.boundary
 
         def run(
-            values: tuple[Any, ...], windows: Any, args: list[Array], t0: Array, duration: Array
+            values: tuple[Any, ...], settings: Any, args: list[Array], t0: Array, duration: Array
         ) -> Array:
             walls = boundary and Walls(boundary, args, t0)
-            context = Context(
-                inputs.state,
-                inputs.args(args),
-                t0,
-                duration,
-                {},
-                walls,
-                self.midway_exits,
-                {},
-                windows,
-            )
-            return method(context, *values)
+            given = inputs.state, inputs.args(args), t0, duration
+            return method(Context(*given, {}, walls, self.midway_exits, {}, settings), *values)
 
-        return Traced(run, examples, self.windows, inputs.example_args, example(), example())
+        return Traced(run, examples, self.settings, inputs.example_args, example(), example())
 
     def knowing(self, context: Context, dated: Dated | None = None) -> Context:
         """Before the end, zeros stand in for the snapshots, to give the payoff's shape."""
@@ -122,9 +110,9 @@ class _Tracer:
         methods["start"] = self.trace(self.start, x)
         memory, dated = example(self.memory.size), example(self.dates, self.snapshots.layout.size)
         methods["finish"] = self.trace(self.finish, memory, x, dated)
-        if self.watchers and self.windows is None:
+        if self.watchers and self.settings is None:
             methods["outcomes"] = self.trace(self.outcomes, memory, x, dated, time)
-        if self.watchers > self.observable.extremes() and self.windows is None:
+        if self.watchers > self.observable.extremes() and self.settings is None:
             methods["surfaces"] = self.trace(self.surfaces, time, x)
         if self.observable.functions():
             methods["along"] = self.trace(self.along, time, x)
@@ -176,22 +164,15 @@ class _Tracer:
 
 
 def flatten_observable(
-    observable: Any,
-    sde: SDE,
-    flat: FlatSDE,
+    observable: AbstractObservable,
+    sde: FlatSDE,
     inputs: Inputs,
-    midway_exits: bool = False,
-    quantiles: int = 0,
+    dates: Any,
+    settings: Any,
+    midway_exits: bool,
 ) -> FlatObservable:
-    """Trace and check an observable: a function, an observable object, or `None` for the state.
-
-    With `quantiles`, it gives the ramps of that many windows in place of its value.
-    """
-    observable, windows = as_observable(observable), None
-    if quantiles:
-        observable, windows = as_ramps(observable), np.ones((quantiles, 3), flat.duration.dtype)
-    dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
-    tracer = _Tracer(observable, flat, inputs, dates.size, windows, midway_exits)
+    """Trace and check an observable, whose `dates` are measured from `t0`."""
+    tracer = _Tracer(observable, sde, inputs, dates.size, settings, midway_exits)
     with recorded_calls() as listed:
         methods = tracer.ends()
     if tracer.memory.size:
@@ -203,7 +184,7 @@ def flatten_observable(
     return FlatObservable(
         dates=dates,
         methods=methods,
-        windows=windows,
+        settings=settings,
         layout=tracer.value,
         extremes=observable.extremes(),
         watchers=tracer.watchers,

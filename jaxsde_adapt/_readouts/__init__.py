@@ -1,1 +1,1 @@
-"""Results that are functions of the means: transforms, quantiles and tail means. No JAX."""
+"""Results that are functions of the means: transforms, quantiles and tail means."""

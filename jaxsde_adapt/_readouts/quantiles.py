@@ -7,11 +7,10 @@ window closes in on it, until the cells are a small part of the tolerance.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._observables.ramps import CELLS
 from .._statistics.bound import Bound
 from .._statistics.guard import guard
 from .._statistics.level_model import LevelModel
@@ -20,6 +19,7 @@ from .._statistics.request import Failure
 from .._statistics.tails import Limits
 from .._statistics.tally import FINE, Tally
 from .._statistics.tolerance import Tolerance
+from .ramps import CELLS, as_ramps
 
 _CELLS_IN_TOLERANCE = 6
 _UNSEEN = 5  # paths, that a cell may have missed by chance
@@ -135,8 +135,16 @@ class Quantiles(Readout):
     cuts: Cuts | None = None
     """A pilot finds the first ones."""
 
+    ranks: ClassVar[bool] = True
+
+    def sampled(self, observable: Any) -> tuple[Any, Any]:
+        return as_ramps(observable), self.settings
+
+    def describe(self) -> dict[str, Any]:
+        return {"side of the quantiles": self.signs.tolist()}
+
     @property
-    def windows(self) -> np.ndarray:
+    def settings(self) -> np.ndarray:
         return np.column_stack([self.signs, self.cuts or np.ones((len(self.signs), 2))])
 
     @property
@@ -165,14 +173,15 @@ class Quantiles(Readout):
 
     def widths(self, limits: Limits) -> np.ndarray:
         """The brackets allow for unseen paths by themselves, so only the shortfalls need one."""
-        (signs, lefts, cells), columns = self.windows.T, self._columns
+        (signs, lefts, cells), columns = self.settings.T, self._columns
         widths = np.full(columns.shortfall[-1] + 1, np.inf)
         lowest = np.where(signs > 0, limits.low, -limits.high)
         widths[columns.shortfall] = np.maximum(lefts + cells * CELLS / 2 - lowest, 0)
         return widths if limits.widths[0] else np.zeros_like(widths)
 
-    def atoms(self, means: Bound, smooth: bool) -> np.ndarray:
-        return np.array([quantile_atoms(bracket, smooth) for bracket in self._brackets(means)])
+    def atoms(self, means: Bound, smooth: Callable[[], bool]) -> np.ndarray:
+        is_smooth = smooth()
+        return np.array([quantile_atoms(bracket, is_smooth) for bracket in self._brackets(means)])
 
     def _brackets(self, means: Bound) -> list[_Bracket]:
         unseen = _UNSEEN / means.samples
@@ -200,7 +209,7 @@ class Quantiles(Readout):
             return Linear(values, values, mixed)
         derivatives, masses = values.copy(), np.maximum(means.value[columns.halves].sum(1), 1e-100)
         for row, bracket in enumerate(self._brackets(means)):
-            sign, _, width = self.windows[row]
+            sign, _, width = self.settings[row]
             scale = (
                 width * max(bracket.reach - 1, 1e-3) / bracket.errors.clip(1e-100)[bracket.typical]
             )
@@ -211,7 +220,7 @@ class Quantiles(Readout):
 
     def bound(self, means: Bound, tallies: list[Tally], model: LevelModel) -> Bound:
         columns, slopes, linear = self._columns, self._slopes(means), self.linear(means)
-        signs, lefts, widths = self.windows.T
+        signs, lefts, widths = self.settings.T
         brackets = self._brackets(means)
         middles, reaches = (
             np.array([getattr(each, name) for each in brackets]) for name in ("middle", "reach")
@@ -222,10 +231,8 @@ class Quantiles(Readout):
         )
         if self.tail_means:
             # For any `c`, `c - E (c - y)+ / p` is below the tail mean, by at most this gap.
-            away, centre = (
-                np.abs(middles - CELLS / 2) + reaches,
-                slice(CELLS // 2 - 1, CELLS // 2 + 1),
-            )
+            away = np.abs(middles - CELLS / 2) + reaches
+            centre = slice(CELLS // 2 - 1, CELLS // 2 + 1)
             off = [
                 np.max(np.abs(b.means - b.probability)[centre] + b.errors[centre]) for b in brackets
             ]
@@ -260,7 +267,7 @@ class Quantiles(Readout):
     ) -> Cuts | None:
         known = bound()
         allowed = tolerance.at(known.value)
-        means, (signs, lefts, widths) = known.means, self.windows.T
+        means, (signs, lefts, widths) = known.means, self.settings.T
         assert means is not None
         if not np.isfinite(means.error[: tallies[0].values]).all():
             return None

@@ -3,8 +3,16 @@
 import dataclasses
 from collections.abc import Callable
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
+from .._arrays.layout import Layout
+from .._jax.tracing import Traced
+from .._model.calls import call_user
+from .._model.inputs import example
 from .._statistics.bound import Bound
 from .._statistics.guard import guard
 from .._statistics.level_model import LevelModel
@@ -27,12 +35,53 @@ def transform_poles(changes: np.ndarray, rounding: np.ndarray, *, spike: float =
     return not np.all(np.abs(changes).max(1) <= spike * ends.max(0) + rounding)
 
 
+def apply_transform(transform: Callable[[PyTree], PyTree], means: PyTree) -> PyTree:
+    result = call_user("transform", "means", transform, means)
+    if not all(map(eqx.is_array_like, jax.tree.leaves(result))) or not Layout.of(result).size:
+        raise TypeError(f"transform must return numbers or arrays, but returned {result!r}.")
+    return result
+
+
+@jax.jit
+def _evaluate(function: Callable[[Array], Array], lines: Array) -> Array:
+    return jax.vmap(jax.vmap(function))(lines)
+
+
+@jax.jit
+def _expand(
+    function: Callable[[Array], Array], means: Array, slopes: Array
+) -> tuple[Array, Array, Array]:
+    def derivatives(means: Array) -> Array:
+        return jnp.matmul(jax.jacrev(function)(means), slopes, precision="highest")
+
+    jacobian = jax.jacrev(function)(means)
+    empty = jnp.zeros((len(jacobian), 0, len(means)))
+    return function(means), jacobian, jax.jacfwd(derivatives)(means) if slopes.size else empty
+
+
 @dataclasses.dataclass
 class Transform(Readout):
-    evaluate: Callable[[np.ndarray], np.ndarray]
-    """From rows of `k` means to rows of results."""
-    expand: Callable[[np.ndarray], tuple[np.ndarray, Linear]]
-    """From the means and their derivatives to the results and theirs, with the linear map there."""
+    function: Callable[[PyTree], PyTree]
+    """The user's; after `of`, it is traced and takes flat means."""
+
+    def of(self, means: Layout) -> "Transform":
+        layouts = []
+
+        def flat(vector: Array) -> Array:
+            result = apply_transform(self.function, means.unflatten(vector))
+            layouts.append(Layout.of(result))
+            return layouts[0].flatten(result)
+
+        return Transform(Traced(flat, example(means.size)), layout=layouts[0])
+
+    def _expand(self, means: Bound) -> tuple[np.ndarray, Linear]:
+        """The results and their derivatives, with the linear map there."""
+        values, slopes = np.split(means.value, [len(means.tails.unmoved)])
+        slopes = slopes.reshape(len(values), -1)
+        value, jacobian, mixed = (
+            np.asarray(a, float) for a in _expand(self.function, values, slopes)
+        )
+        return np.append(value, jacobian @ slopes), Linear(jacobian, jacobian, mixed)
 
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
         return np.zeros(k)
@@ -41,17 +90,14 @@ class Transform(Readout):
         return np.full(len(means), tolerance.absolute[0] > 0 or means.any())
 
     def linear(self, means: Bound) -> Linear:
-        return self.expand(means.value)[1]
+        return self._expand(means)[1]
 
     def bound(self, means: Bound, tallies: list[Tally], model: LevelModel) -> Bound:
-        value, linear = self.expand(means.value)
+        value, linear = self._expand(means)
         known = linearised(linear, value, means, tallies, model)
         (q, k), further = linear.values.shape, np.zeros_like(value)
         lines = _likely_errors(means, tallies, model)[:, None, :k] * _PLACES[:, None]
-        changes = (
-            self.evaluate((means.value[:k] + lines).reshape(-1, k)).reshape(*lines.shape[:2], q)
-            - value[:q]
-        )
+        changes = np.asarray(_evaluate(self.function, means.value[:k] + lines), float) - value[:q]
         rest = np.abs(changes - lines @ linear.values.T)[:, _AT_ERROR].max(1)
         further[:q] = rest[:REPLICATES].mean(0) + rest[REPLICATES:].max(0)
         rounding = 16 * (known.rounding[:q] + model.eps * np.abs(value[:q]))

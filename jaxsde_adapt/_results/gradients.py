@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arrays.layout import Layout
-from .._model.sde import SDE
+from .._problem.sde import SDE
 
 
 def gradient_layout(sde: SDE) -> Layout:

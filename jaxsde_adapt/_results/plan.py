@@ -6,7 +6,7 @@ from typing import Literal
 
 import equinox as eqx
 
-from .._meshes.options import MeshKind
+from .._meshes.base import AbstractMesh
 from .._model.checks import check_between, check_choice, check_count, check_instance
 from .._noise.mixture import Importance
 from .._schemes.base import AbstractScheme
@@ -15,12 +15,12 @@ Sampling = Literal["random", "sobol"]
 
 
 class _AbstractPlan(eqx.Module):
-    mesh: MeshKind | None
+    mesh: AbstractMesh | None
     scheme: AbstractScheme | None
     sampling: Sampling = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        check_instance("mesh", self.mesh, MeshKind | None, "jsa.Adaptive() or jsa.Uniform()")
+        check_instance("mesh", self.mesh, AbstractMesh | None, "jsa.Adaptive() or jsa.Uniform()")
         check_instance("scheme", self.scheme, AbstractScheme | None, "jsa.Euler()")
         check_choice("sampling", self.sampling, ("random", "sobol"))
 
@@ -52,7 +52,7 @@ class Plan(_AbstractPlan):
         self,
         levels: Sequence[int] | None = None,
         samples: Sequence[int] = (),
-        mesh: MeshKind | None = None,
+        mesh: AbstractMesh | None = None,
         scheme: AbstractScheme | None = None,
         *,
         sampling: Sampling = "random",
@@ -112,7 +112,7 @@ class RandomizedPlan(_AbstractPlan):
         max_level: int = 8,
         min_level: int = 0,
         rate: float = 1.5,
-        mesh: MeshKind | None = None,
+        mesh: AbstractMesh | None = None,
         scheme: AbstractScheme | None = None,
         sampling: Sampling = "random",
     ) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._meshes.options import MeshKind
+from .._meshes.base import AbstractMesh
 from .._noise.mixture import Importance
 from .._schemes.base import AbstractScheme
 from .._statistics.readout import Cuts
@@ -21,7 +21,7 @@ class Record:
     fingerprint: np.ndarray
     """A few sampled values. They show a change in the user's functions, on any version of JAX."""
     fingerprint_level: int
-    mesh: MeshKind
+    mesh: AbstractMesh
     scheme: AbstractScheme
     least_level: int
     non_monotone: bool

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._meshes.options import MeshKind
+from .._meshes.base import AbstractMesh
 from .._schemes.base import AbstractScheme
 from .plan import Plan
 from .record import Record
@@ -142,7 +142,7 @@ class Estimate:
     _record: Record
 
     @property
-    def mesh(self) -> MeshKind:
+    def mesh(self) -> AbstractMesh:
         """The kind of mesh that was used."""
         return self._record.mesh
 

@@ -14,13 +14,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._meshes.options import Adaptive, Uniform
+from .._meshes.base import AbstractMesh
 from .._model.checks import check_instance
 from .._noise.mixture import Importance
-from .._schemes.euler import Euler, GuardedEuler, TamedEuler
-from .._schemes.linearised import Exponential, Implicit
-from .._schemes.milstein import Milstein
-from .._schemes.platen import Platen
+from .._schemes.base import AbstractScheme
 from .._statistics.moments import Moments
 from .._statistics.tally import Tally
 from .plan import Plan, RandomizedPlan
@@ -31,16 +28,9 @@ from .tuning import Tuning
 FORMAT, VERSION = "jaxsde_adapt", 1
 Path = str | os.PathLike[str]
 
-# A file names these classes and their fields, so changing one takes a new version and a migration.
-# A new class, or a new optional field, does not.
-_CLASSES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(Adaptive, Uniform, Euler, GuardedEuler, TamedEuler, Milstein, Platen),
-        *(Implicit, Exponential, Importance),
-        *(Plan, RandomizedPlan, Tuning, Estimate, Level, Record, Tally, Moments),
-    )
-}
+# A file names these classes, the meshes and the schemes, and their fields. Changing one takes a new
+# version and a migration. A new class, or a new optional field, does not.
+_CLASSES = Importance, Plan, RandomizedPlan, Tuning, Estimate, Level, Record, Tally, Moments
 # The fields that a file knows by other names.
 _STORED_AS = {
     "call": "identity",
@@ -73,6 +63,13 @@ _PARSERS: dict[str, Any] = {kind.__name__: kind.fromisoformat for kind in _TIMES
 _PARSERS["datetime64"] = np.datetime64
 
 
+def _class_named(name: str) -> Any:
+    kinds: list[Any] = [AbstractMesh, AbstractScheme]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    return next((kind for kind in (*_CLASSES, *kinds) if kind.__name__ == name), None)
+
+
 def encode(value: Any) -> Any:
     """`value` as strict JSON."""
     name = type(value).__name__
@@ -101,7 +98,7 @@ def encode(value: Any) -> Any:
         return list(map(encode, value))
     if type(value) in _SEQUENCES.values():
         return {"type": name, "items": list(map(encode, value))}
-    if _CLASSES.get(name) is type(value):
+    if _class_named(name) is type(value):
         fields = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
         fields = [f for f in fields if f not in _OPTIONAL or getattr(value, f) != _OPTIONAL[f]]
         items = {_STORED_AS.get(field, field): encode(getattr(value, field)) for field in fields}
@@ -136,7 +133,7 @@ def _decode(value: Any) -> Any:
     fields = {str(_FIELD_OF.get(field, field)): _decode(item) for field, item in fields.items()}
     if name in ("dict", *_SEQUENCES):
         return _SEQUENCES.get(name, dict)(fields["items"])
-    return _CLASSES[name](**fields)
+    return _class_named(name)(**fields)
 
 
 def write(path: Path, content: Any) -> None:

@@ -4,7 +4,8 @@ import dataclasses
 import math
 from typing import Any
 
-from .._meshes.options import Adaptive, Uniform
+from .._meshes.adaptive import Adaptive
+from .._meshes.uniform import Uniform
 from .._model.checks import check_between, check_choice, check_count, check_instance
 from .._schemes.euler import GuardedEuler
 from .plan import Sampling

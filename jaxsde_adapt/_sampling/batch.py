@@ -1,6 +1,5 @@
 """A batch of level samples: the same few points of every replicate."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -11,14 +10,23 @@ from jaxtyping import Array, UInt32
 from .._arrays.loops import Index
 from .._jax.optimised_loop import Mode
 from .._jax.threefry import Word
-from .._meshes.options import Adaptive
-from .._meshes.problem import Problem
-from .._meshes.refine import Work
+from .._meshes.base import Coupled, Loops
 from .._noise.random import Key, word
 from .._noise.wiener import Wiener
-from .hierarchy import draw
-from .level import Coupled, couple
+from .._problem.problem import Problem
+from .draws import draw
 from .shapes import Shape
+
+
+def couple(
+    problems: tuple[Problem, Problem], wiener: Wiener, level: Any, loops: Loops, work: Any = None
+) -> Coupled:
+    """One sample of a level, from a fine and a coarse problem that are equal."""
+    use = {"summed": True, "reversible": loops.mode is Mode.REVERSE}
+    fine = problems[0].used(**use).path(wiener)
+    coarse = fine if problems[1] is problems[0] else problems[1].used(**use).path(wiener)
+    sample = problems[0].mesh.couple(fine, coarse, level, loops, work)
+    return sample._replace(coarse=jnp.where(level > 0, sample.coarse, 0))
 
 
 def noise(
@@ -41,47 +49,30 @@ def noise(
     return wieners._replace(scale=jnp.ones(wieners.key.first.shape))
 
 
-def shared_work(problem: Problem, key: Key, shape: Shape) -> Work | None:
-    """Arrays for one batch after another to refine in."""
-    if not isinstance(problem.mesh, Adaptive) or shape.mode is Mode.REVERSE:
+def shared_work(problem: Problem, key: Key, shape: Shape) -> Any:
+    """Arrays that the mesh can use for one batch after another."""
+    if not problem.mesh.work_numbers(problem.model, shape.capacity):
         return None
-    wiener = draw(problem, key, shape.quasi, 0, 0, word(0), word(0))
-    work = Work.blank(*problem.realise(wiener), shape.capacity)
+    path = problem.path(draw(problem, key, shape.quasi, 0, 0, word(0), word(0)))
+    work = problem.mesh.blank_work(path, shape.loops)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (shape.paths, *leaf.shape)), work)
 
 
-def couple_all(
+def solve_batch(
     problems: tuple[Problem, Problem],
     wieners: Wiener,
     level: Any,
     shape: Shape,
     scale: Any = 1.0,
-    work: Work | None = None,
+    work: Any = None,
 ) -> Coupled:
-    """Solve a batch whose noise has one leading axis."""
+    """The samples have the same leading axes as the noise."""
 
-    def one(wiener: Wiener, work: Work | None) -> Coupled:
-        wiener = wiener._replace(scale=scale)
-        return couple(problems, wiener, level, shape.capacity, shape.mode, work, shape.alone)
+    def one(wiener: Wiener, work: Any) -> Coupled:
+        return couple(problems, wiener._replace(scale=scale), level, shape.loops, work)
 
-    return jax.vmap(one)(wieners, work)
-
-
-def solve_batch(
-    problem: Problem,
-    wieners: Wiener,
-    level: Any,
-    shape: Shape,
-    scale: Any = 1.0,
-    work: Work | None = None,
-) -> Coupled:
-    """Solve a batch from `noise`. The samples have the same two leading axes."""
-    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), wieners)
-    found = couple_all((problem, problem), flat, level, shape, scale, work)
-    axes = shape.replicates, shape.width
+    axes = wieners.key.first.shape
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(axes) :]), wieners)
+    found = jax.vmap(one)(flat, work)
     samples = jax.tree.map(lambda a: a.reshape(axes + a.shape[1:]), found._replace(work=None))
     return samples._replace(work=found.work)
-
-
-def with_args(problem: Problem, args: list[Any]) -> Problem:
-    return dataclasses.replace(problem, sde=dataclasses.replace(problem.sde, args=args))

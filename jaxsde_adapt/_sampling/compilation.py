@@ -10,9 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._meshes.problem import Problem
-from .._meshes.refine import Work
 from .._noise.random import Key
+from .._problem.problem import Problem
 from .batch import shared_work
 from .devices import Devices, on_each
 from .kernel import Job, summarise
@@ -46,15 +45,15 @@ def lower(inputs: KernelInputs, shape: Shape, devices: Devices) -> Any:
     """
     leaves, structure = jax.tree.flatten(inputs)
 
-    def blank(leaves: list[Any]) -> Work | None:
+    def blank(leaves: list[Any]) -> Any:
         problem, key = structure.unflatten(leaves)
         return shared_work(problem, key, shape)
 
-    def run(leaves: list[Any], scale: Array, job: Array, work: Work | None) -> Any:
+    def run(leaves: list[Any], scale: Array, job: Array, work: Any) -> Any:
         problem, key = structure.unflatten(leaves)
         return summarise(problem, key, scale, Job(*job), shape, work)
 
-    def alone(leaves: list[Any], scale: Array, jobs: Array, work: Work | None) -> Any:
+    def alone(leaves: list[Any], scale: Array, jobs: Array, work: Any) -> Any:
         summary, work = run(leaves, scale, jobs[0], work)
         return jax.tree.map(lambda leaf: leaf[None], summary), work
 

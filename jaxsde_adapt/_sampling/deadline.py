@@ -1,11 +1,15 @@
 """Ending the compiled work of a call, when its time is up or its caller has left."""
 
+import functools
 import threading
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+Result = TypeVar("Result")
 
 _ALIGNMENT = 64  # bytes, at which a CPU device takes a host array without copying it
 
@@ -47,3 +51,15 @@ class Deadline:
     def check(self) -> None:
         if self._raised[0] or time.monotonic() > self.time:
             raise TimeoutError
+
+    def once(self, work: Callable[..., Result], *first: Any) -> Callable[..., Result]:
+        """`work` of these and further inputs, cached. If it was cut short, it has no result."""
+
+        @functools.cache
+        def run(*inputs: Any, **options: Any) -> Result:
+            self.check()
+            result = work(*first, *inputs, **options)
+            self.check()
+            return result
+
+        return run

@@ -1,8 +1,8 @@
-"""The derivatives of a batch, in forward mode for few parameters and else in reverse."""
+"""The ways to differentiate a batch: not at all, forward for few parameters, or in reverse."""
 
-import dataclasses
+import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,19 +14,19 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._arrays.layout import Layout
 from .._jax.optimised_loop import Mode
 from .._jax.tracing import programs
-from .._meshes.problem import Problem
-from .._meshes.refine import Work
-from .._model.checks import is_traced
-from .._model.flat import Scalar
+from .._meshes.base import Coupled
+from .._meshes.footprint import tape_numbers
 from .._noise.wiener import Wiener
+from .._problem.problem import Problem
 from .._statistics.tally import REPLICATES
-from .batch import couple_all, solve_batch, with_args
-from .level import Coupled
-from .shapes import Shape, is_large
 
 _FORWARD_PASSES = 4  # that take as long as one pass in reverse
+_MANY_POINTS = 2048  # a replicate, from which a level pays for a kernel of its own in reverse
 
-Derivatives = Float[Array, "replicates 2 k*parameters"]
+Sums = Float[Array, "replicates 2 k*parameters"]
+"""Each replicate's summed gradient of the difference and of the fine value."""
+Solve = Callable[[tuple[Problem, Problem], Wiener], Coupled]
+Counted = Bool[Array, " width"]
 
 
 def parameters(problem: Any) -> tuple[list[Any], list[Any]]:
@@ -34,88 +34,175 @@ def parameters(problem: Any) -> tuple[list[Any], list[Any]]:
     return eqx.partition(problem.sde.args, eqx.is_inexact_array)
 
 
-def for_any_derivative(problem: Problem) -> Problem:
-    """The problem of a pure function, which may be differentiated in whatever is traced."""
-    lifts = problem.sde.jumps is not None and is_traced(problem.sde)
-    return dataclasses.replace(problem, lifts_zero_rates=lifts)
+def moved_to(problem: Problem, free: list[Any]) -> Problem:
+    return problem.with_args(eqx.combine(free, parameters(problem)[1]))
 
 
-def best_mode(problem: Problem, free: PyTree) -> Mode:
-    """Forward mode stores nothing, so it also needs no kernel of its own for each level."""
-    if problem.sde.jumps is not None:  # They are differentiated in forward mode in any case.
-        return Mode.FORWARD
+def _summed(values: Float[Array, "width k"], counted: Counted) -> Float[Array, " k"]:
+    return jnp.where(counted[:, None], values, 0).sum(0)
+
+
+class Differentiation(eqx.Module):
+    """This one takes the values alone."""
+
+    mode: ClassVar[Mode] = Mode.FROZEN
+    solves_alone: ClassVar[bool] = True
+    """Whether a kernel for the fine path alone can pay."""
+
+    def size(self, problem: Problem) -> int:
+        """The derivatives of each value."""
+        return 0 if self.mode is Mode.FROZEN else Layout.of(parameters(problem)[0]).size
+
+    def directions(self, problem: Problem) -> int:
+        """How many copies of a path's numbers it carries."""
+        return 1
+
+    def tape(self, problem: Problem, level: int, capacity: int) -> int:
+        """How many numbers it stores of a sample."""
+        return 0
+
+    def capacity(self, problem: Problem, level: int) -> int:
+        """Room for a level's steps, rounded far up so that many levels share a kernel."""
+        needed = problem.mesh.capacity(problem.most_steps(level))
+        return needed and _rounded_up(needed, 4096, 4)
+
+    def own_width(self, problem: Problem, points: int) -> int | None:
+        """The least width, if so many points of a level should have a kernel of their own."""
+        return None
+
+    def sample(
+        self, solve: Solve, problem: Problem, wieners: Wiener, counted: Counted
+    ) -> tuple[Coupled, Sums]:
+        """A batch whose noise has axes for the replicate and the point."""
+        samples = solve((problem, problem), wieners)
+        return samples, jnp.zeros((len(samples.fine), 2, 0))
+
+
+class AbstractGradient(Differentiation):
+    @abc.abstractmethod
+    def gradient(self, function: Callable[[PyTree], Array], point: PyTree) -> tuple[Array, PyTree]:
+        """A real function's value and gradient."""
+
+    @abc.abstractmethod
+    def any_derivative(self, function: Callable[..., Any], *point: Any) -> tuple[Any, Any]:
+        """A function's value, and a derivative that is NaN if one taken in this way can be."""
+
+    @property
+    def for_any_order(self) -> "AbstractGradient":
+        """The way whose loops allow further derivatives of this gradient."""
+        return Reverse()
+
+
+def _rounded_up(needed: int, capacity: int, growth: int) -> int:
+    return capacity if capacity >= needed else _rounded_up(needed, capacity * growth, growth)
+
+
+class Forward(AbstractGradient):
+    """It stores nothing, so it also needs no kernel of its own for each level."""
+
+    mode: ClassVar[Mode] = Mode.FORWARD
+
+    def directions(self, problem: Problem) -> int:
+        return 1 + self.size(problem)
+
+    def _jacobian(self, function: Callable[[PyTree], Any], point: PyTree) -> Any:
+        """A function's value, its derivative in each real number of `point`, and its aux."""
+        layout = Layout.of(point)
+        # As in reverse mode, the derivative in a complex number is `d/dx - i d/dy`.
+        units = jax.tree.map(
+            lambda unit, leaf: np.conj(unit).astype(leaf.dtype),
+            layout.unflatten(np.eye(layout.size)),
+            point,
+        )
+
+        def along(unit: PyTree) -> Any:
+            return jax.jvp(function, (point,), (unit,), has_aux=True)
+
+        return jax.vmap(along, out_axes=(None, 0, None))(units)
+
+    def sample(
+        self, solve: Solve, problem: Problem, wieners: Wiener, counted: Counted
+    ) -> tuple[Coupled, Sums]:
+        def sums(free: Any) -> tuple[Float[Array, "2 replicates k"], Coupled]:
+            samples = solve((moved := moved_to(problem, free), moved), wieners)
+            kinds = samples.fine - samples.coarse, samples.fine
+            return jnp.stack([jax.vmap(_summed, (0, None))(v, counted) for v in kinds]), samples
+
+        _, derivatives, samples = self._jacobian(sums, parameters(problem)[0])
+        return samples, derivatives.transpose(2, 1, 3, 0).reshape(len(samples.fine), 2, -1)
+
+    def gradient(self, function: Callable[[PyTree], Array], point: PyTree) -> tuple[Array, PyTree]:
+        value, derivatives, _ = self._jacobian(lambda free: (function(free), None), point)
+        return value, Layout.of(point).unflatten(derivatives)
+
+    def any_derivative(self, function: Callable[..., Any], *point: Any) -> tuple[Any, Any]:
+        return jax.jvp(function, point, jax.tree.map(jnp.ones_like, point))
+
+
+class ForwardAlways(Forward):
+    """For steps that events cut. Those are differentiated in forward mode in any case."""
+
+    @property
+    def for_any_order(self) -> AbstractGradient:
+        return self
+
+
+class Reverse(AbstractGradient):
+    mode: ClassVar[Mode] = Mode.REVERSE
+    solves_alone: ClassVar[bool] = False
+
+    def directions(self, problem: Problem) -> int:
+        return problem.observable.layout.size
+
+    def tape(self, problem: Problem, level: int, capacity: int) -> int:
+        return tape_numbers(problem.model, problem.steps(level), capacity)
+
+    def capacity(self, problem: Problem, level: int) -> int:
+        """Here every loop needs a bound, and spare room takes time."""
+        steps = problem.most_steps(level)
+        needed = problem.mesh.capacity(steps)
+        return _rounded_up(needed, 2048, 8) if needed else _rounded_up(steps, 256, 8)
+
+    def own_width(self, problem: Problem, points: int) -> int | None:
+        if problem.is_large:  # The replicates take turns, and each should fill a product.
+            return 64 if points >= 64 else 1
+        heavy = points > _MANY_POINTS or problem.observable.dates.size or problem.observable.stops
+        return 1 if heavy else None
+
+    def sample(
+        self, solve: Solve, problem: Problem, wieners: Wiener, counted: Counted
+    ) -> tuple[Coupled, Sums]:
+        free = parameters(problem)[0]
+
+        def replicate(wieners: Wiener) -> tuple[Coupled, Array]:
+            def both(fine: Any, coarse: Any) -> tuple[Array, Coupled]:
+                samples = solve((moved_to(problem, fine), moved_to(problem, coarse)), wieners)
+                return _summed(samples.fine + samples.coarse, counted), samples
+
+            trees, samples = jax.jacrev(both, (0, 1), has_aux=True)(free, free)
+            fine, coarse = (jax.vmap(Layout.of(free).flatten)(tree).reshape(-1) for tree in trees)
+            return samples, jnp.stack([fine - coarse, fine])
+
+        if problem.is_large and len(counted) >= REPLICATES:
+            # Side by side, every replicate would add to a gradient of its own at every step.
+            return lax.map(replicate, wieners)
+        return jax.vmap(replicate)(wieners)
+
+    def gradient(self, function: Callable[[PyTree], Array], point: PyTree) -> tuple[Array, PyTree]:
+        return jax.value_and_grad(function)(point)
+
+    def any_derivative(self, function: Callable[..., Any], *point: Any) -> tuple[Any, Any]:
+        value, transpose = jax.vjp(function, *point)
+        return value, transpose(jax.tree.map(jnp.ones_like, value))
+
+
+def best_way(problem: Problem, free: PyTree) -> AbstractGradient:
+    """For a gradient in `free`."""
+    if problem.sde.cuts_steps:
+        return ForwardAlways()
     if any(program.only_reverses for program in programs(problem)):
-        return Mode.REVERSE
+        return Reverse()
     if problem.sde.moving:  # Both paths then take their steps from the fine one's grid.
-        return Mode.FORWARD
+        return Forward()
     few = Layout.of(free).size <= _FORWARD_PASSES * problem.observable.layout.size
-    return Mode.FORWARD if few else Mode.REVERSE
-
-
-def directions(problem: Problem, mode: Mode) -> int:
-    """How many copies of a path's numbers a gradient in the arguments carries."""
-    if mode is Mode.FORWARD:
-        return 1 + Layout.of(parameters(problem)[0]).size
-    return problem.observable.layout.size if mode is Mode.REVERSE else 1
-
-
-def forward_jacobian(
-    function: Callable[[PyTree], tuple[PyTree, Any]], point: PyTree
-) -> tuple[PyTree, PyTree, Any]:
-    """A function's value, its derivative in each real number of `point`, and its second output."""
-    layout = Layout.of(point)
-    # As in reverse mode, the derivative in a complex number is `d/dx - i d/dy`.
-    units = jax.tree.map(
-        lambda unit, leaf: np.conj(unit).astype(leaf.dtype),
-        layout.unflatten(np.eye(layout.size)),
-        point,
-    )
-
-    def along(unit: PyTree) -> Any:
-        return jax.jvp(function, (point,), (unit,), has_aux=True)
-
-    return jax.vmap(along, out_axes=(None, 0, None))(units)
-
-
-def with_derivatives(
-    problem: Problem,
-    wieners: Wiener,
-    counted: Bool[Array, " width"],
-    level: Any,
-    shape: Shape,
-    scale: Scalar,
-    work: Work | None,
-) -> tuple[Coupled, Derivatives]:
-    """The batch, and each replicate's summed gradient of the difference and of the fine value."""
-    if shape.mode is Mode.FROZEN:
-        samples = solve_batch(problem, wieners, level, shape, scale, work)
-        return samples, jnp.zeros((shape.replicates, 2, 0))
-    free, fixed = parameters(problem)
-
-    def at(args: Any) -> Problem:
-        return with_args(problem, eqx.combine(args, fixed))
-
-    def summed(values: Float[Array, "width k"]) -> Float[Array, " k"]:
-        return jnp.where(counted[:, None], values, 0).sum(0)
-
-    def forward(args: Any) -> tuple[Float[Array, "2 replicates k"], Coupled]:
-        samples = solve_batch(at(args), wieners, level, shape, scale, work)
-        kinds = samples.fine - samples.coarse, samples.fine
-        return jnp.stack([jax.vmap(summed)(values) for values in kinds]), samples
-
-    def reverse(wieners: Wiener) -> tuple[Coupled, Array]:
-        def both(fine: Any, coarse: Any) -> tuple[Array, Coupled]:
-            samples = couple_all((at(fine), at(coarse)), wieners, level, shape, scale)
-            return summed(samples.fine + samples.coarse), samples
-
-        derivatives, samples = jax.jacrev(both, (0, 1), has_aux=True)(free, free)
-        fine, coarse = (jax.vmap(Layout.of(free).flatten)(tree).reshape(-1) for tree in derivatives)
-        return samples, jnp.stack([fine - coarse, fine])
-
-    if shape.mode is Mode.FORWARD:
-        _, derivatives, samples = forward_jacobian(forward, free)
-        return samples, derivatives.transpose(2, 1, 3, 0).reshape(shape.replicates, 2, -1)
-    if is_large(problem) and shape.width >= REPLICATES:
-        # Side by side, every replicate would add to a gradient of its own at every step.
-        return lax.map(reverse, wieners)
-    return jax.vmap(reverse)(wieners)
+    return Forward() if few else Reverse()

@@ -9,18 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arrays.layout import Layout
 from .._arrays.loops import Index, index, put, repeat
-from .._jax.optimised_loop import Mode
-from .._meshes.problem import Problem
-from .._meshes.refine import Work
 from .._model.flat import Scalar
 from .._noise.random import Key, word
+from .._problem.problem import Problem
 from .._statistics.moments import Moments
 from .._statistics.tally import REPLICATES, Tally
-from .batch import noise
-from .derivatives import parameters, with_derivatives
-from .hierarchy import BLOCK
+from .batch import noise, solve_batch
+from .draws import BLOCK
 from .shapes import Shape
 
 MOST_BATCHES = 64
@@ -75,8 +71,8 @@ def summarise(
     scale: Scalar,
     job: Job,
     shape: Shape,
-    work: Work | None,
-) -> tuple[Summary, Work | None]:
+    work: Any,
+) -> tuple[Summary, Any]:
     """Sample a job's points of `shape.replicates` replicates.
 
     `work` is from `shared_work`, or from an earlier job.
@@ -85,15 +81,14 @@ def summarise(
     level = level if shape.level is None else shape.level
     replicates = first_replicate + jnp.arange(shape.replicates, dtype="i4")
 
-    def body(number: Index, carry: tuple[Summary, Work | None]) -> tuple[Summary, Work | None]:
+    def body(number: Index, carry: tuple[Summary, Any]) -> tuple[Summary, Any]:
         summary, work = carry
         points = start + number * shape.width + jnp.arange(shape.width, dtype="i4")
         # Spare lanes repeat a counted sample, so that they cannot fail on their own.
         counted, points = points < stop, jnp.minimum(points, stop - 1)
         wieners = noise(problem, key, shape, level, word(block), first_replicate, word(points))
-        samples, derivatives = with_derivatives(
-            problem, wieners, counted, level, shape, scale, work
-        )
+        solve = functools.partial(solve_batch, level=level, shape=shape, scale=scale, work=work)
+        samples, derivatives = shape.way.sample(solve, problem, wieners, counted)
         kinds = [samples.fine - samples.coarse, samples.fine, samples.coarse]
         sums = jnp.stack([jnp.where(counted[None, :, None], v, 0).sum(1) for v in kinds[:2]], 1)
         extras = jnp.stack([samples.steps, *samples.floor], -1)
@@ -112,7 +107,7 @@ def summarise(
         return summary, samples.work
 
     k = problem.observable.layout.size
-    components = k * (1 + (shape.mode is not Mode.FROZEN) * Layout.of(parameters(problem)[0]).size)
+    components = k * (1 + shape.way.size(problem))
     empty = Summary(
         jnp.zeros((MOST_BATCHES, 6, 3 * k + 3)),
         jnp.zeros((shape.replicates, 2, components)),

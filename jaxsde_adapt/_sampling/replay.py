@@ -10,14 +10,15 @@ from jaxtyping import Array, PyTree
 from .._arrays.loops import take
 from .._jax.optimised_loop import Mode
 from .._jax.tracing import entry_point
+from .._meshes.base import Loops
 from .._meshes.mesh import Mesh, all_states
-from .._meshes.problem import Problem
-from .._meshes.solution import Solution, describe
 from .._model.tripwire import tripwire
 from .._noise.random import Key, word
+from .._problem.problem import Problem
+from .._problem.solution import Solution, describe
 from .._statistics.tally import REPLICATES
-from .hierarchy import BLOCK, draw, level_steps
-from .level import as_sampled, couple, level_meshes
+from .batch import couple
+from .draws import BLOCK, draw
 
 
 class LevelSample(eqx.Module):
@@ -49,17 +50,16 @@ def _sample(
     problem: Problem, key: Key, level: int, address: tuple[Array, ...], quasi: bool
 ) -> LevelSample:
     wiener = draw(problem, key, quasi, level, *address)
-    fine, coarse, *_ = couple(
-        (problem, problem), wiener, level, 2 * level_steps(problem, level), Mode.REVERSE
-    )
-    sampled = as_sampled(problem, Mode.REVERSE)
-    shown, first = dataclasses.replace(sampled, goes_on=True).realise(wiener)
+    loops = Loops(Mode.REVERSE, problem.mesh.capacity(problem.steps(level)))
+    fine, coarse, *_ = couple((problem, problem), wiener, level, loops)
+    sampled = problem.used(summed=True)
+    shown = dataclasses.replace(sampled, goes_on=True).path(wiener)
 
     def path(mesh: Mesh) -> Solution:
-        states = all_states(shown, first, mesh, wiener.key)
-        return describe(shown, mesh, states, take(states, mesh.capacity), wiener.key, problem)
+        states = all_states(shown.stepper, shown.start, mesh, wiener.key)
+        return describe(shown, problem.mesh, (mesh, states, take(states, mesh.capacity)), problem)
 
-    coarse_mesh, fine_mesh = level_meshes(*sampled.realise(wiener), wiener, level)
+    coarse_mesh, fine_mesh = problem.mesh.meshes(sampled.path(wiener), level)
     zero = tripwire(~jnp.isfinite(fine - coarse).all(), problem)
     values = [problem.observable.layout.unflatten(v + zero) for v in (fine, coarse, fine - coarse)]
     return LevelSample(

@@ -13,19 +13,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._jax.optimised_loop import Mode
-from .._meshes.problem import Problem, chunk_for
-from .._meshes.refine import Work
+from .._arrays.loops import chunk_for
 from .._noise.random import Key
+from .._problem.problem import Problem
 from .._statistics.tally import REPLICATES, Tally
+from .._steps.wrappers import Perturbation
 from .compilation import KernelInputs, kernel, thread_pool
 from .deadline import Deadline
-from .derivatives import best_mode, directions, parameters
+from .derivatives import Differentiation, best_way, parameters
 from .devices import Devices, replicate, spans_processes, without_nan_checks
-from .hierarchy import BLOCK, level_cost
+from .draws import BLOCK
 from .kernel import MOST_BATCHES, Job, Summary, to_tally
 from .machine import Machine
-from .shapes import Shape, fitted, relative_step_cost, streaming_shape
+from .shapes import Shape, fitted, streaming_shape
 
 _JOB_COST = 1.5e7  # in Euler steps: long enough to hide the dispatch, short enough for Ctrl-C
 
@@ -58,22 +58,22 @@ class Sampler:
         coarse_moments: bool = False,
     ) -> None:
         self.machine = Machine.of(devices)
+        errors = np.zeros((2, problem.sde.layout.size), problem.sde.duration.dtype)
         self.problem = dataclasses.replace(
-            problem,
-            perturbation=np.zeros((2, 2, problem.sde.layout.size), problem.sde.duration.dtype),
-            lifts_zero_rates=grad and problem.sde.jumps is not None,
+            problem.used(differentiated=grad),
+            perturbation=Perturbation(errors, errors),
             chunk=chunk_for(self.machine.platform),
         )
         self.key, self.quasi, self.batch_size, self.devices = key, quasi, batch_size, devices
-        self.mode = best_mode(problem, parameters(problem)[0]) if grad else Mode.FROZEN
+        self.way = best_way(problem, parameters(problem)[0]) if grad else Differentiation()
         # Processes compare their clocks between jobs, and that must not overlap a job's collective.
         self.queued = 0 if spans_processes(devices) else 4 * self.machine.threads
         self.deadline = deadline or Deadline()
         self.seconds, self.cost, self._coarse_moments = 0.0, 0.0, coarse_moments
-        self.costs = level_cost(problem, np.arange(32.0))
+        self.costs = problem.cost(np.arange(32.0))
         """Of a sample on each level. A run corrects them by what it has measured."""
-        self._idle: dict[Any, list[Work | None]] = {}
-        self._dtype, self._step_cost = problem.sde.duration.dtype, relative_step_cost(problem)
+        self._idle: dict[Any, list[Any]] = {}
+        self._dtype, self._step_cost = problem.sde.duration.dtype, problem.step_cost
         self._inputs: KernelInputs = replicate((self.problem, key), devices)
         self._leaves = jax.tree.leaves(self._inputs)
         self._kernels: dict[Shape, Future[Any]] = {}
@@ -83,7 +83,7 @@ class Sampler:
                 fitted,
                 problem=self.problem,
                 machine=self.machine,
-                directions=directions(problem, self.mode),
+                directions=self.way.directions(problem),
                 batch_size=batch_size,
             )
         )
@@ -93,7 +93,7 @@ class Sampler:
         return self._preferred_shape(span, "cpu") == self._preferred_shape(other, "cpu")
 
     def _preferred_shape(self, span: Span, platform: str) -> Shape:
-        return self._preferred(span.level, span.stop, self.quasi, self.mode, platform)
+        return self._preferred(span.level, span.stop, self.quasi, self.way, platform)
 
     def shape(self, span: Span) -> Shape:
         shape = self._preferred_shape(span, self.machine.platform)
@@ -173,7 +173,7 @@ class Sampler:
         self._idle[compiled].append(work)
         return summary, time.perf_counter() - started
 
-    def _take_work(self, compiled: Any) -> Work | None:
+    def _take_work(self, compiled: Any) -> Any:
         """Work arrays that no other thread is using."""
         with contextlib.suppress(IndexError):
             return self._idle.setdefault(compiled, []).pop()

@@ -39,6 +39,8 @@ class _Curves(NamedTuple):
     variance: np.ndarray
     power: np.ndarray
     costs: np.ndarray
+    rounding: np.ndarray
+    """That each level brings as the base."""
 
     def variance_at(self, points: np.ndarray, kind: int) -> np.ndarray:
         return self.variance[kind] * (self.points / points) ** self.power[kind]
@@ -84,6 +86,9 @@ def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarra
         variance=np.concatenate([variance, ahead], axis=1),
         power=np.pad(power, ((0, 0), (0, count - known)), constant_values=1),
         costs=REPLICATES * model.costs[:count],
+        rounding=np.pad(
+            np.nan_to_num(bound.base_rounding * scale).max(1), (0, count - known), "edge"
+        ),
     )
 
 
@@ -114,12 +119,11 @@ def allocate(
     """The cheapest allocation, or `None` if the levels allowed cannot bring the bias down."""
     with np.errstate(all="ignore"):
         further = np.minimum(bound.further, tolerance / 2)  # It falls as the samples come in.
-        scale = 1 / np.maximum(
-            tolerance - with_bias * (bound.remembered + bound.floor + bound.rounding + further),
-            tolerance / 20,
-        )
-        scale = np.nan_to_num(scale, nan=0, posinf=0)
+        rounding = bound.rounding - bound.base_rounding[bound.base]
+        fixed = with_bias * (bound.remembered + bound.floor + rounding + further)
+        scale = np.nan_to_num(1 / np.maximum(tolerance - fixed, tolerance / 20), nan=0, posinf=0)
         curves = _curves(bound, drawn, model, scale)
+        curves = curves._replace(rounding=with_bias * curves.rounding)
         # The quantile falls as samples come in; the worst component's is what counts.
         quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
         quantile = min(quantile, 1.5 * bound.quantile.min())
@@ -175,6 +179,7 @@ def _allocate_to(
     kept = (curves.drawn / points[DIFFERENCE])[..., last]
     noise = weight * np.sqrt(variances[DIFFERENCE][..., last])
     bias = (kept * measured + (1 - kept) * (sure + 0.6 * noise) + noise).max(-1, keepdims=True)
+    bias = bias + curves.rounding
 
     share = model.bias_fraction
     fits = bias + sampling <= _AIM if share is None else (bias <= share) & (sampling <= 1 - share)

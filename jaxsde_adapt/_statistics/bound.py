@@ -8,7 +8,7 @@ from scipy.special import chdtri, stdtrit
 from .bias import diverging_derivatives, non_monotone_means, step_floor
 from .level_model import LevelModel
 from .rates import WINDOW, Decay, falling_rate, fit_decay
-from .tails import Ranges, with_tail_allowance
+from .tails import Tails, with_tail_allowance
 from .tally import DIFFERENCE, FINE, Spread, Tally, spread
 
 _QUANTILE_ACCURACY = 2e-7  # the relative error of the normal draws' scale
@@ -36,8 +36,15 @@ class Bound(NamedTuple):
     """What a function of the means adds, by not being linear."""
     samples: int = 0
     """Of the base level."""
+    tails: Tails = Tails()
+    """Of the means."""
     means: "Bound | None" = None
     """The bound of those means, if this is one of a function of them."""
+
+    @property
+    def base_rounding(self) -> np.ndarray:
+        """For each level, the part of `rounding` that it would bring as the base."""
+        return _draw_rounding(self.levels)
 
     @property
     def bias(self) -> np.ndarray:
@@ -57,8 +64,8 @@ def quantile(confidence: float, freedom: np.ndarray) -> np.ndarray:
     return stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(freedom / chdtri(freedom, 0.8))
 
 
-def draw_rounding(levels: Spread, base: int) -> np.ndarray:
-    return _QUANTILE_ACCURACY * np.sqrt(levels.variance[base, FINE])
+def _draw_rounding(levels: Spread) -> np.ndarray:
+    return _QUANTILE_ACCURACY * np.sqrt(levels.variance[:, FINE])
 
 
 def bound(
@@ -67,27 +74,24 @@ def bound(
     first: int,
     base: int,
     rounding_sensitivity: np.ndarray,
-    ranges: Ranges | None = None,
+    tails: Tails | None = None,
 ) -> Bound:
     """Bound the estimate that sums the fine values of `base` and the differences above it.
 
     As in the paper's Section 3.2, `error = bias + quantile * sqrt(sum of V[l] / M[l])`.
     """
     with np.errstate(all="ignore"):
-        top, k = len(tallies) - 1, tallies[0].values
+        top, k, tails = len(tallies) - 1, tallies[0].values, tails or Tails()
         levels = with_tail_allowance(
-            spread(tallies, model.quasi), tallies, model, min(first, top), ranges or Ranges()
+            spread(tallies, model.quasi), tallies, model, min(first, top), tails
         )
         rounding_sensitivity = np.pad(rounding_sensitivity, (0, levels.mean.shape[-1] - k))
         rounding = np.maximum(model.eps * levels.size[base, FINE], rounding_sensitivity)
         known = summed(levels, model, first, base, rounding * np.sqrt(model.steps[top]), k)
-        finest, deviation = (
-            tallies[max(min(first, top), top - 1) :],
-            np.sqrt(levels.variance[base, FINE]),
-        )
-        return known._replace(
-            floor=step_floor(finest, known.value, deviation), samples=tallies[base].moments.samples
-        )
+        finest = tallies[max(min(first, top), top - 1) :]
+        deviation = np.sqrt(levels.variance[base, FINE])
+        floor, samples = step_floor(finest, known.value, deviation), tallies[base].moments.samples
+        return known._replace(floor=floor, samples=samples, tails=tails)
 
 
 def summed(
@@ -133,7 +137,7 @@ def summed(
             extrapolated=extrapolated,
             remembered=remembered,
             floor=np.zeros_like(variance),
-            rounding=rounding + draw_rounding(levels, base),
+            rounding=rounding + _draw_rounding(levels)[base],
             std_error=np.sqrt(variance),
             quantile=quantile(model.confidence, freedom),
             decay=decay,

@@ -39,6 +39,8 @@ class LevelModel:
     """The fastest fall of the means that is trusted beyond the last level."""
     bridged: bool = False
     """Whether the observable takes the path within a step as a Brownian bridge."""
+    cuts: float = 0
+    """That events make in the steps of a mean path."""
     lowest: int = 0
     """The base may not go below this level, whose differences are not sampled."""
 

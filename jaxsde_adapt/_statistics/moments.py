@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+HEAVY = 100
+"""The kurtosis from which values are rare."""
+
 
 class Moments(NamedTuple):
     """A count, and for each column the mean and the sums of powers of deviations from it."""
@@ -49,3 +52,7 @@ class Moments(NamedTuple):
         """The fourth moment over the squared variance; NaN for a constant column."""
         with np.errstate(all="ignore"):
             return self.samples * (self.m4 / self.m2) / self.m2
+
+    def has_few_paths(self, paths: float = 20, least: float = HEAVY) -> np.ndarray:
+        """Whether fewer than so many `paths` make up a variance, at the `least` kurtosis."""
+        return self.kurtosis > max(least, self.samples / paths)

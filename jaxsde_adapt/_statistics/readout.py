@@ -1,11 +1,12 @@
 """Bounds of functions of the means. The replicates carry the correlation between those means."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .bound import Bound, draw_rounding, summed
+from .bound import Bound, summed
 from .guard import guard
 from .level_model import LevelModel
 from .tails import Limits
@@ -39,8 +40,26 @@ class Linear(NamedTuple):
         return Linear(*(np.abs(matrix) ** exponent for matrix in self))
 
 
+@dataclasses.dataclass(kw_only=True)
 class Readout:
-    """What is reported of the means. This one reports them as they are."""
+    """What is sampled, and what is reported of its means. This one reports them as they are."""
+
+    layout: Any = None
+    """Of the results, once `of` has been told that of the means."""
+    ranks: ClassVar[bool] = False
+    """Whether the means are chances that the value lies below thresholds."""
+
+    def sampled(self, observable: Any) -> tuple[Any, Any]:
+        """The observable to sample, and its `settings`."""
+        return observable, self.settings
+
+    def of(self, means: Any) -> Self:
+        """The readout of means that have this layout."""
+        return dataclasses.replace(self, layout=self.layout or means)
+
+    def describe(self) -> dict[str, Any]:
+        """What must be the same for earlier samples to be of use."""
+        return {}
 
     def bound(self, means: Bound, tallies: list[Tally], model: LevelModel) -> Bound:
         return means
@@ -64,7 +83,7 @@ class Readout:
         """How far apart two samples of each mean can be, from the limits of the observable."""
         return limits.widths
 
-    def atoms(self, means: Bound, smooth: bool) -> np.ndarray:
+    def atoms(self, means: Bound, smooth: Callable[[], bool]) -> np.ndarray:
         """The results that need a density for their derivative, where the law has none."""
         return np.array(False)
 
@@ -74,8 +93,8 @@ class Readout:
         return ""
 
     @property
-    def windows(self) -> np.ndarray | None:
-        """What the observable is to be told, if the means are those of windows."""
+    def settings(self) -> np.ndarray | None:
+        """What the observable is to be told in this round."""
         return None
 
     def with_cuts(self, cuts: Cuts | None) -> "Readout":
@@ -128,6 +147,6 @@ def linearised(
     levels = Spread(*map(np.array, zip(*rows, strict=True)))
     levels.mean[:, FINE] += value - linear(means.value)
     # The error of the normal draws' scale is that of the result's own deviation.
-    rounding = moduli(np.maximum(means.rounding - draw_rounding(means.levels, means.base), 0))
+    rounding = moduli(np.maximum(means.rounding - means.base_rounding[means.base], 0))
     known = summed(levels, model, means.first, means.base, rounding, len(linear.values))
-    return known._replace(value=value, floor=moduli(means.floor), means=means)
+    return known._replace(value=value, floor=moduli(means.floor), tails=means.tails, means=means)

@@ -8,14 +8,14 @@ import numpy as np
 
 from .allocation import Allocation, allocate
 from .bias import erratic_levels, first_stable
-from .bound import Bound, bound, draw_rounding
+from .bound import Bound, bound
 from .guard import guard
 from .improvement import improve, more_of_one_level
 from .level_model import LevelModel
 from .readout import Readout
 from .request import Failure, NoVariance, SampleRequest, deepen
 from .sample_sizes import affordable, failure_recheck, kurtosis_samples, rare_event_samples
-from .tails import Ranges
+from .tails import Tails
 from .tally import FINE, REPLICATES, Tally
 from .tolerance import Tolerance, worst_of
 
@@ -38,7 +38,7 @@ class StoppingRule:
     tolerance: Tolerance
     rounding_sensitivity: Callable[[int], np.ndarray]
     """How far one rounding of the state moves each value, on a level."""
-    widths: Callable[[], np.ndarray] = Ranges().widths
+    widths: Callable[[], np.ndarray] = Tails().widths
     """How far apart two samples of each value can be; 0 for one that is known to be constant."""
     readout: Readout = dataclasses.field(default_factory=Readout)
     """The tolerance is of its results."""
@@ -48,51 +48,41 @@ class StoppingRule:
         return self.model.eps > 1e-10
 
     def bound(self, tallies: list[Tally], base: int) -> Bound:
-        first = self._first(tallies)
-        base = max(base, first, self.model.base_level or 0)
-        top = len(tallies) - 1
+        first, top = first_stable(tallies, self.scales(tallies)), len(tallies) - 1
+        base = min(max(base, first, self.model.base_level or 0), top)
         sensitivity = self.rounding_sensitivity(min(first, top))
-        base = min(base, top)
-        ranges = Ranges(self.widths, self.rests_on_range(tallies, base))
+        tails = self._tails(tallies, base, first)
         with np.errstate(all="ignore"):
-            means = bound(tallies, self.model, first, base, sensitivity, ranges)
+            means = bound(tallies, self.model, first, base, sensitivity, tails)
             return self.readout.bound(means, tallies, self.model)
 
-    def _first(self, tallies: list[Tally]) -> int:
-        return first_stable(tallies, self.readout.scales(self.tolerance, tallies[0].values))
+    def scales(self, tallies: list[Tally]) -> np.ndarray:
+        return self.readout.scales(self.tolerance, tallies[0].values)
 
-    def _erratic(self, tallies: list[Tally]) -> np.ndarray:
-        return erratic_levels(tallies, self.readout.scales(self.tolerance, tallies[0].values))
-
-    def unmoved(self, tallies: list[Tally], base: int) -> np.ndarray:
-        """The values that differ between the base level's paths by no more than rounding."""
-        fine, level = tallies[base].of(FINE), min(self._first(tallies), len(tallies) - 1)
-        rounding = np.maximum(self.model.eps * np.abs(fine.mean), self.rounding_sensitivity(level))
+    def unmoved(self, tallies: list[Tally], level: int, first: int) -> np.ndarray:
+        """The values that differ between a level's paths by no more than rounding."""
+        fine = tallies[level].of(FINE)
+        sensitivity = self.rounding_sensitivity(min(first, len(tallies) - 1))
+        rounding = np.maximum(self.model.eps * np.abs(fine.mean), sensitivity)
         with np.errstate(over="ignore"):  # The paths of a level that is unstable may be huge.
-            return fine.variance <= (_ROUNDINGS * rounding) ** 2 * self.model.steps[base]
+            return fine.variance <= (_ROUNDINGS * rounding) ** 2 * self.model.steps[level]
 
-    def unseen(self, tallies: list[Tally], base: int) -> np.ndarray:
-        """The values that no path has moved, but that one might."""
-        return unproved_constants(self.unmoved(tallies, base), self.widths)
+    def _tails(self, tallies: list[Tally], base: int, first: int) -> Tails:
+        """A range can stand in for a tail only under a tolerance above 0.
 
-    def rests_on_range(self, tallies: list[Tally], base: int) -> np.ndarray:
-        """The rare values whose tails need not be seen, since their range limits what they add.
-
-        That takes a tolerance above 0. If a few paths have moved one, its tail is sought out,
-        unless an ordinary value beside it would pay for that.
+        If a few paths have moved a value, its tail is sought out, unless an ordinary value beside
+        it would pay for that.
         """
-        fine, k, unmoved = tallies[base].of(FINE), tallies[base].values, self.unmoved(tallies, base)
+        fine, k = tallies[base].of(FINE), tallies[base].values
+        unmoved = self.unmoved(tallies, base, first)
+        unseen = unproved_constants(unmoved, self.widths)
         ordinary = np.less_equal(kurtosis_samples(fine.kurtosis, True), fine.samples) & ~unmoved
-        rare = ~ordinary & ~unmoved & (self.readout.scales(self.tolerance, k) > 0)
+        rare = ~ordinary & ~unmoved & (self.scales(tallies) > 0)
         rare &= ordinary.any() and tallies[base].sums.shape[-1] == k
-        rare |= self.unseen(tallies, base) & self.readout.allows_error(self.tolerance, fine.mean)
-        return rare & np.isfinite(self.widths()) if rare.any() else rare
-
-    def needs_tails(self, tallies: list[Tally], base: int) -> np.ndarray:
-        """The values whose bound takes it that the samples have met their tails."""
-        constant = self.unmoved(tallies, base) & ~self.unseen(tallies, base)
-        unbounded = self.readout.unbounded(tallies[base].values)
-        return unbounded & ~self.rests_on_range(tallies, base) & ~constant
+        rare |= unseen & self.readout.allows_error(self.tolerance, fine.mean)
+        on_range = rare & np.isfinite(self.widths()) if rare.any() else rare
+        needed = self.readout.unbounded(k) & ~on_range & (unseen | ~unmoved)
+        return Tails(unmoved, unseen, on_range, needed, self.widths)
 
     def first_request(self) -> SampleRequest:
         top = max(self.model.least_level, (self.model.base_level or 0) + self.model.window)
@@ -110,14 +100,9 @@ class StoppingRule:
             why = "Finer levels show a narrow feature that the coarse ones miss"
             return deepen(self.model, base, drawn, self.model.least_level, why)
         if len(tallies) <= known.first + self.model.window:
-            return deepen(
-                self.model,
-                base,
-                drawn,
-                known.first + self.model.window,
-                "The coarse levels blow up",
-            )
-        if (wanted := self._see_tails(tallies, base)) != drawn:
+            top = known.first + self.model.window
+            return deepen(self.model, base, drawn, top, "The coarse levels blow up")
+        if (wanted := self._see_tails(tallies, known)) != drawn:
             return SampleRequest(base, wanted)
         if np.isinf(known.further[0]):
             return self._leave_the_pole(base, drawn)
@@ -148,28 +133,21 @@ class StoppingRule:
             known._replace(levels=levels._replace(mean=means)), drawn, self.model, tolerance
         )
 
-    def forecast(self, tallies: list[Tally], base: int) -> float:
-        """The cost of meeting the tolerance, bias included; infinite if no way to it is seen."""
-        plan = self.plan(tallies, base)
-        return np.inf if plan is None else plan.cost
-
     def _planned_tolerance(self, known: Bound) -> np.ndarray:
         """While a value is unsure, so is its relative tolerance: plan for the loosest it may be."""
         size, doubt = np.abs(known.value), known.quantile * known.std_error
         return self.tolerance.at(size + np.where(doubt > size / 4, doubt, 0))
 
-    def _see_tails(self, tallies: list[Tally], base: int) -> list[int]:
+    def _see_tails(self, tallies: list[Tally], known: Bound) -> list[int]:
         """The samples needed before the variances can be believed."""
-        needed = self.needs_tails(tallies, base)
-        unseen = needed & self.unseen(tallies, base)
+        base, needed = known.base, known.tails.needed
+        unseen = needed & known.tails.unseen
+        recheck = failure_recheck(tallies, erratic_levels(tallies, self.scales(tallies)))
         kurtosis = np.where(unseen, np.inf, np.nan_to_num(tallies[base].of(FINE).kurtosis))
         kurtosis = kurtosis[needed].max(initial=0)
         wanted = [tally.points for tally in tallies]
         for level in range(base, len(tallies)):
-            samples = kurtosis_samples(kurtosis, level == base)
-            samples = max(
-                samples, failure_recheck(tallies, self._erratic(tallies)) * (level == base)
-            )
+            samples = max(kurtosis_samples(kurtosis, level == base), recheck * (level == base))
             if REPLICATES * wanted[level] < min(samples, affordable(self.model, level)):
                 wanted[level] *= 2 if samples < np.inf else 4
         if unseen.any() and wanted[base] == tallies[base].points:
@@ -207,12 +185,9 @@ class StoppingRule:
         x64 = f"{ENABLE_X64}, or loosen the tolerance."
         if self.model.eps > 1e-6:
             x64 = f'Products may use TF32 or bfloat16: give them precision="highest". Or: {x64}'
-        # A coarse base may vary far more than the solution does, and can still be left.
-        # While the finest levels still shrink, they do not show how far it varies either.
-        levels = known.base, max(len(known.levels.mean) - 2, 0), -1
-        own, before, finest = (draw_rounding(known.levels, level) for level in levels)
-        finest = np.where((own > 2 * finest) & (before > 1.3 * finest), 0, finest)
-        least = known.rounding - np.where(own > 10 * finest, own - finest, 0)
+        # The base can still move to the finest levels, or beyond them while those shrink.
+        own, (*_, before, finest) = known.base_rounding[known.base], [0, *known.base_rounding]
+        least = known.rounding - own + np.where(before > 1.3 * finest, 0, np.fmin(own, finest))
         worst = worst_of(known.floor + least, tolerance)
         floor, rounding, allowed = known.floor[worst], least[worst], tolerance[worst]
         if not (floor + rounding > 0.9 * allowed or np.any((tolerance == 0) & (known.error > 0))):

@@ -1,6 +1,6 @@
-"""Guards of the variance, against what the samples of a level may have missed.
+"""The allowance in the variance for what the samples of a level may have missed.
 
-Each gives a squared deviation `d^2` that two samples could have had. The variance of the mean of
+It is a squared deviation `d^2` that two samples could have had. The variance of the mean of
 `M` samples is then taken as at least `2 d^2 / M^2`.
 """
 
@@ -33,103 +33,69 @@ class Limits(NamedTuple):
             return np.where(self.constant | self.conserved, 0.0, self.high - self.low)
 
 
-class Ranges(NamedTuple):
-    """What is known of the values without any samples."""
+class Tails(NamedTuple):
+    """What the base level's paths show of the tails of each value, and what the text adds."""
 
+    unmoved: np.ndarray = np.array(False)
+    """They differ by no more than rounding."""
+    unseen: np.ndarray = np.array(False)
+    """They do, but another path might not."""
+    on_range: np.ndarray = np.array(False)
+    """Few paths or none have moved it, and its range limits what the others add."""
+    needed: np.ndarray = np.array(False)
+    """The bound takes it that they have met the tails."""
     widths: Callable[[], np.ndarray] = lambda: np.array(np.inf)
-    """How far apart two samples of each value can be. Asked only if few paths have moved one."""
-    relied_on: np.ndarray = np.array(False)
-    """The values whose bound rests on that, since few paths or none have moved them."""
+    """How far apart two samples can be. Asked only if few paths have moved a value."""
 
 
 def with_tail_allowance(
-    levels: Spread, tallies: list[Tally], model: LevelModel, first: int, ranges: Ranges
+    levels: Spread, tallies: list[Tally], model: LevelModel, first: int, tails: Tails
 ) -> Spread:
-    """Raise the variance of each mean as the guards below demand, from the stable level `first`."""
-    k, squared, stable = tallies[0].values, np.zeros_like(levels.mean_variance), tallies[first:]
-    for level, tally in enumerate(tallies if model.quasi else ()):
-        squared[level] = sobol_strata(tally, levels.mean[level])
-    fine, differences = squared[first:, FINE, :k], squared[first + 1 :, DIFFERENCE, :k]
-    if np.any(tail := power_law_tail(stable)):
-        tail = np.minimum(tail, (2 * ranges.widths()) ** 2)
-    np.fmax(fine, np.fmax(shared_outliers(stable), tail), out=fine)
-    unseen = np.fmax(silent_levels(stable), sparse_differences(stable) if model.bridged else 0)
-    np.fmax(differences, unseen, out=differences)
-    if ranges.relied_on.any():
-        squared[first:, :, :k] = np.fmax(squared[first:, :, :k], bounded_values(ranges))
-    squared[first:, FINE, k:] = np.fmax(
-        squared[first:, FINE, k:], silent_derivatives(levels.size[first:, FINE], fine.max(0), k)
-    )
-    counts = np.array([float(tally.moments.samples) for tally in tallies])[:, None, None]
-    return levels._replace(mean_variance=np.maximum(levels.mean_variance, 2 * squared / counts**2))
+    """Raise the variance of each mean as `unseen_tails` demands, from the stable level `first`."""
+    squared, counts = np.zeros_like(levels.mean), [float(t.moments.samples) for t in tallies]
+    stable = Spread(*(array[first:] for array in levels))
+    squared[first:] = unseen_tails(stable, tallies[first:], tails, model.bridged)
+    least = 2 * squared / np.square(counts)[:, None, None]
+    return levels._replace(mean_variance=np.maximum(levels.mean_variance, least))
 
 
-def _squared_outlier(tally: Tally, kind: int) -> np.ndarray:
-    """The square of the deviations that make up the variance."""
-    return np.nan_to_num(tally.of(kind).m4 / tally.of(kind).m2)
+@guard(assumes="The samples have met every deviation that matters.", on_failure=_RAISES)
+def unseen_tails(
+    levels: Spread,
+    tallies: list[Tally],
+    tails: Tails,
+    bridged: bool,
+    *,
+    few_paths: int = 8,
+    reach: float = 3,
+) -> np.ndarray:
+    """Give each mean the largest deviation that its samples have shown, or others like them.
 
-
-def _largest_outlier(tallies: list[Tally]) -> np.ndarray:
-    return np.max([_squared_outlier(tally, FINE) for tally in tallies], axis=0)
-
-
-@guard(assumes="The replicates of Sobol points differ as much as they err.", on_failure=_RAISES)
-def sobol_strata(tally: Tally, means: np.ndarray) -> np.ndarray:
-    """Near the edge of a stratum, a jump can leave all replicates agreed. Size it by the spread."""
-    # Of a derivative, only the mean gives the scale.
-    squared = 4 * means**2 * tally.of(FINE).m2.any()
-    for kind in (DIFFERENCE, FINE):
-        squared[kind, : tally.values] = np.fmax(
-            4 * tally.of(kind).variance, _squared_outlier(tally, kind)
-        )
-    return squared
-
-
-@guard(assumes="The base level has met the rare, large values.", on_failure=_RAISES)
-def shared_outliers(tallies: list[Tally]) -> np.ndarray:
-    """Take the largest deviation of any level, since the cheapest base is one that missed it."""
-    return _largest_outlier(tallies)
-
-
-@guard(assumes="Differences that were all equal always are.", on_failure=_RAISES)
-def silent_levels(tallies: list[Tally]) -> np.ndarray:
-    """Give such a level the deviations of the last one whose differences did vary."""
-    squared = _largest_outlier(tallies)
-    found = np.zeros((len(tallies) - 1, len(squared)))
-    for row, tally in zip(found, tallies[1:], strict=True):
-        silent = tally.of(DIFFERENCE).m2 == 0
-        row[:] = np.where(silent, squared, 0)
-        squared = np.where(silent, squared, _squared_outlier(tally, DIFFERENCE))
-    return found
-
-
-@guard(assumes="A derivative that was 0 on every path always is.", on_failure=_RAISES)
-def silent_derivatives(sizes: np.ndarray, of_values: np.ndarray, k: int) -> np.ndarray:
-    """Give it the size of the same value's largest derivative, or else of its deviations."""
-    squared = np.nan_to_num(sizes[:, k:].max(0) ** 2, nan=np.inf).reshape(k, -1)
-    largest = np.where(squared < 1e300, squared, 0).max(1, initial=0)
-    return ((squared == 0) * np.where(largest > 0, largest, of_values)[:, None]).ravel()
-
-
-@guard(assumes="The largest difference of a level is about as large as any.", on_failure=_RAISES)
-def sparse_differences(tallies: list[Tally], *, few_paths: int = 8, reach: float = 3) -> np.ndarray:
-    """Where `few_paths` make up the variance, take differences `reach` times as large as theirs.
-
-    This is for bridges, whose chance of crossing is exponential in the distance. The differences
-    stop at twice the values' own largest deviation, which an indicator's have reached already.
+    Every level's values are alike. A difference that has shown none takes the level's before, and
+    a derivative that of the same value's largest one.
     """
-    widest = 4 * _largest_outlier(tallies)
-    found = np.zeros((len(tallies) - 1, len(widest)))
-    for row, tally in zip(found, tallies[1:], strict=True):
-        sparse = tally.of(DIFFERENCE).kurtosis * few_paths > tally.moments.samples
-        row[:] = sparse * np.fmin(reach**2 * _squared_outlier(tally, DIFFERENCE), widest)
-    return found
-
-
-@guard(assumes="A value that few paths have moved has a mean close to theirs.", on_failure=_RAISES)
-def bounded_values(ranges: Ranges, *, times: float = 2) -> np.ndarray:
-    """Take so many `times` the whole range of such a value, on every level."""
-    return np.where(ranges.relied_on, times * ranges.widths(), 0) ** 2
+    k, kinds = tallies[0].values, (DIFFERENCE, FINE)
+    # Of a derivative, only the mean gives the scale.
+    squared = 4 * levels.mean**2 * any(tally.of(FINE).m2.any() for tally in tallies)
+    outliers = np.nan_to_num([[t.of(kind).m4 / t.of(kind).m2 for kind in kinds] for t in tallies])
+    squared[..., :k] = np.fmax(outliers, 4 * levels.variance[..., :k])
+    widest = last = squared[:, FINE, :k].max(0)
+    for shown, tally in zip(squared[1:, DIFFERENCE, :k], tallies[1:], strict=True):
+        last = np.where(shown == 0, last, shown)
+        # A bridge's chance of crossing is exponential in the distance, and so has a long tail.
+        skewed = bridged & tally.of(DIFFERENCE).has_few_paths(few_paths, 0)
+        shown[:] = np.fmax(last, skewed * np.fmin(reach**2 * last, 4 * widest))
+    if np.any(beyond := power_law_tail(tallies)):
+        beyond = np.minimum(beyond, (2 * tails.widths()) ** 2)
+    squared[:, FINE, :k] = np.fmax(widest, beyond)
+    if tails.on_range.any():
+        whole = np.where(tails.on_range, 2 * tails.widths(), 0)
+        squared[..., :k] = np.fmax(squared[..., :k], whole**2)
+    slopes = np.nan_to_num(levels.size[:, FINE, k:].max(0) ** 2, nan=np.inf).reshape(k, -1)
+    largest = np.where(slopes < 1e300, slopes, 0).max(1, initial=0)
+    largest = np.where(largest > 0, largest, squared[:, FINE, :k].max(0))
+    squared[:, FINE, k:] += ((slopes == 0) * largest[:, None]).ravel()
+    return squared
 
 
 @guard(assumes="Values rarer than any seen add little to the mean.", on_failure=_RAISES)
@@ -147,7 +113,7 @@ def power_law_tail(
     estimator fits that to the peaks of the replicates, on all levels with about as many samples.
     """
     counts, peaks = np.array([tally.moments.samples for tally in tallies]), REPLICATES // 2
-    heavy = [t.of(FINE).kurtosis > max(kurtosis, t.moments.samples / few_paths) for t in tallies]
+    heavy = [t.of(FINE).has_few_paths(few_paths, kurtosis) for t in tallies]
     if not np.any(heavy):
         return np.zeros(np.shape(heavy))
     reaches = np.array([t.peaks - np.stack([t.of(FINE).mean, -t.of(FINE).mean]) for t in tallies])

@@ -4,8 +4,8 @@ import dataclasses
 
 import jax
 import pytest
-from generated import judge, posed
-from generated.spec import draw_spec
+from problems.generated import judge, posed
+from problems.generated.spec import draw_spec
 
 
 @pytest.fixture(autouse=True)

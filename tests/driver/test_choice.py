@@ -2,12 +2,11 @@
 
 import re
 
-import hard_problems
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hard_problems import HARD, square
-from problems import identity
+from problems import hard, identity
+from problems.hard import HARD, square
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._driver.budget import Budget
@@ -51,7 +50,7 @@ def test_a_hard_problem_is_solved_and_the_choice_is_named(name, words):
 
 @pytest.mark.study
 def test_a_horizon_that_is_forgotten_gets_long_early_steps():
-    result = assert_solves(*hard_problems.long_well(1000.0), 0.015, max_seconds=150)
+    result = assert_solves(*hard.long_well(1000.0), 0.015, max_seconds=150)
     gaps = np.diff([0, *result.mesh.nodes])
     assert gaps[0] > 7 * gaps[-1]
     assert result.levels[0].steps < 5000  # Equal explicit steps need 20,000.
@@ -94,16 +93,16 @@ def test_fast_modes_are_resolved_before_every_date():
 
 @slow
 def test_a_pole_is_not_crossed_when_the_sign_matters():
-    sde, _, exact = hard_problems.bessel()
+    sde, _, exact = hard.bessel()
     assert_solves(sde, identity, exact, 0.01, max_seconds=100)
 
 
 @pytest.mark.slow
 def test_a_mesh_or_a_scheme_that_is_given_is_kept():
-    result = assert_solves(*hard_problems.inertia(), 1.0, mesh=jsa.Uniform())
+    result = assert_solves(*hard.inertia(), 1.0, mesh=jsa.Uniform())
     assert (result.mesh, result.scheme) == (jsa.Uniform(), jsa.Implicit())
     with pytest.raises(jsa.ConvergenceError, match=r"drift is stiff.*jsa\.Implicit") as caught:
-        jsa.expectation(*hard_problems.inertia()[:2], KEY, tol=1.0, scheme=jsa.Platen())
+        jsa.expectation(*hard.inertia()[:2], KEY, tol=1.0, scheme=jsa.Platen())
     assert "TamedEuler" not in str(caught.value)
 
 
@@ -124,7 +123,7 @@ def test_a_refusal_names_its_cause(sde, words):
 @slow
 def test_slow_coupling_is_named_when_it_costs_the_budget():
     with pytest.raises(jsa.ConvergenceError, match="come together only slowly"):
-        jsa.expectation(*hard_problems.two_volatilities()[:2], KEY, tol=1e-4, max_samples=1e8)
+        jsa.expectation(*hard.two_volatilities()[:2], KEY, tol=1e-4, max_samples=1e8)
 
 
 @pytest.mark.study

@@ -12,8 +12,7 @@ from scipy import stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._facts.constants import limits_of
-from jaxsde_adapt._facts.functions import Model
-from jaxsde_adapt._meshes.problem import pose
+from jaxsde_adapt._problem.problem import pose
 from tests.support import KEY, assert_solves, linear, one, zero
 
 INF, slow = np.inf, pytest.mark.slow
@@ -21,7 +20,7 @@ INF, slow = np.inf, pytest.mark.slow
 
 def limits(sde, observable):
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        model = Model.of(pose(sde(), observable, None, None))
+        model = pose(sde(), observable, None, None).model
     return limits_of(model)
 
 

@@ -11,12 +11,11 @@ from problems import identity
 from scipy import stats
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._driver.gradient_checks import _seeded
 from jaxsde_adapt._facts.flow import Flow
-from jaxsde_adapt._facts.functions import Model, functions
-from jaxsde_adapt._facts.steps import moving_steps
-from jaxsde_adapt._meshes.problem import pose
+from jaxsde_adapt._facts.functions import functions
+from jaxsde_adapt._facts.steps import moving_steps, seeded
 from jaxsde_adapt._observables.functional import Integral
+from jaxsde_adapt._problem.problem import pose
 from tests.support import KEY, one, zero
 
 slow, KNOTS = pytest.mark.slow, np.array([-1.0, 0.0, 0.5, 2.0])
@@ -26,8 +25,8 @@ def flagged(observable, drift=lambda t, x, a: a["a"], diffusion=one, x0=0.0, **o
     """The parameters, of `a` and `b`, that move a step."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         sde = jsa.SDE(drift, diffusion, x0, 1.0, args={"a": 0.3, "b": 0.6}, **options)
-        model = Model.of(pose(sde, observable, None, None))
-    steps = moving_steps(Flow(model, _seeded(model)[0]))
+        model = pose(sde, observable, None, None).model
+    steps = moving_steps(Flow(model, seeded(model)[0]))
     bits = int(np.bitwise_or.reduce([0, *(int(bit) for step in steps for bit in step.groups)]))
     return "a" * (bits & 1) + "b" * (bits >> 1 & 1)
 
@@ -155,7 +154,7 @@ def test_an_observable_cannot_leave_a_function_out_of_the_list():
 
 
 def test_an_equation_cannot_either():
-    model = Model.of(pose(jsa.SDE(zero, one, 0.0, 1.0), identity, None, None))
+    model = pose(jsa.SDE(zero, one, 0.0, 1.0), identity, None, None).model
     with pytest.raises(NotImplementedError, match="not listed"):
         functions(model.with_args([model.sde._drift]))
 

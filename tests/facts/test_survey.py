@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._facts.functions import Model
 from jaxsde_adapt._facts.timeline import Survey, Timeline, survey
-from jaxsde_adapt._meshes.problem import pose
 from jaxsde_adapt._noise.random import Key
+from jaxsde_adapt._problem.problem import pose
 from tests.support import one
 
 
@@ -21,7 +20,7 @@ def timelines(forcing, count, **options):
         sample_args=lambda key, _: jr.uniform(key),
         **options,
     )
-    model = Model.of(pose(sde, None, None, None))
+    model = pose(sde, None, None, None).model
     return [Timeline(model, Key.of(jr.key(number))) for number in range(count)]
 
 

@@ -16,9 +16,9 @@ from scipy import special, stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
+from jaxsde_adapt._experiments.routes import find_importance
 from jaxsde_adapt._facts.timeline import Survey
 from jaxsde_adapt._facts.trials import Verdict
-from jaxsde_adapt._importance.routes import find_importance
 from jaxsde_adapt._sampling import compilation
 from jaxsde_adapt._sampling.machine import Machine
 from jaxsde_adapt._statistics.bound import bound
@@ -30,14 +30,14 @@ from jaxsde_adapt._statistics.tolerance import Tolerance
 from tests.statistics.test_stopping import moments_of
 from tests.support import KEY, one, zero
 
-CASES = {}
+CASES = []
 
 
 def case(name, off, *marks):
     """Register a function that says whether the outcome is right, and the guard's stand-in."""
 
     def register(is_right):
-        CASES[name] = pytest.param(name, off, is_right, marks=marks, id=name)
+        CASES.append(pytest.param(name, off, is_right, marks=marks, id=is_right.__name__))
         return is_right
 
     return register
@@ -105,7 +105,7 @@ def an_event_that_only_more_paths_meet():
     )
 
 
-@case("bounded_values", nothing)
+@case("unseen_tails", nothing)
 def a_bin_that_no_path_reaches():
     result = jsa.expectation(jsa.SDE(zero, one, 0.0, 1.0), lambda x, _: (x, x > 5.5), KEY, tol=0.01)
     return abs(result.value[1] - stats.norm.sf(5.5)) <= result.error[1]
@@ -120,7 +120,7 @@ def a_shock_that_the_pilots_are_too_few_to_meet():
     return all(solved(sde, identity, 0.03, 0.02, jr.key(seed)) for seed in range(6))
 
 
-@case("sobol_strata", lambda tally, means: 0 * means)
+@case("unseen_tails", nothing)
 def a_kink_near_the_edge_of_a_stratum():
     sde = jsa.SDE(zero, one, 0.0, 1.0, args=1e-6)
     return gradient_covered(sde, lambda x, edge: jnp.maximum(x - edge, 0), -stats.norm.sf(1e-6))
@@ -149,8 +149,11 @@ def a_fault_that_no_level_cures():
 
 @case("unstable_states", lambda tallies: np.zeros(len(tallies), bool), pytest.mark.slow)
 def a_blow_up_behind_a_bounded_observable():
-    sde = jsa.SDE(lambda t, x, args: -1e5 * x, lambda t, x, args: 2e5**0.5, 5.0, 1.0)
-    return solved(sde, lambda x, args: jnp.cos(x), math.exp(-0.5), 0.02)
+    """Every unstable path gives 0, and the state is too large for the audit to go much further."""
+    sde = jsa.SDE(
+        lambda t, x, args: -300 * x, lambda t, x, args: 600**0.5, jnp.ones(200), 1.0, noise="scalar"
+    )
+    return solved(sde, lambda x, args: jnp.abs(x[0]) < 1, special.erf(0.5**0.5), 0.05)
 
 
 @case("rounding_sensitivity", lambda *_: np.zeros(1))
@@ -265,7 +268,7 @@ def a_tail_that_lies_within_an_atom():
     return all(abs(result.grad - 1) <= result.grad_error for result in results)
 
 
-@case("silent_derivatives", nothing, pytest.mark.slow)
+@case("unseen_tails", nothing, pytest.mark.slow)
 def a_strike_that_no_path_reaches():
     sde = jsa.SDE(zero, one, 0.0, 1.0, args=5.5)
     return gradient_covered(sde, lambda x, k: x + jnp.maximum(x - k, 0), -stats.norm.sf(5.5))
@@ -329,7 +332,7 @@ def error_of(tallies):
     return bound(tallies, MODEL, 0, 0, np.zeros(1)).error[0]
 
 
-@case("sparse_differences", nothing)
+@case("unseen_tails", nothing)
 def differences_as_skewed_as_a_bridges_chance_of_crossing():
     """On 128 such samples a bare 99% interval fails about one time in twelve. This halves that."""
     random, model = (
@@ -345,14 +348,14 @@ def differences_as_skewed_as_a_bridges_chance_of_crossing():
     return failures < 600 / 20
 
 
-@case("shared_outliers", nothing)
+@case("unseen_tails", nothing)
 def a_rare_value_that_only_a_finer_level_has_met():
     """One value of 2,000 in 4,096 paths moves the mean by about a half."""
     noise = 1e-3 * normals()
     return error_of([*[tally(normals(), noise)] * 3, tally(with_outlier(2000), noise)]) > 0.5
 
 
-@case("silent_levels", nothing)
+@case("unseen_tails", nothing)
 def an_indicator_whose_finer_levels_met_no_difference():
     """A difference with the chance 1 / 1,000 is missed by 1,024 paths a third of the time."""
     values = (normals() > 0) * 1.0
@@ -405,7 +408,7 @@ def derivatives_whose_levels_double():
     return bound(list(map(level, range(5))), MODEL, 0, 0, np.zeros(1)).error[1] == np.inf
 
 
-@pytest.mark.parametrize(("name", "off", "is_right"), CASES.values())
+@pytest.mark.parametrize(("name", "off", "is_right"), CASES)
 def test_an_input_needs_the_guard(name, off, is_right, monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -416,9 +419,8 @@ def test_an_input_needs_the_guard(name, off, is_right, monkeypatch):
 
 def test_every_guard_has_a_case_and_a_place_in_the_manual():
     page = (pathlib.Path(__file__).parents[2] / "docs/guards.md").read_text("utf-8")
-    assert (
-        sorted(GUARDS) == sorted(CASES) == sorted(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
-    )
+    tried = sorted({case.values[0] for case in CASES})
+    assert sorted(GUARDS) == tried == sorted(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
 
 
 def test_a_rare_value_that_both_paths_have_is_kept():

@@ -12,8 +12,8 @@ import jaxsde_adapt as jsa
 from jaxsde_adapt._jax.listing import Listing
 from jaxsde_adapt._jax.operations import operation
 from jaxsde_adapt._jax.optimised_loop import optimised_loop
-from jaxsde_adapt._jax.primitives import equations
 from jaxsde_adapt._jax.tracing import Traced
+from jaxsde_adapt._jax.walk import equations
 from jaxsde_adapt._reading.intervals import Interval, limits
 from jaxsde_adapt._reading.switches import is_sharp
 from tests.support import KEY

@@ -1,12 +1,11 @@
 import math
 
-import boundary_problems
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from problems import black_scholes, identity
-from risk_problems import MEASURES
+from problems import black_scholes, boundaries, identity
+from problems.risks import MEASURES
 from scipy import stats
 
 import jaxsde_adapt as jsa
@@ -113,9 +112,7 @@ def test_gradients():
 def test_counts_of_jumps_and_of_resets():
     sde = jsa.SDE(zero, zero, 0.0, 1.0, jumps=jsa.Jumps(30.0, lambda *_: 1.0))
     assert_finds(jsa.quantile, sde, identity, [0.05, 0.9], stats.poisson(30).ppf([0.05, 0.9]), 0.01)
-    assert_finds(
-        jsa.quantile, boundary_problems.neuron(), lambda x, args: x["spikes"], 0.55, 2.0, 0.1
-    )
+    assert_finds(jsa.quantile, boundaries.neuron(), lambda x, args: x["spikes"], 0.55, 2.0, 0.1)
 
 
 def test_a_checkpoint_goes_on_in_its_window(tmp_path):

@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import pytest
 from problems import identity
-from risk_problems import MEASURES, moments, variance
+from problems.risks import MEASURES, moments, variance
 from scipy import stats
 
 import jaxsde_adapt as jsa

@@ -12,9 +12,9 @@ from problems import identity
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
-from jaxsde_adapt._guards.probes import working_precision
-from jaxsde_adapt._meshes.problem import pose
+from jaxsde_adapt._guards.rounding import working_precision
 from jaxsde_adapt._noise.random import Key
+from jaxsde_adapt._problem.problem import pose
 from jaxsde_adapt._sampling import machine
 from jaxsde_adapt._sampling.compilation import lower
 from jaxsde_adapt._sampling.kernel import Job, summarise

@@ -32,7 +32,7 @@ def derivatives(devices):
 
 
 def crash_midway(checkpoint):
-    from jaxsde_adapt._driver import race as loop
+    from jaxsde_adapt._driver import driver as loop
     from jaxsde_adapt._driver.budget import Budget
 
     calls = iter(range(10))

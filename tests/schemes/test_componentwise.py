@@ -4,7 +4,7 @@ import problems
 import pytest
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._meshes.problem import pose
+from jaxsde_adapt._problem.problem import pose
 from tests.support import KEY, assert_solves, zero
 
 

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hard_problems import bessel
 from problems import identity
+from problems.hard import bessel
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._model.flat import Band
-from jaxsde_adapt._model.sde import flatten
 from jaxsde_adapt._model.structure import find_band
+from jaxsde_adapt._problem.sde import flatten
 from jaxsde_adapt._schemes.linear_solves import resolvent
 from tests.support import KEY, assert_mean, one, paths, rate, zero
 

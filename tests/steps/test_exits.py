@@ -2,14 +2,13 @@
 
 import math
 
-import boundary_problems
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from problems import identity
+from problems import boundaries, identity
 from scipy import integrate, stats
 
 import jaxsde_adapt as jsa
@@ -25,7 +24,7 @@ def steps_taken(result):
 
 @pytest.mark.slow
 def test_a_horizon_100_times_longer_takes_no_more_steps():
-    short, long = (assert_solves(*boundary_problems.first_spike(t1), 1e-4) for t1 in (2.0, 256.0))
+    short, long = (assert_solves(*boundaries.first_spike(t1), 1e-4) for t1 in (2.0, 256.0))
     assert long.mesh.lifetimes == 128 * short.mesh.lifetimes > 128
     assert steps_taken(long) < 1.5 * steps_taken(short)
 
@@ -120,7 +119,7 @@ def martingale(t, x, args):
 PLANE = jsa.SDE(zero, one, jnp.zeros(2), 1.0, noise="diagonal", correlation=[[1, 0.5], [0.5, 1]])
 TIGHT = {
     "corner": jsa.Barrier(lambda x, _: jnp.concatenate([0.7 - x, 1 + x]), lambda x, _: 1.0),
-    "curve": jsa.ExitTime(boundary_problems.in_disc),
+    "curve": jsa.ExitTime(boundaries.in_disc),
     "rebate": jsa.Barrier(lambda x, _: jnp.array([0.6 - x[0], x[0] + 1]), martingale, martingale),
     "range": jsa.PathFunctional(
         lambda x, path, _: (path["high"] - path["low"]) ** 2,

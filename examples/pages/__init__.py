@@ -1,0 +1,51 @@
+"""Writes measured tables and figures into the manual."""
+
+import os
+import pathlib
+import platform
+import re
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+
+DOCS = pathlib.Path(__file__).resolve().parents[2] / "docs"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def save_figure(figure: Any, name: str) -> None:
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)
+
+
+def machine() -> str:
+    info = pathlib.Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"Measured on {os.cpu_count()} cores ({name[1] if name else platform.machine()}), with "
+        f"Python {platform.python_version()} and jax {jax.__version__}, in float64."
+    )
+
+
+def run_parts(page: str, parts: dict[str, Callable[[], str]]) -> None:
+    """Run the parts named on the command line, or all, and put each between its markers."""
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"There is no part {', '.join(unknown)}. Choose from: {', '.join(parts)}.")
+    for name, part in {"machine": machine, **parts}.items():
+        # A part for another version of JAX names that itself, and leaves the page's as it is.
+        wanted = (
+            sys.argv[1:] != ["newer-loops"]
+            if name == "machine"
+            else name in (sys.argv[1:] or parts)
+        )
+        if wanted:
+            content = part()
+            print(f"\n## {name}\n\n{content}", flush=True)
+            before, rest = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")
+            after = rest.split(f"<!-- end {name} -->")[1]
+            section = f"<!-- {name} -->\n\n{content}\n\n<!-- end {name} -->"
+            (DOCS / page).write_text(before + section + after, encoding="utf-8")

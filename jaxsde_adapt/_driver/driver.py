@@ -1,0 +1,119 @@
+"""From a task to an estimate, in one line: facts, rounds, candidates, pilots, conclusion.
+
+Choices depend on the samples alone, so a resumed run makes those of an unbroken one.
+"""
+
+import collections
+import contextlib
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from .._facts.steps import STRATONOVICH
+from .._facts.trials import Verdict
+from .._results import storage
+from .._results.record import Record
+from .._results.result import Estimate
+from .._sampling.devices import leads
+from .._statistics.request import Failure, MethodFailure
+from .choice import candidates
+from .conclusion import conclude, partial_estimate
+from .pilots import Pilots
+from .refusals import explain
+from .resuming import TEXT, Earlier, check_fingerprint, has_other_text
+from .run import Run
+from .start import blank_record, first_record
+from .symptoms import Symptoms
+from .task import Task
+
+_SAVE_SECONDS = 5
+_EDITED = (
+    "was made with functions that have been edited since. They agree on a few paths, but may not "
+    "on rare ones, so the run starts afresh."
+)
+
+
+def drive(task: Task, earlier: Earlier | None, bar: Any) -> tuple[Estimate, list[str]]:
+    """The estimate, converged or not, and its warnings."""
+    leaders: collections.deque[Run] = collections.deque(maxlen=1)
+
+    def leader() -> Run:
+        return leaders[-1] if leaders else Run(task, blank_record(task))
+
+    try:
+        try:
+            leaders.extend(_leaders(task, earlier, bar))
+        except (Failure, MemoryError) as failure:
+            return partial_estimate(leader(), explain(leader(), failure)), []
+        return conclude(leader())
+    except TimeoutError:
+        failure = task.budget.ran_out(task.deadline.sampling, leader().sampler.cost > 0)
+        return partial_estimate(leader(), explain(leader(), failure)), []
+    except KeyboardInterrupt as interrupt:
+        task.deadline.end()
+        partial = partial_estimate(leader(), "Interrupted.")
+        interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
+        interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
+        raise
+
+
+def _leaders(task: Task, earlier: Earlier | None, bar: Any) -> Iterator[Run]:
+    """Each run as it takes the lead. The last one meets the tolerance, or raises `Failure`."""
+    resumes = earlier is not None and bool(earlier.record.wanted)
+    yield (run := Run(task, earlier.record if earlier and resumes else first_record(task)))
+    if earlier is not None:
+        check_fingerprint(earlier, run.fingerprint, run.sampler)
+        if has_other_text(earlier.record, task.call):
+            warnings.warn(f"{earlier.name} {_EDITED}", stacklevel=6)
+            yield (run := Run(task, first_record(task)))
+        if TEXT in run.record.call:  # So that an edit after an upgrade shows too.
+            run.record.call = task.call
+    if task.facts.stratonovich_step() is not Verdict.CONTINUOUS:
+        raise Failure(STRATONOVICH)
+
+    pilots = Pilots(task)
+    while (seen := _round(run, bar)) is not None:
+        rivals = (pilots.overtaking(methods, seen) for methods in candidates(seen))
+        if (rival := next(filter(None, rivals), None)) is not None:
+            yield (run := Run(task, rival))
+        elif (request := seen.request) is not None:
+            cost = run.cost_of(request)
+            task.budget.check_request(request, cost, run.sampler, run.forecast_is_firm)
+            run.accept(request)
+            bar.total = bar.n + 1.001 * max(cost, request.remaining)
+            bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")
+        elif seen.failure is not None:
+            raise seen.failure
+
+
+def _round(run: Run, bar: Any) -> Symptoms | None:
+    """How one more round ends; `None` if the tolerance is met."""
+    with _checkpoints(run.task, run.record) as save_if_due:
+
+        def report(cost: float) -> None:
+            bar.update(cost)
+            save_if_due()
+
+        try:
+            request = run.advance(report)
+        except MethodFailure as failure:
+            return Symptoms(run, None, failure)
+    return request and Symptoms(run, request, None)
+
+
+@contextlib.contextmanager
+def _checkpoints(task: Task, record: Record) -> Iterator[Any]:
+    """Save the record on the way out. It gives a function that does so every few seconds."""
+    saved = time.monotonic()
+
+    def save(after: float) -> None:
+        nonlocal saved
+        if task.checkpoint and leads(task.devices) and time.monotonic() - saved >= after:
+            storage.write(task.checkpoint, record)
+            saved = time.monotonic()
+
+    try:
+        yield lambda: save(_SAVE_SECONDS)
+    finally:
+        save(0)

@@ -1,0 +1,133 @@
+"""When the next jump may come. The times depend on the path's key, so all its meshes share them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays.loops import index
+from .._model.flat import FlatSDE, Scalar
+from .._noise.random import Key, Stream
+from .._noise.wiener import Wiener
+
+Pending = Float[Array, " pending"]
+
+EARLY = 2
+"""The gaps between jumps that take Sobol points."""
+_STRIPS, _A_CELL, _SERIALS = 18, 4, 64
+_TOPS = 2.0 ** np.arange(1, _STRIPS + 1)
+_WIDTHS = np.diff(_TOPS, prepend=0)
+
+
+class Candidate(NamedTuple):
+    """A jump happens at `t` if the sum of the rates there is above `height`."""
+
+    t: Scalar
+    key: Key
+    height: Scalar
+
+
+class Direct(NamedTuple):
+    """Gillespie's method, for rates that are steady between jumps. Every candidate is a jump."""
+
+    key: Key
+    early: Float[Array, " early"]
+    """The first gaps, in units of the mean."""
+    duration: Scalar
+
+    def _gap(self, number: Scalar, rate: Scalar) -> Scalar:
+        gap = self.key.child(index(number), 0).halves()[0]
+        for place, early in enumerate(self.early):
+            gap = jnp.where(number == place, early, gap)
+        return jnp.where(rate > 0, gap / rate, 2 * self.duration)
+
+    def start(self, rate: Scalar) -> Pending:
+        return self._gap(jnp.zeros(()), rate)[None]
+
+    def next_time(self, times: Pending, rate: Scalar) -> Scalar:
+        return times[0]
+
+    def candidate(self, times: Pending, count: Scalar, now: Scalar, rate: Scalar) -> Candidate:
+        key = self.key.child(index(count + 1), 0)  # Its first half is the next gap.
+        return Candidate(times[0], key, key.halves()[1] * rate)
+
+    def passed(
+        self, times: Pending, count: Scalar, now: Scalar, before: Scalar, after: Scalar
+    ) -> Pending:
+        """The times once the candidate is past. The total rate was `before`, and is now `after`."""
+        return times + self._gap(count + 1, after)
+
+    def is_beyond(self, rate: Scalar) -> Bool[Array, ""]:
+        return rate * self.duration > 2**30
+
+
+class Thinning(NamedTuple):
+    """Unit-rate Poisson points in the plane of time and height, of which those under the rate jump.
+
+    Two paths then jump at the same times, except for the points between their rates. The plane is
+    cut into strips whose heights double, and only those up to twice the present rate are read. So
+    that a strip can be entered at any time, it is cut into cells with random numbers of their own.
+    `times` holds each strip's next point, and then its serial number. A cell's first is its edge.
+    """
+
+    key: Key
+    duration: Scalar
+
+    def start(self, rate: Scalar) -> Pending:
+        return jnp.zeros(2 * _STRIPS)
+
+    def _read(self, times: Pending, rate: Scalar) -> Array:
+        bottoms = jnp.asarray(_TOPS - _WIDTHS, float)
+        return jnp.where(bottoms <= 2 * rate * self.duration, times[:_STRIPS], jnp.inf)
+
+    def next_time(self, times: Pending, rate: Scalar) -> Scalar:
+        return self._read(times, rate).min()
+
+    def _next(self, times: Pending, rate: Scalar) -> tuple[Array, Scalar, Scalar, Scalar]:
+        """The strip of the next point, its width, and the point's time and serial number."""
+        strip = jnp.argmin(self._read(times, rate))
+        width = jnp.asarray(_WIDTHS, float)[strip] / self.duration
+        return strip, width, times[strip], times[_STRIPS + strip]
+
+    def candidate(self, times: Pending, count: Scalar, now: Scalar, rate: Scalar) -> Candidate:
+        strip, width, t, serial = self._next(times, rate)
+        key = self.key.child(index(serial), strip)
+        height = width * (key.halves()[1] + (strip > 0).astype(float))
+        # A point that passed while its strip was not read lay above the rate.
+        is_point = (serial % _SERIALS != 0) & (
+            t >= now - 4 * jnp.finfo(t.dtype).eps * self.duration
+        )
+        return Candidate(jnp.maximum(t, now), key, jnp.where(is_point, height, jnp.inf))
+
+    def passed(
+        self, times: Pending, count: Scalar, now: Scalar, before: Scalar, after: Scalar
+    ) -> Pending:
+        strip, width, t, serial = self._next(times, before)
+        later = t + self.key.child(index(serial + 1), strip).halves()[0] / width
+        length = _A_CELL / width
+        own = jnp.floor(serial / _SERIALS)
+        cell = jnp.maximum(
+            own + (later >= (own + 1) * length).astype(float), jnp.floor(now / length)
+        )
+        new = jnp.where(
+            cell > own, jnp.stack([cell * length, cell * _SERIALS]), jnp.stack([later, serial + 1])
+        )
+        chosen = jnp.arange(_STRIPS, dtype=strip.dtype) == strip
+        return jnp.where(chosen[None], new[:, None], times.reshape(2, -1)).reshape(-1)
+
+    def is_beyond(self, rate: Scalar) -> Bool[Array, ""]:
+        return 2 * rate * self.duration > float(_TOPS[-1])
+
+
+Arrivals = Direct | Thinning
+
+
+def arrivals_of(sde: FlatSDE, wiener: Wiener, steady: bool) -> Arrivals:
+    key, duration = wiener.key.child(0, int(Stream.JUMPS)), jax.lax.stop_gradient(sde.duration)
+    if not steady:
+        return Thinning(key, duration)
+    if wiener.early is None:
+        return Direct(key, jnp.zeros(0), duration)
+    return Direct(key, -jnp.log(jax.lax.erfc(wiener.early / 2**0.5) / 2), duration)

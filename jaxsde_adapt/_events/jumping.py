@@ -1,0 +1,251 @@
+"""A step that is cut at every candidate for a jump.
+
+A jump keeps its place within its step as the parameters move. A path carries a likelihood ratio,
+whose derivative is the score of those places.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._arrays.loops import Index, choose, index, may_go_on, repeat, take
+from .._arrays.unrolled import UNROLL, each
+from .._jax.early_exit import by_forward_mode
+from .._jax.optimised_loop import Mode, optimised_loop
+from .._model.event import Fault, Role
+from .._model.flat import Scalar, Vector
+from .._noise.random import Stream
+from .._observables.bridges import Part
+from .._schemes.step import Step, Times
+from .._steps.state import State
+from .._steps.stepper import History
+from .._steps.wrappers import AbstractWrapper, Weights
+from .arrivals import Arrivals, Pending
+from .cursor import Cursor, bridged, within
+from .rates import Kinds, Rates
+
+_MOST_CANDIDATES = 2**22
+_BETWEEN_TESTS = 8  # jumps, where nothing else moves the state
+
+_BAD_RATE = Fault(
+    "A jump's rate is negative or not finite. If the state can step just outside its range, clip "
+    "the rate, as in jnp.maximum(x, 0).",
+    curable=True,
+)
+_EXPLOSION = Fault(
+    "The jumps explode, or the rates times the horizon are too high. Check that the rates do not "
+    "grow faster than linearly; take very frequent jumps as a drift and a diffusion."
+)
+_NO_ROOM = Fault("The path has more jumps than the Solution has room for. Raise max_jumps.")
+FAULTS = _BAD_RATE, _EXPLOSION, _NO_ROOM
+
+
+class Clock(NamedTuple):
+    jumps: Scalar
+    candidates: Scalar
+    pending: Pending
+    """When the next candidates come."""
+
+    @staticmethod
+    def of(state: State) -> "Clock":
+        return state.own["clock"]
+
+
+class _Log(NamedTuple):
+    """A row for each jump, and a spare one."""
+
+    ts: Float[Array, " room+1"]
+    kinds: Float[Array, " room+1"]
+    xs: Float[Array, "room+1 d"]
+    sizes: Float[Array, "room+1 d"]
+
+
+class Jumping(AbstractWrapper):
+    arrivals: Arrivals
+    rates: Rates = eqx.field(static=True)
+
+    def _reweighted(self, state: State, before: State, factor: Any, exponent: Any) -> State:
+        weights = Weights.of(before).times(factor, exponent, self.has_ended(before))
+        return state.keeping(weights=weights)
+
+    def _checked(self, state: State, rates: Kinds) -> State:
+        sound = jnp.isfinite(state.x).all()
+        # A jump of rate 0 may lead out of the model's range, and that path clips its rates.
+        in_range = (rates >= 0) | ((rates < 0) & (Weights.of(state).of_value.factor == 0))
+        state = self.failing(state, sound & ~jnp.all(in_range & (rates < jnp.inf)), _BAD_RATE)
+        too_many = self.arrivals.is_beyond(rates.sum()) | (self.cuts(state) >= _MOST_CANDIDATES)
+        return self.failing(state, sound & too_many, _EXPLOSION)
+
+    def start(self, x0: Vector) -> State:
+        state, zero = self.inner.start(x0), jnp.zeros(())
+        rates, sampled = self.rates.at(self.sde, self.sde.beside(zero, 1), state.x)
+        clock = Clock(zero, zero, self.arrivals.start(sampled.sum()))
+        return self._checked(state.keeping(clock=clock), rates)
+
+    def cuts(self, state: State) -> Scalar:
+        return Clock.of(state).candidates
+
+    def resting_if(self, condition: Any, start: State) -> State:
+        clock = Clock.of(start)
+        never = clock.pending + jnp.where(condition, jnp.inf, 0)
+        return start.keeping(clock=clock._replace(pending=never))
+
+    def _rate_ahead(self, state: State, step: Step, cursor: Cursor) -> Scalar:
+        """The total rate, at its highest over the rest of the step if the state were to stay."""
+        sde, rest = self.sde, Step(step.t + cursor.elapsed, step.dt - cursor.elapsed, step.dw)
+        left, right = rest.ends(sde)
+        times = (left, (left + right) / 2, right) if sde.events_read_time(Role.RATES) else (left,)
+        totals = [self.rates.at(sde, t, state.x)[1].sum() for t in times]
+        return functools.reduce(jnp.maximum, totals)
+
+    def _has_candidate(self, step: Step, state: State, cursor: Cursor) -> Bool[Array, ""]:
+        clock, setting = Clock.of(state), self.setting
+        t = self.arrivals.next_time(clock.pending, self._rate_ahead(state, step, cursor))
+        matters = setting.goes_on | ~self.has_ended(state)
+        matters &= may_go_on(setting.halt, clock.candidates)
+        return (t < step.t + step.dt) & jnp.isfinite(state.x).all() & matters
+
+    def _piece(
+        self,
+        state: State,
+        step: Step,
+        parts: Sequence[Part],
+        ends: tuple[Cursor, Cursor],
+        uniforms: Array | None = None,
+    ) -> tuple[State, Kinds, Kinds]:
+        """Solve between two cursors, and find the true and the simulated rates at the second."""
+        first, last = ends
+        piece = Step(step.t + first.elapsed, last.elapsed - first.elapsed, last.w - first.w)
+        after = self.inner.advance(state, piece, [within(part, *ends, uniforms) for part in parts])
+        (left, sampled_left), (right, sampled) = (
+            self.rates.at(self.sde, t, each.x)
+            for t, each in zip(piece.ends(self.sde), (state, after), strict=True)
+        )
+        drawn = jnp.sum(sampled_left + sampled) * lax.stop_gradient(piece.dt)
+        after = self._reweighted(after, state, 1.0, (drawn - jnp.sum(left + right) * piece.dt) / 2)
+        return self._checked(after, right), right, sampled
+
+    def _landed(self, state: State, t: Scalar, x: Vector) -> State:
+        """The state after a jump to `x`, which may lie beyond a boundary or an extreme."""
+        if not self.setting.model.watchers:
+            return state._replace(x=x)
+        segment = self.instant(t, x)
+        return self.close(state, self.watch_whole(state, segment), segment)
+
+    def _pass_candidate(
+        self, step: Step, parts: Sequence[Part], state: State, cursor: Cursor, log: _Log | None
+    ) -> tuple[State, Cursor, _Log | None]:
+        sde, clock, ahead = self.sde, Clock.of(state), self._rate_ahead(state, step, cursor)
+        now = lax.stop_gradient(step.t + cursor.elapsed)
+        t, key, height = self.arrivals.candidate(clock.pending, clock.candidates, now, ahead)
+        stretch = step.dt / lax.stop_gradient(step.dt)  # 1, with a derivative
+        elapsed = stretch * lax.stop_gradient(jnp.clip(t - step.t, cursor.elapsed, step.dt))
+        t += step.t + elapsed - lax.stop_gradient(step.t + elapsed)
+        if sde.still:
+            reached = cursor._replace(elapsed=elapsed)
+        else:
+            normals = key.normals(Stream.INCREMENT, 0, sde.noise_size)
+            reached = bridged(parts, cursor, elapsed, normals)
+        ends = cursor, reached
+        before, rates, sampled = self._piece(state, step, parts, ends, self.uniforms(key, 0))
+        kinds = np.arange(len(rates))
+        tops = each(lambda kind: jnp.where(kinds <= kind, sampled, 0).sum(), len(rates))
+        chosen = (height < tops) & (height >= jnp.concatenate([jnp.zeros(1), tops[:-1]]))
+        (sizes,) = sde.call(Role.SIZES, t, before.x, key.for_user())
+        size, jumped = jnp.where(chosen[:, None], sizes, 0).sum(0), chosen.any()
+        ratio = jnp.where(jumped, jnp.where(chosen, stretch * rates / sampled, 0).sum(), 1)
+        if log is not None:
+            spare = len(log.ts) - 1
+            row = jnp.where(jumped, jnp.minimum(index(clock.jumps), spare), spare)
+            entry = _Log(t, jnp.argmax(chosen).astype(float), before.x + size, size)
+            log = jax.tree.map(lambda column, value: column.at[row].set(value), log, entry)
+        state = self._reweighted(self._landed(before, t, before.x + size), before, ratio, 0.0)
+
+        rates, sampled = self.rates.at(sde, t, state.x)
+        pending = self.arrivals.passed(clock.pending, clock.candidates, now, ahead, sampled.sum())
+        clock = Clock(clock.jumps + jumped.astype(float), clock.candidates + 1, pending)
+        return self._checked(state.keeping(clock=clock), rates), reached, log
+
+    def _pass_candidates(
+        self, state: State, step: Step, parts: Sequence[Part], log: _Log | None = None
+    ) -> tuple[State, Cursor, _Log | None]:
+        """Go as far as the step's last candidate."""
+        start = state, Cursor(jnp.zeros_like(step.dt), jnp.zeros_like(step.dw)), log
+
+        def active(carry: Any) -> Array:
+            return self._has_candidate(step, *carry[:2])
+
+        def body(carry: Any) -> Any:
+            return self._pass_candidate(step, parts, *carry)
+
+        if self.rates.use.reversible:  # Without that derivative the loop is much faster.
+            return lax.while_loop(active, body, start)
+        return optimised_loop(
+            lambda _, carry: choose(active(carry), body(carry), carry),
+            _MOST_CANDIDATES + 1,
+            start,
+            Mode.FORWARD,
+            scalarise=len(state.x) <= UNROLL,
+            chunk=_BETWEEN_TESTS if self.sde.still else 1,
+            active=active,
+        )
+
+    def advance(
+        self, state: State, step: Step, parts: Sequence[Part], times: Times | None = None
+    ) -> State:
+        def run(inputs: tuple[Jumping, State, Step, Sequence[Part]]) -> tuple[Any, Clock]:
+            state, cursor, _ = inputs[0]._pass_candidates(*inputs[1:])
+            return (state.keeping(clock=None), cursor), Clock.of(state)
+
+        inputs = self, state.keeping(clock=lax.stop_gradient(Clock.of(state))), step, parts
+        reversible = self.rates.use.reversible
+        (state, cursor), clock = by_forward_mode(run, inputs) if reversible else run(inputs)
+        ends = cursor, Cursor(step.dt, step.dw)
+        return self._piece(state.keeping(clock=clock), step, parts, ends)[0]
+
+    def reversible(self) -> Self:
+        rates = self.rates._replace(use=self.rates.use._replace(reversible=True))
+        return dataclasses.replace(super().reversible(), rates=rates)
+
+    def within_room(self, last: State, room: int) -> State:
+        return self.failing(last, Clock.of(last).jumps > room, _NO_ROOM)
+
+    def _log(self, steps: Step, states: State, history: History) -> _Log:
+        """Take each step again, and note its jumps."""
+
+        def body(row: Index, log: _Log) -> _Log:
+            step, state = take((steps, states), row)
+            parts = [self.part(step, self.uniforms(history.key, row))]
+            state = self.failing(state, row >= history.length, None)
+            return self._pass_candidates(state, step, parts, log)[2] or log
+
+        column = jnp.full(history.room + 1, jnp.nan)
+        rows = jnp.zeros((len(column), self.sde.layout.size))
+        log = repeat(body, len(steps.t), _Log(column, jnp.full_like(column, -1), rows, rows))
+        return jax.tree.map(lambda rows: rows[:-1], log)
+
+    def report(self, history: History, fields: dict[str, Any]) -> dict[str, Any]:
+        sde, ts, last, zero = self.sde, history.ts, history.last, history.zero
+        frozen, steps, states = lax.stop_gradient((self, history.steps, history.states))
+        log, unknown = frozen._log(steps, states, history), 0.0
+        if not self.rates.use.differentiated:
+            times = jnp.concatenate([(ts[:-1] + ts[1:]) / 2, sde.duration[None], log.ts])
+            unknown = self.rates.unsampled(sde, times, jnp.concatenate([states.x, log.xs]))
+        likelihood = Weights.of(last).whole.ratio + unknown
+        return self.inner.report(history, fields) | {
+            "value": fields["value"] + unknown,
+            "num_jumps": index(Clock.of(last).jumps + zero),
+            "jump_ts": sde.t0 + log.ts + zero,
+            "jump_kinds": index(log.kinds + zero),
+            "jump_xs": sde.layout.unflatten(log.xs + zero),
+            "jump_sizes": sde.layout.unflatten(log.sizes + zero),
+            "likelihood": jnp.where(jnp.isfinite(last.x).all(), likelihood, jnp.nan) + zero,
+        }

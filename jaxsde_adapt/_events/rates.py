@@ -1,0 +1,73 @@
+"""The rates at which jumps are simulated, which may be higher than the true ones."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._model.event import Role, Use
+from .._model.flat import FlatSDE, Scalar, Vector
+from .._model.tripwire import without_derivative
+from .._statistics.sample_sizes import rare_jumps
+
+Kinds = Float[Array, " kinds"]
+
+
+class Rates(NamedTuple):
+    constant: tuple[bool, ...]
+    """For each kind, whether its rate is free of the time and the state."""
+    free: tuple[bool, ...]
+    """For each array that the rates have captured, whether it may be differentiated."""
+    use: Use
+
+    def at(self, sde: FlatSDE, t: Scalar, x: Vector) -> tuple[Kinds, Kinds]:
+        """The true rates, and those that are simulated.
+
+        A derivative needs the paths with a jump of rate 0 too, if a parameter moves that rate.
+        """
+        (rates,) = sde.call(Role.RATES, t, x)
+        fewest = rare_jumps(len(rates)) if self.use.summed else 0.0
+        fixed, least = jax.lax.stop_gradient((rates, fewest / sde.duration))
+        counts = (fixed > 0) | (np.array(self.constant) & self.use.old_file)
+        if self.use.differentiated:
+            counts |= (fixed == 0) & self._have_slopes(*jax.lax.stop_gradient((sde, t, x)))
+        return rates, jnp.where(counts, jnp.maximum(fixed, least), 0)
+
+    def _parameters(self, sde: FlatSDE) -> tuple[list[Any], Callable[..., Kinds]]:
+        """The floats that may be differentiated, and the rates of those, a time and a state."""
+        (function,) = sde.event_functions(Role.RATES)
+        own = eqx.filter(function.captured, list(self.free))
+
+        def rates(free: list[Any], t: Scalar, x: Vector) -> Kinds:
+            captured, args = eqx.combine(free, [function.captured, sde.args])
+            return eqx.tree_at(lambda f: f.captured, function, captured)(sde.t0 + t, x, args)
+
+        return eqx.filter([own, sde.args], eqx.is_inexact_array), rates
+
+    def _have_slopes(self, sde: FlatSDE, t: Scalar, x: Vector) -> Bool[Array, " kinds"]:
+        (free, rates), random = self._parameters(sde), np.random.default_rng(0)
+        way = jax.tree.map(lambda p: jnp.asarray(random.uniform(1, 2, p.shape), p.dtype), free)
+        return jax.jvp(lambda free: rates(free, t, x), (free,), (way,))[1] != 0
+
+    def unsampled(self, sde: FlatSDE, ts: Array, xs: Array) -> Scalar:
+        """A zero whose derivative is NaN in the parameters that move a rate of 0 at these points.
+
+        A path at the true rates has no jump of that kind, and so cannot show what one would add.
+        """
+        frozen, ts, xs = jax.lax.stop_gradient((sde, ts, xs))
+        free, rates = self._parameters(frozen)
+
+        def closed(free: list[Any], t: Scalar, x: Vector) -> Scalar:
+            found = rates(free, t, x)
+            weights = jnp.sqrt(2.0 + jnp.arange(0.0, len(found)))
+            return jnp.where(found == 0, found * weights, 0).sum()
+
+        def slopes(t: Scalar, x: Vector) -> Any:
+            return jax.tree.map(lambda s: jnp.abs(s) > 0, jax.grad(closed)(free, t, x))
+
+        moved = jax.tree.map(lambda s: s.any(0), jax.vmap(slopes)(ts, xs))
+        return without_derivative(self._parameters(sde)[0], moved)

@@ -1,0 +1,1 @@
+"""Small runs of the model, whose findings choose a method or explain a failure."""

@@ -1,0 +1,46 @@
+"""How each component moves, in a model whose events add to the state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .._model.event import Role
+from .._model.flat import FlatSDE
+from .._model.structure import near_start, probe_keys
+
+
+class Movement(NamedTuple):
+    noisy: np.ndarray
+    jumping: np.ndarray
+    counting: np.ndarray
+    """Whether it moves only by whole numbers."""
+
+    def roundings(self, steps: int, with_jumps: float) -> np.ndarray:
+        """How many times the rounding of the steps alone each component gathers."""
+        jumps = 2 ** np.ceil(np.log2(max(with_jumps - steps, 1)))
+        # With no noise between them, equal jumps all round the same way, and on every level alike.
+        alike = self.jumping & ~self.noisy
+        return np.where(alike, 1 + jumps / 2 / steps**0.5, (1 + jumps / steps) ** 0.5)
+
+
+def how_components_move(sde: FlatSDE) -> Movement | None:
+    if not sde.event_functions(Role.SIZES):
+        return None
+    noisy, jumping, inexact = map(np.asarray, _probed(sde))
+    return Movement(noisy, jumping, ~inexact)
+
+
+@jax.jit
+def _probed(sde: FlatSDE) -> tuple[Array, Array, Array]:
+    def at(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        path, t, x = near_start(sde, key)
+        x, dw = jnp.round(x), jnp.sqrt(2.0 + jnp.arange(0.0, sde.noise_size))
+        noisy = path.apply(path.diffusion(t, x), dw) != 0
+        sizes = jnp.concatenate(path.call(Role.SIZES, t, x, key))
+        inexact = noisy | (path.drift(t, x) != 0) | jnp.any(sizes != jnp.round(sizes), 0)
+        return noisy, jnp.any(sizes != 0, 0), inexact
+
+    return jax.tree.map(lambda found: found.any(0), jax.vmap(at)(probe_keys(32)))

@@ -1,0 +1,41 @@
+"""The record of a model's facts. Each is read when it is first asked for, and only once."""
+
+import functools
+
+import numpy as np
+
+from .._noise.random import Key
+from .._observables.flat import Model
+from .._sampling.deadline import Deadline
+from .constants import limits_of
+from .flow import SMOOTH, Flow
+from .movement import how_components_move
+from .steps import moving_steps, seeded, stratonovich_step
+from .timeline import Timeline, size_pulses
+
+
+class Facts:
+    def __init__(self, model: Model, key: Key, deadline: Deadline) -> None:
+        """The model has the observable as it was given, whatever the readout samples of it."""
+        self.model = model
+        self.timeline = deadline.once(Timeline, model, key)
+        self.least_jumps = deadline.once(size_pulses, model, key)
+        self.limits = deadline.once(limits_of, model)
+        self.stratonovich_step = deadline.once(stratonovich_step, model)
+        self.movement = deadline.once(how_components_move, model.sde)
+
+    @functools.cached_property
+    def _flow(self) -> tuple[Flow, np.ndarray]:
+        seeds, groups = seeded(self.model)
+        return Flow(self.model, seeds), groups
+
+    def missed_steps(self) -> dict[str, np.ndarray]:
+        """For each cause of a step: whether it spoils each value's slope in each parameter."""
+        flow, groups = self._flow
+        steps = moving_steps(flow)
+        return {step.cause: step.groups[:, None] >> groups & np.uint64(1) > 0 for step in steps}
+
+    def may_have_density(self) -> bool:
+        """Whether some randomness reaches the first value without passing a switch."""
+        smooth = True if (movement := self.movement()) is None else ~movement.counting
+        return bool(self._flow[0].values((), smooth=smooth)[0] & SMOOTH)

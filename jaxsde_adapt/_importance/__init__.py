@@ -1,1 +1,0 @@
-"""Finding a change of the noise that makes the rare paths which carry a value common."""

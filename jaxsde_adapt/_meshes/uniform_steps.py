@@ -1,0 +1,81 @@
+"""Steps of a uniform mesh, made one at a time so that a path needs no memory."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays.loops import Index, index, materialise, take
+from .._arrays.roots import root
+from .._model.flat import Increment
+from .._noise.random import Stream
+from .._noise.wiener import Wiener, bridge_path
+from .._schemes.step import Step
+from .grid import first_times
+from .mesh import Mesh
+
+
+class UniformSteps(NamedTuple):
+    """Every step of `grid`, cut into `parts` equal steps."""
+
+    grid: Float[Array, " n+1"]
+    parts: Any
+    wiener: Wiener
+    noise_size: int
+    anchors: Float[Array, "skeleton+1 m"] | None
+    """`W` on the skeleton's grid."""
+    lifetimes: int
+    """The skeleton spans one in so many of the steps, from the first."""
+
+    @classmethod
+    def over(
+        cls, grid: Array, parts: Any, wiener: Wiener, noise_size: int, lifetimes: int = 1
+    ) -> "UniformSteps":
+        """With `lifetimes`, each of the `parts` is cut into that many again."""
+        anchors = None
+        if (skeleton := wiener.skeleton) is not None:
+            times = first_times(grid, lifetimes * len(skeleton) // (len(grid) - 1), len(skeleton))
+            anchors = bridge_path(times, skeleton, wiener.scale)
+        return cls(grid, parts * lifetimes, wiener, noise_size, anchors, lifetimes)
+
+    @property
+    def size(self) -> Any:
+        return (len(self.grid) - 1) * self.parts
+
+    def cell(self, row: Index) -> Index:
+        """The step of the grid that holds step `row`."""
+        return lax.div(row, index(self.parts))
+
+    def step(self, row: Index, w: Increment) -> Step:
+        """Step `row`, given that the path has reached `w`."""
+        cell, part = self.cell(row), lax.rem(row, index(self.parts))
+        left = take(self.grid, cell)
+        dt = (take(self.grid, cell + 1) - left) / jnp.asarray(self.parts, float)
+        t = left + part.astype(float) * dt
+        draw = functools.partial(self.wiener.normals, Stream.INCREMENT, row, self.noise_size)
+        if self.anchors is None:
+            return Step(t, dt, root(dt) * draw())
+        # The increment is drawn from the bridge that leads to the next anchor.
+        anchors, count = index(len(self.anchors) - 1), index(self.size // self.lifetimes)
+        steps_between = jnp.maximum(lax.div(count, anchors), 1)
+        stride = jnp.maximum(lax.div(anchors, count), 1)
+        target = take(self.anchors, (lax.div(row, steps_between) + 1) * stride)
+        ahead = (steps_between - lax.rem(row, steps_between)).astype(float)
+        needed = (steps_between > 1) | (row >= count)
+        normals = lax.cond(needed, draw, lambda: jnp.zeros_like(w))
+        dw = materialise((target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead)
+        return Step(
+            t, dt, dw if self.lifetimes == 1 else jnp.where(row < count, dw, root(dt) * normals)
+        )
+
+    def mesh(self) -> Mesh:
+        """All the steps at once. `parts` must be static."""
+
+        def body(w: Increment, row: Index) -> tuple[Increment, Step]:
+            step = self.step(row, w)
+            return w + step.dw, step
+
+        rows = jnp.arange(self.size, dtype="i4")
+        return Mesh.of(lax.scan(body, jnp.zeros(self.noise_size), rows)[1])

@@ -1,0 +1,93 @@
+"""The noise of each sample of a level, plain or under importance sampling."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._jax.threefry import Word
+from .._model.checks import is_traced
+from .._noise.mixture import Importance, Mixture
+from .._noise.random import Key, Stream, word
+from .._noise.sobol import BITS, sobol_normals
+from .._noise.wiener import MOST_SOBOL_DIMENSIONS, Wiener, skeleton_steps
+from .._problem.problem import Problem
+
+BLOCK = 2**BITS
+"""Sample `i` is point `i // REPLICATES` of replicate `i % REPLICATES`. Points come in blocks of
+this size, so that 32-bit words can number 2^57 samples."""
+
+
+def skeleton_shape(problem: Problem) -> tuple[int, int]:
+    """The steps that the skeleton fixes, which may be none, and the Wiener processes."""
+    size = problem.sde.noise_size
+    return 0 if problem.sde.still else skeleton_steps(problem.cells, size), size
+
+
+def with_nodes_of(problem: Problem, importance: Importance | None) -> Problem:
+    """Traced times all count as nodes. Drop repeats and ends, as when the shifts were found.
+
+    If too many are left, the shifts are those of other dates, and the paths are NaN.
+    """
+    nodes, duration = problem.nodes, problem.sde.duration
+    if importance is None or not is_traced(nodes):
+        return problem
+    for count in range(nodes.size, -1, -1):
+        fewer = dataclasses.replace(problem, nodes=nodes[:count])
+        if math.prod(skeleton_shape(fewer)) == len(importance.shifts[0]):
+            ends = (nodes <= 0) | (nodes >= duration * (1 - 4 * np.finfo(float).eps))
+            repeats = jnp.diff(nodes, prepend=0.0) == 0
+            kept = jnp.sort(jnp.where(ends | repeats, duration, nodes))
+            fits = jnp.all(kept[count:] == duration)
+            return dataclasses.replace(problem, nodes=jnp.where(fits, kept[:count], jnp.nan))
+    return problem
+
+
+def with_importance(problem: Problem, importance: Importance | None) -> Problem:
+    if importance is None:
+        return problem
+    sizes = math.prod(skeleton_shape(problem)), problem.observable.layout.size
+    if (len(importance.shifts[0]), len(importance.centre)) != sizes:
+        raise ValueError(
+            "The importance sampling was found for other noise, dates or outputs. Take the plan "
+            "from an expectation of this problem."
+        )
+    dtype = problem.sde.duration.dtype
+    centre = np.asarray(importance.centre, dtype)
+    return dataclasses.replace(problem, mixture=Mixture.of(importance, dtype), centre=centre)
+
+
+def draw(
+    problem: Problem, key: Key, quasi: bool, level: Any, replicate: Any, block: Word, point: Word
+) -> Wiener:
+    """The noise of samples, whose `replicate` and `point` are broadcast together.
+
+    Each replicate of a level has a Sobol sequence of its own.
+    """
+    replicate_key = key.child(level, replicate).child(block, 0)
+    path_key = replicate_key.child(point, word(2**31 - 1))
+    mixture, (steps, size) = problem.mixture, skeleton_shape(problem)
+    steps *= quasi or mixture is not None
+    early = quasi * sum(event.sobol_dimensions(problem.sde) for event in problem.sde.events)
+    # The first coordinates are the events', and one picks the part of a mixture.
+    leading = early + (mixture is not None)
+    if not (count := leading + steps * size):
+        return Wiener(path_key, None)
+    dimensions, parts = min(count, MOST_SOBOL_DIMENSIONS) * quasi, []
+    if dimensions:
+        needed = dimensions - leading
+        if mixture is None:
+            needed = problem.mesh.skeleton_needed(problem.node_count, level, size, needed)
+        parts.append(sobol_normals(replicate_key, point, dimensions, leading + needed))
+    if rest := count - dimensions:
+        normal = functools.partial(path_key.normal, Stream.SKELETON, 0)
+        parts.append(lax.map(normal, jnp.arange(rest)))
+    first, normals = jnp.split(jnp.concatenate(parts), [leading])
+    normals, weight = (normals, None) if mixture is None else mixture.draw(first[-1], normals)
+    skeleton = jnp.moveaxis(normals, 0, -1).reshape(*normals.shape[1:], steps, size)
+    of_events = jnp.moveaxis(first[:early], 0, -1) if early else None
+    return Wiener(path_key, skeleton if steps else None, early=of_events, weight=weight)
