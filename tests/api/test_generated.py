@@ -21,7 +21,7 @@ def test_a_generated_model_is_not_wrong(number):
     assert "wrong" not in (verdict.value, verdict.gradient), verdict.note
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_judge_notices_a_model_that_is_posed_wrongly(monkeypatch):
     def slower(spec, form):
         return posed.Posed(dataclasses.replace(spec, pull=spec.pull / 2), form)

@@ -41,7 +41,7 @@ slow = pytest.mark.slow
     ],
 )
 @pytest.mark.slow
-@pytest.mark.study_for("fast isomerisation", "rate table", "heat")
+@pytest.mark.study_for("fast isomerisation", "rate table", "heat", "repelling", "steep well")
 def test_a_hard_problem_is_solved_and_the_choice_is_named(name, words):
     make, tol = HARD[name]
     result = assert_solves(*make(), 2 * tol, max_seconds=150)

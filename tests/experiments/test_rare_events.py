@@ -11,9 +11,8 @@ from jaxsde_adapt._experiments.record import Experiments
 from tests.support import KEY, assert_solves, one, zero
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "two tails" else pytest.mark.slow) for n in RARE]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RARE)
 @pytest.mark.study_for("far tail", "wild lognormal", "touching", "any of three")
 def test_reference_values_and_several_routes(name):
     problem = RARE[name]()

@@ -97,7 +97,7 @@ def a_solution_that_leaves_the_domain_of_its_root():
     return not jsa.expectation(sde, identity, KEY, tol=0.05, throw=False).converged
 
 
-@case("unproved_constants", lambda *_: np.zeros(1, bool))
+@case("unproved_constants", lambda *_: np.zeros(1, bool), pytest.mark.slow)
 def an_event_that_only_more_paths_meet():
     sde, exact = jsa.SDE(zero, one, 0.0, 1.0), 1e4 * stats.norm.sf(4)
     return covered(
@@ -241,7 +241,7 @@ def a_thin_sheet_that_shifted_samples_seldom_meet():
     return shifts_for(lambda z: (np.abs(z[:, 0] - 5) < 0.05) & (np.abs(z[:, 1]) < 0.1), 8) is None
 
 
-@case("moving_steps", lambda *_: [])
+@case("moving_steps", lambda *_: [], pytest.mark.slow)
 def a_step_from_searchsorted_under_a_small_parameter():
     def payoff(x, mu):
         return x + jnp.searchsorted(np.array([1.0]), x).astype(float)
@@ -332,7 +332,7 @@ def error_of(tallies):
     return bound(tallies, MODEL, 0, 0, np.zeros(1)).error[0]
 
 
-@case("unseen_tails", nothing)
+@case("unseen_tails", nothing, pytest.mark.slow)
 def differences_as_skewed_as_a_bridges_chance_of_crossing():
     """On 128 such samples a bare 99% interval fails about one time in twelve. This halves that."""
     random, model = (
@@ -355,7 +355,7 @@ def a_rare_value_that_only_a_finer_level_has_met():
     return error_of([*[tally(normals(), noise)] * 3, tally(with_outlier(2000), noise)]) > 0.5
 
 
-@case("unseen_tails", nothing)
+@case("unseen_tails", nothing, pytest.mark.slow)
 def an_indicator_whose_finer_levels_met_no_difference():
     """A difference with the chance 1 / 1,000 is missed by 1,024 paths a third of the time."""
     values = (normals() > 0) * 1.0

@@ -158,6 +158,7 @@ def scaled(horizon, t0):
 
 @pytest.mark.parametrize("mesh", [None, jsa.Adaptive()])
 @pytest.mark.parametrize(("horizon", "t0"), [(1e-9, 0.0), (1e6, 0.0), (1.0, 1e9), (1.0, -7.5)])
+@pytest.mark.study_for("1e-09-0.0-mesh1", "1000000.0-0.0-mesh1")
 def test_any_scale_of_time(horizon, t0, mesh):
     result = assert_solves(scaled(horizon, t0), identity, math.e, 0.02, mesh=mesh)
     assert result.mesh == (mesh or jsa.Uniform())

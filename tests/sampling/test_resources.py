@@ -75,7 +75,7 @@ WATCHED = jsa.PathFunctional(
     ],
 )
 @pytest.mark.slow
-@pytest.mark.study_for("mesh2")
+@pytest.mark.study_for("mesh1", "mesh2")
 def test_a_gpus_loops_and_a_small_memory_give_the_usual_samples(mesh, on):
     def sums(batch_size=None):
         source = sampler(models.drift_blow_up(), WATCHED, mesh, batch_size=batch_size)

@@ -129,6 +129,7 @@ def test_any_sum_of_two_geometric_series_ends_and_is_mostly_covered():
 
 @pytest.mark.parametrize(("weak", "strong"), [(1, 1), (1, 2), (0.5, 1)])
 @pytest.mark.slow
+@pytest.mark.study_for("0.5-1")
 def test_the_bound_holds_at_its_confidence(weak, strong):
     rng, level = np.random.default_rng(0), np.arange(20)
     means, variances = (
