@@ -39,6 +39,7 @@ _UNKNOWN = (
     "A parameter reaches a comparison, a rounding or an unknown operation in {}, which could not "
     "be shown to leave it continuous. Write a kink with jnp.maximum or jnp.clip."
 )
+_DRAW = " If it is the chance of a discrete draw, put that in the rates of several Jumps."
 _CAUSES = {Role.RATES: _JUMPS, Role.SIZES: _JUMPS, Role.VALUE: _PAYOFF}
 STRATONOVICH = (
     "The diffusion has a step in the state, so its Stratonovich equation has a term in the local "
@@ -80,6 +81,7 @@ def moving_steps(flow: Flow, exact: bool = True) -> list[Step]:
         if verdict is not Verdict.CONTINUOUS:
             switch = function, number
             text = _UNKNOWN if verdict is Verdict.UNKNOWN else _CAUSES.get(function.role, _ANY)
+            text += _DRAW * (verdict is Verdict.UNKNOWN and function.role is Role.SIZES)
             declared = verdict is Verdict.DECLARED or not (exact or reached[switch] & STATE)
             causes.setdefault(text.format(function.name), ([], []))[declared].append(switch)
     if flow.model.sde.event_functions(Role.RESET) and RESETS in reached:
