@@ -33,11 +33,11 @@ from tests.support import KEY, one, zero
 CASES = []
 
 
-def case(name, off, *marks):
+def case(name, off):
     """Register a function that says whether the outcome is right, and the guard's stand-in."""
 
     def register(is_right):
-        CASES.append(pytest.param(name, off, is_right, marks=marks, id=is_right.__name__))
+        CASES.append(pytest.param(name, off, is_right, id=is_right.__name__))
         return is_right
 
     return register
@@ -85,19 +85,19 @@ def a_pulse_in_the_state():
     return covered(sde, lambda x, args: x[1], math.sqrt(math.pi), 0.05)
 
 
-@case("time_scales", nothing, pytest.mark.slow)
+@case("time_scales", nothing)
 def a_fast_mode_whose_variance_the_coarse_levels_damp():
     sde = jsa.SDE(lambda t, x, args: -1e11 * x, lambda t, x, args: 2e11**0.5, 0.0, 1.0)
     return covered(sde, lambda x, args: x**2, 1.0, 0.2, scheme=jsa.Implicit())
 
 
-@case("stays_in_domain", lambda *_: True, pytest.mark.slow)
+@case("stays_in_domain", lambda *_: True)
 def a_solution_that_leaves_the_domain_of_its_root():
     sde = jsa.SDE(lambda t, x, args: -1.0, lambda t, x, args: jnp.sqrt(x), 0.5, 1.0)
     return not jsa.expectation(sde, identity, KEY, tol=0.05, throw=False).converged
 
 
-@case("unproved_constants", lambda *_: np.zeros(1, bool), pytest.mark.slow)
+@case("unproved_constants", lambda *_: np.zeros(1, bool))
 def an_event_that_only_more_paths_meet():
     sde, exact = jsa.SDE(zero, one, 0.0, 1.0), 1e4 * stats.norm.sf(4)
     return covered(
@@ -111,7 +111,7 @@ def a_bin_that_no_path_reaches():
     return abs(result.value[1] - stats.norm.sf(5.5)) <= result.error[1]
 
 
-@case("rare_event_samples", nothing, pytest.mark.slow)
+@case("rare_event_samples", nothing)
 def a_shock_that_the_pilots_are_too_few_to_meet():
     def shock(key, args):
         return jnp.where(jr.bernoulli(key, 3e-4), 100.0, 0.0)
@@ -133,7 +133,7 @@ def a_jump_close_to_the_nodes_of_many_levels():
     return covered(sde, identity, when, 1e-3, mesh=jsa.Uniform())
 
 
-@case("step_floor", lambda tallies, value, _: 0 * value, pytest.mark.slow)
+@case("step_floor", lambda tallies, value, _: 0 * value)
 def a_singularity_that_floats_cannot_resolve():
     return covered(models.drift_blow_up(p=0.9), identity, 41.146603, 1.0)
 
@@ -147,7 +147,7 @@ def a_fault_that_no_level_cures():
     return "non-finite" in result.message
 
 
-@case("unstable_states", lambda tallies: np.zeros(len(tallies), bool), pytest.mark.slow)
+@case("unstable_states", lambda tallies: np.zeros(len(tallies), bool))
 def a_blow_up_behind_a_bounded_observable():
     """Every unstable path gives 0, and the state is too large for the audit to go much further."""
     sde = jsa.SDE(
@@ -163,14 +163,14 @@ def a_small_change_in_a_large_state():
         return covered(sde, lambda x, args: x - 1e4, 1e-3, 1e-4)
 
 
-@case("clock_resolution", nothing, pytest.mark.slow)
+@case("clock_resolution", nothing)
 def times_that_floats_cannot_tell_apart():
     with jax.enable_x64(False):
         sde = jsa.SDE(lambda t, x, args: 3 * (t - 2e7) ** 2, zero, 0.0, 2e7 + 1, t0=2e7)
         return covered(sde, identity, 1.0, 0.01)
 
 
-@case("working_precision", lambda *_: 2.0**-23, pytest.mark.slow)
+@case("working_precision", lambda *_: 2.0**-23)
 def a_product_in_tf32():
     """No GPU is at hand, so its rounding is imitated."""
 
@@ -199,7 +199,7 @@ def a_derivative_rule_that_is_wrong():
     )
 
 
-@case("rare_jumps", lambda _: 0.0, pytest.mark.slow)
+@case("rare_jumps", lambda _: 0.0)
 def a_crash_that_one_path_in_ten_million_has():
     sde = jsa.SDE(zero, one, 0.0, 1.0, jumps=jsa.Jumps(1e-7, lambda *_: 1e7))
     right = solved(sde, identity, 1.0, 0.1)
@@ -241,7 +241,7 @@ def a_thin_sheet_that_shifted_samples_seldom_meet():
     return shifts_for(lambda z: (np.abs(z[:, 0] - 5) < 0.05) & (np.abs(z[:, 1]) < 0.1), 8) is None
 
 
-@case("moving_steps", lambda *_: [], pytest.mark.slow)
+@case("moving_steps", lambda *_: [])
 def a_step_from_searchsorted_under_a_small_parameter():
     def payoff(x, mu):
         return x + jnp.searchsorted(np.array([1.0]), x).astype(float)
@@ -250,7 +250,7 @@ def a_step_from_searchsorted_under_a_small_parameter():
     return gradient_covered(sde, payoff, 1 + stats.norm.pdf(1))
 
 
-@case("stratonovich_step", lambda _: Verdict.CONTINUOUS, pytest.mark.slow)
+@case("stratonovich_step", lambda _: Verdict.CONTINUOUS)
 def a_diffusion_whose_step_has_no_derivative():
     """The solution is W above 0, and 2 W below."""
     sde = jsa.SDE(
@@ -259,7 +259,7 @@ def a_diffusion_whose_step_has_no_derivative():
     return covered(sde, identity, -((2 * math.pi) ** -0.5), 0.03)
 
 
-@case("quantile_atoms", lambda *_: False, pytest.mark.slow)
+@case("quantile_atoms", lambda *_: False)
 def a_tail_that_lies_within_an_atom():
     sde = jsa.SDE(zero, one, 0.0, 1.0, args=-0.5)
     results = (
@@ -268,19 +268,19 @@ def a_tail_that_lies_within_an_atom():
     return all(abs(result.grad - 1) <= result.grad_error for result in results)
 
 
-@case("unseen_tails", nothing, pytest.mark.slow)
+@case("unseen_tails", nothing)
 def a_strike_that_no_path_reaches():
     sde = jsa.SDE(zero, one, 0.0, 1.0, args=5.5)
     return gradient_covered(sde, lambda x, k: x + jnp.maximum(x - k, 0), -stats.norm.sf(5.5))
 
 
-@case("size_pulses", nothing, pytest.mark.slow)
+@case("size_pulses", nothing)
 def a_jump_that_is_large_only_for_an_instant():
     jumps = jsa.Jumps(1.0, lambda key, t, *_: jnp.where(jnp.abs(t - 0.7) < 1e-6, 1e6, 1.0))
     return covered(jsa.SDE(zero, zero, 0.0, 1.0, jumps=jumps), identity, 3.0, 1.0, max_samples=1e7)
 
 
-@case("reset_times", lambda *_: 1, pytest.mark.slow)
+@case("reset_times", lambda *_: 1)
 def resets_that_come_many_times_a_step():
     """`v` is close to uniform on [0, 1], so it is above 1/2 half of the time."""
     sde = jsa.SDE(
@@ -294,7 +294,7 @@ def resets_that_come_many_times_a_step():
     return abs(jsa.expectation(sde, lambda x, a: x["y"], KEY, tol=0.03).value - 1.5) < 0.05
 
 
-@case("uncoupled_levels", nothing, pytest.mark.slow)
+@case("uncoupled_levels", nothing)
 def a_locked_phase_that_long_steps_scatter():
     sde = jsa.SDE(lambda t, x, args: -2e4 * jnp.sin(x), lambda t, x, args: 20.0, 0.0, 1.0)
     return covered(sde, lambda x, args: jnp.cos(x), special.i1e(100) / special.i0e(100), 0.1)
@@ -332,7 +332,7 @@ def error_of(tallies):
     return bound(tallies, MODEL, 0, 0, np.zeros(1)).error[0]
 
 
-@case("unseen_tails", nothing, pytest.mark.slow)
+@case("unseen_tails", nothing)
 def differences_as_skewed_as_a_bridges_chance_of_crossing():
     """On 128 such samples a bare 99% interval fails about one time in twelve. This halves that."""
     random, model = (
@@ -355,7 +355,7 @@ def a_rare_value_that_only_a_finer_level_has_met():
     return error_of([*[tally(normals(), noise)] * 3, tally(with_outlier(2000), noise)]) > 0.5
 
 
-@case("unseen_tails", nothing, pytest.mark.slow)
+@case("unseen_tails", nothing)
 def an_indicator_whose_finer_levels_met_no_difference():
     """A difference with the chance 1 / 1,000 is missed by 1,024 paths a third of the time."""
     values = (normals() > 0) * 1.0
@@ -408,6 +408,7 @@ def derivatives_whose_levels_double():
     return bound(list(map(level, range(5))), MODEL, 0, 0, np.zeros(1)).error[1] == np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "off", "is_right"), CASES)
 def test_an_input_needs_the_guard(name, off, is_right, monkeypatch):
     with warnings.catch_warnings():
