@@ -28,7 +28,9 @@ from ._sampling.replay import LevelSample
 from ._schemes.euler import Euler, GuardedEuler, TamedEuler
 from ._schemes.linearised import Exponential, Implicit
 from ._schemes.milstein import Milstein
+from ._schemes.moment_matching import MomentMatching
 from ._schemes.platen import Platen
+from ._schemes.skew import Skew
 
 __version__ = "0.1.0"
 
@@ -56,12 +58,14 @@ __all__ = [
     "Maximum",
     "Milstein",
     "Minimum",
+    "MomentMatching",
     "PathFunctional",
     "Plan",
     "Platen",
     "RandomizedPlan",
     "Reflect",
     "Reset",
+    "Skew",
     "Solution",
     "TamedEuler",
     "Tuning",

@@ -24,6 +24,7 @@ from .._jax.shards import unplaced
 from .._meshes.base import AbstractMesh
 from .._model.checks import check_between, check_count, check_instance, check_key, is_traced
 from .._noise.random import Key
+from .._observables.base import Exits
 from .._problem.problem import pose
 from .._problem.sde import SDE
 from .._results import storage
@@ -107,8 +108,9 @@ def to_tolerance(
         grad_tol = dict.fromkeys(sde.args, math.inf) | grad_tol
     devices = check_devices(jax.devices() if devices is None else devices)
     earlier = earlier_work(resume, checkpoint, devices)
-    if earlier and problem.observable.stops and not earlier.record.timed_exits:
-        problem = posed(sampled=readout.sampled, midway_exits=True)
+    exits = earlier.record.exits if earlier and problem.observable.stops else Exits.CURVED
+    if exits is not Exits.CURVED:
+        problem = posed(sampled=readout.sampled, exits=exits)
     problem, readout = unplaced(problem), readout.of(problem.observable.layout)
     own_key = Key.as_stored(unplaced(key), earlier and earlier.record.call.get("key"))
     call = describe_call(problem, own_key, bool(grad), mesh=mesh, scheme=scheme, tuning=tuning)
@@ -126,6 +128,7 @@ def to_tolerance(
         problem=problem,
         facts=Facts(given.model, own_key, deadline),
         experiments=Experiments(problem, own_key, deadline),
+        exits=exits,
         call=call | readout.describe(),
         key=own_key,
         readout=readout,

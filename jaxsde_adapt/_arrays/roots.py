@@ -47,6 +47,12 @@ def safe_sqrt(x: ArrayLike) -> Array:
     return root(jnp.maximum(x, 0.0))
 
 
+def ratio(top: Array, bottom: Array) -> Array:
+    """The quotient, or 0 where the bottom is so small that its derivatives might overflow."""
+    some = jnp.abs(bottom) > float(jnp.finfo(bottom.dtype).tiny) ** 0.4
+    return jnp.where(some, top, 0) / jnp.where(some, bottom, 1)
+
+
 class Extension(enum.Enum):
     """What the root of a negative number is taken to be."""
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._facts.linear import MOST_DENSE
 from .._meshes.adaptive import Adaptive
 from .._meshes.base import AbstractMesh
 from .._meshes.uniform import Uniform
@@ -26,7 +27,6 @@ from .task import Method
 _MOST_PROCESSES = 64  # for which Platen's scheme gets a pilot
 _LONG_RUN = 4e7  # the forecast, in Euler steps, that pays for compiling it
 _FAST = 16  # rate times horizon, from which the drift can be what blows a level up
-_MOST_DENSE = 16  # components for the exponential scheme
 _SEARCH_STEPS = 32  # at least, of the paths on which rare ones are looked for
 
 
@@ -72,7 +72,7 @@ def _stiff_or_steep(seen: Symptoms) -> bool:
 
 
 def _oscillating(seen: Symptoms) -> bool:
-    small = seen.run.problem.sde.layout.size <= _MOST_DENSE
+    small = seen.run.problem.sde.layout.size <= MOST_DENSE
     return small and _stiff_or_steep(seen) and seen.oscillates
 
 

@@ -7,9 +7,11 @@ from .._guards.time_scales import time_scales
 from .._meshes.adaptive import Adaptive
 from .._meshes.base import AbstractMesh
 from .._meshes.uniform import Uniform
+from .._observables.base import Exits
 from .._problem.problem import Problem, can_adapt
 from .._results.record import Record
 from .._statistics.rates import WINDOW
+from .first_scheme import first_scheme
 from .task import Method, Task
 
 _MOST_ADAPTIVE_STEPS = 4096  # just to meet a feature, beyond which equal steps are cheaper
@@ -57,9 +59,10 @@ def blank_record(task: Task) -> Record:
 
 def first_record(task: Task, method: Method | None = None) -> Record:
     """A record with no samples; by default, for the method that the model's facts call for."""
+    why = []
     if method is None:
-        mesh = task.mesh or _first_mesh(task, task.experiments.lives())[0]
-        method = Method(mesh, task.problem.scheme)
+        scheme, why = first_scheme(task)
+        method = Method(task.mesh or _first_mesh(task, task.experiments.lives())[0], scheme)
     (mesh, scheme, importance), (surveyed, reasons) = method, _first_mesh(task)
     follows = type(mesh) is type(surveyed) and set(mesh.own_nodes) >= set(surveyed.own_nodes)
     problem = task.problem.with_method(mesh, scheme)
@@ -82,8 +85,9 @@ def first_record(task: Task, method: Method | None = None) -> Record:
         # Where a quantile of an exit time falls within a step changes from level to level.
         non_monotone=non_monotone or (ranks and stops and not problem.is_exact),
         most_rate=1 - seen.exponent,
-        reasons=reasons if follows and not task.mesh else [],
+        reasons=(reasons if follows and not task.mesh else []) + why,
         centre=() if problem.sde.is_weighted and not (ranks or importance) else None,
-        timed_exits=stops and not problem.goes_on,
+        timed_exits=stops and task.exits >= Exits.TIMED,
+        curved_exits=stops and task.exits >= Exits.CURVED,
         importance=importance,
     )

@@ -9,6 +9,7 @@ from .._facts.record import Facts
 from .._meshes.base import AbstractMesh
 from .._noise.mixture import Importance
 from .._noise.random import Key
+from .._observables.base import Exits
 from .._problem.problem import Problem
 from .._results import storage
 from .._results.tuning import Tuning
@@ -31,6 +32,7 @@ class Task:
     problem: Problem
     facts: Facts
     experiments: Experiments
+    exits: Exits
     call: dict[str, Any]
     """As a record holds it."""
     key: Key

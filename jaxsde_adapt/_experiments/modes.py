@@ -119,8 +119,10 @@ def _projections(
         )
 
     def one(wiener: Wiener) -> tuple[Array, Array]:
-        blank = jnp.zeros((len(times), problem.sde.layout.size))
-        path, _, seen = visit_path(problem, wiener, parts, visit, (times, blank))
+        path, start, *_ = problem.path(wiener)
+        seen = times, jnp.broadcast_to(start.x, (len(times), len(start.x)))
+        if not (path.sde.additive and path.sde.band and path.sde.band.constant):  # Else any serves.
+            path, _, seen = visit_path(problem, wiener, parts, visit, seen)
 
         def at(t: Array, x: Vector) -> tuple[Array, Array]:
             drift, first = functools.partial(path.sde.drift, t), _generic(len(x))

@@ -4,13 +4,15 @@ import functools
 
 import numpy as np
 
+from .._model.zeros import find_zeros
 from .._noise.random import Key
 from .._observables.flat import Model
 from .._sampling.deadline import Deadline
 from .constants import limits_of
 from .flow import SMOOTH, Flow
+from .linear import linear_rates
 from .movement import how_components_move
-from .steps import moving_steps, seeded, stratonovich_step
+from .steps import diffusion_step, moving_steps, seeded, stratonovich_step
 from .timeline import Timeline, size_pulses
 
 
@@ -22,6 +24,9 @@ class Facts:
         self.least_jumps = deadline.once(size_pulses, model, key)
         self.limits = deadline.once(limits_of, model)
         self.stratonovich_step = deadline.once(stratonovich_step, model)
+        self.diffusion_step = deadline.once(diffusion_step, model)
+        self.linear_rates = deadline.once(linear_rates, model.sde)
+        self.zeros = deadline.once(find_zeros, model.sde)
         self.movement = deadline.once(how_components_move, model.sde)
 
     @functools.cached_property

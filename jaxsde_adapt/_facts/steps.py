@@ -98,8 +98,12 @@ def moving_steps(flow: Flow, exact: bool = True) -> list[Step]:
 )
 def stratonovich_step(model: Model) -> Verdict:
     """Try the switches of the diffusion that read the state. Its derivative shows no step."""
-    sde = model.sde
-    if not sde.stratonovich or not sde.diffusion_may_jump:
+    return diffusion_step(model) if model.sde.stratonovich else Verdict.CONTINUOUS
+
+
+def diffusion_step(model: Model) -> Verdict:
+    """Whether the diffusion is continuous in the state."""
+    if not model.sde.diffusion_may_jump:
         return Verdict.CONTINUOUS
     flow = Flow(model, blank(model))
     noise = next(function for function in flow.listings if function.role is Role.NOISE)

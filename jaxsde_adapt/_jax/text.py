@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import core
 
 from .operations import CALLS, called, operation
 from .primitives import own_root
@@ -94,6 +95,13 @@ def has_bare_roots(jaxpr: Any) -> bool:
         "safe" if own_root(equation) else equation.primitive.name for equation in equations(jaxpr)
     )
     return found["sqrt"] + found["pow"] > found["safe"]
+
+
+def written_numbers(jaxpr: Any) -> list[float]:
+    """The finite real literals."""
+    operands = (operand for equation in equations(jaxpr) for operand in equation.invars)
+    values = (np.asarray(operand.val) for operand in operands if isinstance(operand, core.Literal))
+    return [float(x) for x in values if not x.ndim and x.dtype.kind in "fi" and np.isfinite(x)]
 
 
 def has_short_products(jaxpr: Any) -> bool:

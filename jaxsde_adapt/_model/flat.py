@@ -14,7 +14,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arrays.layout import Layout
 from .._arrays.roots import Extension
 from .._arrays.unrolled import contract, each, total
+from .._jax.text import written_numbers
 from .._jax.tracing import Traced, lacks_forward_derivative
+from .._jax.walk import uses
 from .boundary import AbstractWall, Walls
 from .event import AbstractEvent, Fault, Role
 
@@ -31,6 +33,19 @@ class Band(NamedTuple):
     order: tuple[int, ...] | None
     constant: bool
     """Whether the Jacobian is free of the state."""
+
+
+class Zeros(NamedTuple):
+    """Where the noise vanishes like a root."""
+
+    levels: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    """Each such component, with its values there."""
+
+    tied: tuple[int, ...] = ()
+    """The other components whose noise changes with one of those."""
+
+    geometric: tuple[int, ...] = ()
+    """The other components whose noise is in proportion to themselves."""
 
 
 class FlatSDE(eqx.Module):
@@ -53,7 +68,9 @@ class FlatSDE(eqx.Module):
     events: tuple[AbstractEvent, ...]
     """In the order in which they wrap the scheme."""
     band: Band | None = eqx.field(static=True, default=None)
-    """Found only for a scheme that needs it."""
+    """This and the next are found only for a scheme that needs them."""
+
+    zeros: Zeros | None = eqx.field(static=True, default=None)
     moving_breakpoints: Traced | None = None
     """Of a path's arguments. They are the first of `breakpoints`."""
     moving: int = eqx.field(static=True, default=0)
@@ -172,6 +189,19 @@ class FlatSDE(eqx.Module):
     def has_roots(self) -> bool:
         return self._drift.program.has_roots or self._diffusion.program.has_roots
 
+    @property
+    def diffusion_has_roots(self) -> bool:
+        """Whether it reads the state, and has a root or a power, safe or not."""
+        return not self.additive and uses(self._diffusion.program.source, "sqrt", "pow")
+
+    @property
+    def diffusion_constants(self) -> list[float]:
+        """The numbers that are written in it."""
+        return written_numbers(self._diffusion.program.source)
+
+    def with_args(self, args: list[Any]) -> "FlatSDE":
+        return dataclasses.replace(self, args=args)
+
     def with_roots(self, negative: Extension) -> "FlatSDE":
         """The equation whose coefficients take the root of a negative number in this way."""
         drift, diffusion = (f.changed(negative=negative) for f in (self._drift, self._diffusion))
@@ -218,6 +248,14 @@ class FlatSDE(eqx.Module):
         unit = jnp.asarray(np.arange(self.noise_size) == index, diffusion.dtype)
         return self.apply(diffusion, unit)
 
+    def row(self, diffusion: Array, index: int) -> Increment:
+        """How strongly each independent Wiener process moves one real component."""
+        row = diffusion[index]
+        if self.noise != "general":
+            own = np.arange(self.noise_size) == index * (self.noise == "diagonal")
+            row = row * own.astype(row.dtype)
+        return row if self.factor is None else contract(self.factor.T, row)
+
     def columns(self, diffusion: Array) -> Float[Array, "m d"]:
         return each(lambda index: self.column(diffusion, index), self.noise_size)
 
@@ -229,8 +267,9 @@ class FlatSDE(eqx.Module):
     def turns(self, t: Scalar, x: Vector, columns: Array, dt: Scalar) -> Float[Array, "m m d"]:
         """The secants of the columns along each one, over a small part of a step's noise."""
         reach = jnp.sqrt(jnp.where(dt > 0, dt, self.duration)) / 16
+        own = self.columns(self.diffusion(t, x))
         return each(
-            lambda i: (self.columns(self.diffusion(t, x + reach * columns[i])) - columns) / reach,
+            lambda i: (self.columns(self.diffusion(t, x + reach * columns[i])) - own) / reach,
             self.noise_size,
         )
 

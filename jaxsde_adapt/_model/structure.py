@@ -62,7 +62,7 @@ def find_band(sde: FlatSDE) -> Band:
     """
     size = sde.layout.size
     try:
-        constant = _has_constant_jacobian(sde)
+        constant = has_constant_jacobian(sde)
     except (NotImplementedError, TypeError, ValueError) as error:
         raise TypeError(
             "This scheme needs the drift's forward derivative in the state, which a custom_vjp or "
@@ -89,7 +89,7 @@ def find_band(sde: FlatSDE) -> Band:
     )
 
 
-def _has_constant_jacobian(sde: FlatSDE) -> bool:
+def has_constant_jacobian(sde: FlatSDE) -> bool:
     def derivative(x: Vector, direction: Vector, t: Scalar, sde: FlatSDE) -> Vector:
         path_sde, _ = sde.realise(probe_keys(1)[0])
         drift = functools.partial(path_sde.drift, t)

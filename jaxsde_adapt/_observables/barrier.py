@@ -15,8 +15,8 @@ from .._arrays.unrolled import UNROLL, dot, each, total
 from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
-from .base import AbstractObservable, Context, Function, as_observable
-from .bridges import Bridge, Gauge, Part, Segment, bridge, touching_point
+from .base import AbstractObservable, Context, Exits, Function, as_observable
+from .bridges import Bridge, Gauge, Part, Segment, bridge, dips, touching_point
 
 
 class _Memory(NamedTuple):
@@ -43,7 +43,10 @@ class AbstractStopped(AbstractObservable):
 
     def _faces(self, context: Context, segment: Segment, part: Part | None = None) -> Bridge:
         distances, walls, t = self._distances(context), context.walls, segment.begins
-        faces = bridge(distances, segment, part, straighten=not context.midway_exits)
+        faces = bridge(distances, segment, part, straighten=context.exits > Exits.MIDWAY)
+        if context.exits is Exits.CURVED and len(segment.left) > 1:
+            touches = (faces.variance == 0) & dips(distances, segment)
+            faces = faces._replace(right=jnp.where(touches, -faces.left, faces.right))
         if walls is None:
             return faces
         # The bridge is that of the free path, which can reach a face that lies behind a wall.
@@ -77,7 +80,9 @@ class AbstractStopped(AbstractObservable):
         """
         faces = self._faces(context, segment)
         odds = jax.nn.softmax(-faces.clearance) if len(faces.left) > 1 else jnp.ones(1)
-        shares = jnp.full_like(odds, 0.5) if context.midway_exits else faces.share_before_touch
+        shares = (
+            jnp.full_like(odds, 0.5) if context.exits is Exits.MIDWAY else faces.share_before_touch
+        )
         ended = memory.was_alive == 0
         leaving = (memory.was_alive - memory.alive) * jnp.where(ended, 0, odds)
         return leaving, jnp.where(ended, 0, shares)

@@ -1,6 +1,7 @@
 """What an observable is: a memory that is updated along the path, and a final value."""
 
 import abc
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,19 @@ Function = Callable[..., PyTree]
 """Of `(x, args)`, or of `(t, x, args)`."""
 
 
+class Exits(enum.IntEnum):
+    """How an exit within a step is found. All but the last go on with the samples of some files."""
+
+    MIDWAY = enum.auto()
+    """It is dated to the middle of its step."""
+
+    TIMED = enum.auto()
+    """It is dated by the bridge."""
+
+    CURVED = enum.auto()
+    """Also, a distance that no noise moves follows a parabola, and not its chord."""
+
+
 class Context(NamedTuple):
     """The means to call a user's function on a flat state."""
 
@@ -31,8 +45,7 @@ class Context(NamedTuple):
     dated: dict[int, PyTree]
     """The value of each `At`, by its `id`. It is known only when the path is finished."""
     walls: Walls | None
-    midway_exits: bool
-    """Whether an exit is dated to the middle of its step, as the samples of some files are."""
+    exits: Exits
     traced: dict[int, Traced]
     settings: Any
     """Arrays that a readout may change from round to round, with no new trace; or `None`."""

@@ -152,6 +152,19 @@ def bridge(
     return Bridge(*ends, squared_norm(loads) * part.dt)
 
 
+def dips(gauge: Gauge, segment: Segment) -> Bool[Array, "..."]:
+    """Whether a smooth `gauge` goes below zero and comes back within the segment.
+
+    It is taken as the parabola with its two ends and its first slope. At a peak of an oscillation
+    the cubic term vanishes, so that is right to fourth order.
+    """
+    point, way = (segment.begins, segment.left), (segment.dt, segment.drift * segment.dt)
+    left, slope = jax.jvp(gauge, point, way)
+    right = gauge(segment.ends, segment.right)
+    bend = right - left - slope
+    return (right > 0) & (slope < 0) & (-slope < 2 * bend) & (4 * bend * left < slope**2)
+
+
 def touching_point(gauge: Gauge, segment: Segment, share: Scalar) -> tuple[Vector, Increment]:
     """Where a scalar `gauge` is zero after a share of the step, and the noise that leads there.
 

@@ -1,6 +1,5 @@
 """An observable on flat states, with a flat memory and a flat value."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -121,7 +120,7 @@ class Model(NamedTuple):
         return self._replace(sde=sde), x0
 
     def with_args(self, args: list[Any]) -> "Model":
-        return self._replace(sde=dataclasses.replace(self.sde, args=args))
+        return self._replace(sde=self.sde.with_args(args))
 
 
 def _place(field: str) -> int:

@@ -18,7 +18,7 @@ from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.inputs import Inputs, example
 from .barrier import AbstractStopped
-from .base import AbstractObservable, Context
+from .base import AbstractObservable, Context, Exits
 from .bridges import Part, Segment
 from .flat import FlatObservable, Memory, Value
 from .snapshots import Dated, Snapshots
@@ -35,10 +35,10 @@ class _Tracer:
         inputs: Inputs,
         dates: int,
         settings: Any,
-        midway_exits: bool,
+        exits: Exits,
     ) -> None:
         self.observable, self.sde, self.inputs = observable, sde, inputs
-        self.dates, self.settings, self.midway_exits = dates, settings, midway_exits
+        self.dates, self.settings, self.exits = dates, settings, exits
         self.snapshots = Snapshots(observable.dated())
         time, x, dw = example(), example(inputs.state.size), example(sde.noise_size)
         columns = example(sde.noise_size, inputs.state.size)
@@ -56,7 +56,7 @@ class _Tracer:
         ) -> Array:
             walls = boundary and Walls(boundary, args, t0)
             given = inputs.state, inputs.args(args), t0, duration
-            return method(Context(*given, {}, walls, self.midway_exits, {}, settings), *values)
+            return method(Context(*given, {}, walls, self.exits, {}, settings), *values)
 
         return Traced(run, examples, self.settings, inputs.example_args, example(), example())
 
@@ -153,7 +153,7 @@ class _Tracer:
         sources = ends, self.sde.boundary
         if jax.tree.leaves(sources):  # The steps would capture these arrays too.
             return self.steps()
-        shapes = jax.tree.structure(self.observable), str(self.segment), self.midway_exits
+        shapes = jax.tree.structure(self.observable), str(self.segment), self.exits
         key = *programs(sources), *shapes, jax.sharding.get_abstract_mesh()
         methods = _known_steps.pop(key, None) or self.steps()
         if not is_traced(methods):
@@ -169,10 +169,10 @@ def flatten_observable(
     inputs: Inputs,
     dates: Any,
     settings: Any,
-    midway_exits: bool,
+    exits: Exits,
 ) -> FlatObservable:
     """Trace and check an observable, whose `dates` are measured from `t0`."""
-    tracer = _Tracer(observable, sde, inputs, dates.size, settings, midway_exits)
+    tracer = _Tracer(observable, sde, inputs, dates.size, settings, exits)
     with recorded_calls() as listed:
         methods = tracer.ends()
     if tracer.memory.size:

@@ -19,10 +19,9 @@ from .._meshes.grid import inner_nodes
 from .._meshes.uniform import Uniform
 from .._model.checks import check_instance
 from .._model.flat import FlatSDE
-from .._model.structure import find_band
 from .._noise.mixture import Mixture
 from .._noise.wiener import Wiener
-from .._observables.base import AbstractObservable, as_observable
+from .._observables.base import AbstractObservable, Exits, as_observable
 from .._observables.flat import FlatObservable, Model, Value, join_times
 from .._observables.tracing import flatten_observable
 from .._schemes.base import AbstractScheme
@@ -87,9 +86,9 @@ class Problem(eqx.Module):
             further = np.array(mesh.own_nodes, sde.duration.dtype)
             nodes = inner_nodes([nodes, further], sde.duration)
             sde = dataclasses.replace(sde, breakpoints=jnp.append(sde.breakpoints, further))
-        sde = sde.with_roots(Extension.ZERO if scheme.clip_roots else Extension.NAN)
-        if scheme.needs_jacobian and sde.band is None:
-            sde = dataclasses.replace(sde, band=find_band(sde))
+        sde = scheme.prepared(
+            sde.with_roots(Extension.ZERO if scheme.clip_roots else Extension.NAN)
+        )
         return dataclasses.replace(self, sde=sde, nodes=nodes, mesh=mesh, scheme=scheme)
 
     @property
@@ -150,7 +149,7 @@ def pose(
     mesh: AbstractMesh | None,
     scheme: AbstractScheme | None,
     save_at: Any = (),
-    midway_exits: bool = False,
+    exits: Exits = Exits.CURVED,
     sampled: Callable[[AbstractObservable], tuple[Any, Any]] = lambda given: (given, None),
 ) -> Problem:
     """Check and flatten a user's inputs, and fill in the mesh and the scheme.
@@ -164,7 +163,7 @@ def pose(
     observable, settings = sampled(as_observable(observable))
     settings = jax.tree.map(lambda leaf: leaf.astype(flat.duration.dtype), settings)
     dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
-    model = Model(flat, flatten_observable(observable, flat, inputs, dates, settings, midway_exits))
+    model = Model(flat, flatten_observable(observable, flat, inputs, dates, settings, exits))
     if flat.cuts_steps:  # The loop over the cuts is differentiated in forward mode.
         model = with_forward_rules(model)
     times = [fixed_breakpoints(sde), since_start(sde, "save_at", save_at), dates]
@@ -175,6 +174,6 @@ def pose(
         scheme=default_scheme(flat),
         mesh=Adaptive() if flat.reads_time and can_adapt(flat) else Uniform(),
         chunk=chunk_for(jax.default_backend()),
-        goes_on=midway_exits,
+        goes_on=exits is Exits.MIDWAY,
     )
     return problem.with_method(mesh or problem.mesh, scheme or problem.scheme)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._meshes.base import AbstractMesh
 from .._noise.mixture import Importance
+from .._observables.base import Exits
 from .._schemes.base import AbstractScheme
 from .._statistics.readout import Cuts
 from .._statistics.tally import Tally
@@ -35,7 +36,8 @@ class Record:
     abandoned: list[Any] = dataclasses.field(default_factory=list)
     """The meshes and schemes that the run has left, as pairs."""
     timed_exits: bool = False
-    """Whether exits are dated within their steps. If a file lacks this, they are at the middle."""
+    curved_exits: bool = False
+    """These two give `exits`."""
     centre: tuple[float, ...] | None = None
     """`Problem.centre`, if paths are weighted. It is empty until a pilot has found it."""
     alone: int | None = None
@@ -44,6 +46,10 @@ class Record:
     """The windows in which quantiles are looked for."""
     importance: Importance | None = None
     restarts: int = 0
+
+    @property
+    def exits(self) -> Exits:
+        return Exits(Exits.MIDWAY + self.timed_exits + self.curved_exits)
 
     def restart(self, **changes: Any) -> None:
         """Set the samples aside, to draw as many again of a problem that has changed."""

@@ -55,6 +55,7 @@ _OPTIONAL = {
     "alone": None,
     "componentwise": False,
     "timed_exits": False,
+    "curved_exits": False,
 }
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}

@@ -36,6 +36,10 @@ class AbstractScheme(eqx.Module):
 
     needs_jacobian: ClassVar[bool] = False
 
+    def prepared(self, sde: FlatSDE) -> FlatSDE:
+        """The equation, with what the scheme must know of its structure."""
+        return sde
+
     def is_antithetic(self, sde: FlatSDE) -> bool:
         """Whether a twin of the fine path, with its increments swapped, cancels the leading error.
 
@@ -46,6 +50,10 @@ class AbstractScheme(eqx.Module):
     def cost(self, sde: FlatSDE) -> float:
         """The modelled time of one step, in Euler steps."""
         return 1.0
+
+    def least_rate(self, sde: FlatSDE) -> float:
+        """The weak rate to expect of it where its coarse and fine paths do not come together."""
+        return 0.5
 
     def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
         """The steps from which modes that evolve like `exp(rate t / T)` show in the level means.

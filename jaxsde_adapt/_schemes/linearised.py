@@ -1,6 +1,7 @@
 """Schemes for stiff and oscillating drifts, which treat the drift's linear part stably."""
 
 import abc
+import dataclasses
 from typing import ClassVar
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool
 from .._arrays.unrolled import UNROLL, contract, dot
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._model.flat import FlatSDE, Scalar, Vector
+from .._model.structure import find_band
 from .base import AbstractMidpointScheme, Move
 from .expansion import Expansion, double_integral_error, midpoint_error
 from .linear_solves import Linear, Matrix, dense, identity_like, inverse, product, resolvent
@@ -23,6 +25,9 @@ class _AbstractLinearised(AbstractMidpointScheme):
     """Solves the equation linearised at the step's start, and then adds what that left out."""
 
     needs_jacobian: ClassVar[bool] = True
+
+    def prepared(self, sde: FlatSDE) -> FlatSDE:
+        return sde if sde.band is not None else dataclasses.replace(sde, band=find_band(sde))
 
     @abc.abstractmethod
     def linear_move(

@@ -30,13 +30,18 @@ class Milstein(AbstractScheme):
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
         shock = sde.apply(diffusion, step.dw)
-        _, turn = jax.jvp(lambda x: sde.diffusion(times.diffusion, x), (x,), (shock,))
-        correction = sde.apply(turn, step.dw) / 2 - sde.ito_correction(times.diffusion, x) * step.dt
+        correction = milstein_terms(sde, step, times.diffusion, x, diffusion)
         return Move(x + (drift * step.dt + shock + correction), drift, diffusion)
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         drift_error = first_order_drift_error(terms, steps)
         return milstein_remainder(terms) + mixed_error(terms) + drift_error
+
+
+def milstein_terms(sde: FlatSDE, step: Step, t: Scalar, x: Vector, diffusion: Array) -> Vector:
+    """What the scheme adds to Euler's step."""
+    _, turn = jax.jvp(lambda x: sde.diffusion(t, x), (x,), (sde.apply(diffusion, step.dw),))
+    return sde.apply(turn, step.dw) / 2 - sde.ito_correction(t, x) * step.dt
 
 
 def commutes(sde: FlatSDE) -> bool:

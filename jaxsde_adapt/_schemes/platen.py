@@ -1,9 +1,12 @@
 """The default scheme: second order in the drift, free of derivatives, guarded in time."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._arrays.unrolled import UNROLL, total
 from .._model.flat import FlatSDE, Scalar, Vector
@@ -11,6 +14,8 @@ from .base import AbstractMidpointScheme, AbstractScheme, Move
 from .euler import GuardedEuler
 from .expansion import Expansion, midpoint_error, milstein_remainder
 from .step import Step, Times
+
+Diffusion = Callable[[Vector], Array]
 
 
 class Platen(AbstractMidpointScheme):
@@ -44,30 +49,44 @@ class Platen(AbstractMidpointScheme):
         change += (sde.drift(times.drift, x + change) - drift) * step.dt / 2
         if sde.additive:
             return Move(x + change, drift, diffusion)
-        deviation = jnp.sqrt(jnp.where(step.dt > 0, step.dt, 1))
-        scale = jnp.where(step.dt > 0, deviation, 0)
-        if self.componentwise:
-            if sde.noise != "diagonal" or any(sde.layout.complex):
-                raise ValueError('componentwise=True needs noise="diagonal" and a real state.')
-            centre, dw = x + drift * step.dt, sde.correlate(step.dw)
-            up, down = (
-                sde.diffusion(times.diffusion, centre + s * diffusion) for s in (scale, -scale)
-            )
-            further = (up + down - 2 * diffusion) * dw + (up - down) * (dw**2 / deviation - scale)
-            return Move(x + (change + further / 4), drift, diffusion)
-        centre = x + drift * (step.dt / sde.noise_size)
-
-        def correction(index: Any) -> Vector:
-            reach = sde.column(diffusion, index) * scale
-            up, down = (sde.diffusion(times.diffusion, centre + side) for side in (reach, -reach))
-            mean, secant = up + down - 2 * diffusion, up - down
-            varying = sde.apply(mean + secant * (step.dw[index] / deviation), step.dw)
-            return (varying - sde.column(secant, index) * scale) / 4
-
-        return Move(x + (change + total(correction, sde.noise_size)), drift, diffusion)
+        at = functools.partial(sde.diffusion, times.diffusion)
+        terms = _componentwise_terms if self.componentwise else secant_terms
+        return Move(x + (change + terms(sde, step, at, x, drift, diffusion)), drift, diffusion)
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         return milstein_remainder(terms) + midpoint_error(terms, steps)
+
+
+def _deviation(step: Step) -> tuple[Scalar, Scalar]:
+    """Of the step's noise: to divide by, and to multiply by."""
+    deviation = jnp.sqrt(jnp.where(step.dt > 0, step.dt, 1))
+    return deviation, jnp.where(step.dt > 0, deviation, 0)
+
+
+def secant_terms(
+    sde: FlatSDE, step: Step, at: Diffusion, x: Vector, drift: Vector, diffusion: Array
+) -> Vector:
+    """What the noise adds to Euler's step, if the diffusion `at` other states is this."""
+    (deviation, scale), centre = _deviation(step), x + drift * (step.dt / sde.noise_size)
+
+    def correction(index: Any) -> Vector:
+        reach = sde.column(diffusion, index) * scale
+        up, down = at(centre + reach), at(centre - reach)
+        mean, secant = up + down - 2 * diffusion, up - down
+        varying = sde.apply(mean + secant * (step.dw[index] / deviation), step.dw)
+        return (varying - sde.column(secant, index) * scale) / 4
+
+    return total(correction, sde.noise_size)
+
+
+def _componentwise_terms(
+    sde: FlatSDE, step: Step, at: Diffusion, x: Vector, drift: Vector, diffusion: Array
+) -> Vector:
+    if sde.noise != "diagonal" or any(sde.layout.complex):
+        raise ValueError('componentwise=True needs noise="diagonal" and a real state.')
+    (deviation, scale), centre, dw = _deviation(step), x + drift * step.dt, sde.correlate(step.dw)
+    up, down = at(centre + scale * diffusion), at(centre - scale * diffusion)
+    return ((up + down - 2 * diffusion) * dw + (up - down) * (dw**2 / deviation - scale)) / 4
 
 
 def default_scheme(sde: FlatSDE) -> AbstractScheme:

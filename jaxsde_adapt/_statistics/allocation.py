@@ -74,6 +74,8 @@ def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarra
     allowed_for = gain < _ALLOWANCE
     gain = np.where(model.quasi & (gain > _REAL_GAIN), gain, 1)
     power = np.clip(1 + np.log(gain) / np.log(np.maximum(drawn, 16)), 1, 2) * np.ones((2, known))
+    # The values of all levels are alike, so the one with the most points shows what they gain.
+    power[FINE] = np.maximum(power[FINE], power[FINE, drawn.argmax()])
     power[allowed_for] = 2
 
     points = np.concatenate([drawn, model.pilots[known:count]]).astype(float)

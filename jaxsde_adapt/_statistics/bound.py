@@ -112,7 +112,13 @@ def summed(
         )
         errors = np.sqrt(differences.mean_variance)
         if model.weak_rate is None:
-            decay = fit_decay(differences.mean, errors + rounding, differences.size, model.octaves)
+            decay = fit_decay(
+                differences.mean,
+                errors + rounding,
+                differences.size,
+                model.octaves,
+                model.least_rate,
+            )
             decay = Decay.at(decay.weak, model.octaves, model.most_rate)
         else:
             given = np.full(len(variance), model.weak_rate)

@@ -13,6 +13,8 @@ from .tally import DIFFERENCE, FINE, REPLICATES
 from .tolerance import excess, worst_of
 
 _GROWTH = 8  # the most that a level's samples grow in one round
+_LOOKING_SHARE = 1 / 4  # of a plan's cost, for one round that may find a better one
+_SHARP = 1 / 5  # of a mean or the tolerance: the standard error at which it is known well enough
 _SETTLED_STEPS = 8192
 
 
@@ -44,7 +46,7 @@ def improve(
     )
     plan = None if too_coarse else allocate(known, drawn, model, tolerance)
     if plan is not None and plan.cost > 0:
-        return _approach(plan, drawn, model)
+        return _sharpen(plan, known, drawn, model, tolerance) or _approach(plan, drawn, model)
 
     forecast = allocate(known, drawn, model, tolerance, with_bias=False)
     # A move that draws nothing must narrow the bound, or two bases could take turns for ever.
@@ -77,12 +79,35 @@ def more_of_one_level(
     return _approach(forecast._replace(points=np.ceil(forecast.points)), np.array([drawn]), model)
 
 
+def _sharpen(
+    plan: Allocation, known: Bound, drawn: np.ndarray, model: LevelModel, tolerance: np.ndarray
+) -> SampleRequest | None:
+    """Measure the last levels better before a plan adds more, if that is a small part of its cost.
+
+    A level that has been added stays the finest, and its noise has to be paid for.
+    """
+    if len(plan.points) == len(drawn):
+        return None
+    means, variances = (a[:, DIFFERENCE] for a in (known.levels.mean, known.levels.mean_variance))
+    with np.errstate(all="ignore"):
+        short = np.nan_to_num(variances / (_SHARP * np.maximum(np.abs(means), tolerance)) ** 2)
+    growth = 2 ** np.floor(np.log2(np.clip(short.max(1), 1, _GROWTH)))
+    growth[:-WINDOW] = 1
+    wanted = drawn * growth
+    # The base comes along, since only many Sobol points show what they gain.
+    wanted[known.base] = np.clip(wanted.max(), drawn[known.base], _GROWTH * drawn[known.base])
+    cost = REPLICATES * (wanted - drawn) @ model.costs[: len(drawn)]
+    if growth.max() == 1 or cost > _LOOKING_SHARE * plan.cost:
+        return None
+    return SampleRequest(known.base, [int(count) for count in wanted], plan)
+
+
 def _approach(plan: Allocation, drawn: np.ndarray, model: LevelModel) -> SampleRequest:
     """Come at large counts from below, since Sobol points often do better than was forecast."""
     points = np.concatenate([drawn, model.pilots[len(drawn) : len(plan.points)]])
     halfway = np.minimum(_GROWTH * points, np.ceil(plan.points / 2))
     far = np.any(plan.points > 2 * points)
-    wanted = np.maximum(points, halfway if far else plan.points)[: len(drawn) + 2]
+    wanted = np.maximum(points, halfway if far else plan.points)[: len(drawn) + 1]
     return SampleRequest(
         min(plan.base, len(wanted) - max(model.window, 1)), [int(count) for count in wanted], plan
     )

@@ -37,6 +37,9 @@ class LevelModel:
     """Of the base level, to meet a rare event that is known of."""
     most_rate: float = 1.0
     """The fastest fall of the means that is trusted beyond the last level."""
+    least_rate: float = 0.5
+    """The slowest that is expected, until the means show another."""
+
     bridged: bool = False
     """Whether the observable takes the path within a step as a Brownian bridge."""
     cuts: float = 0

@@ -64,13 +64,16 @@ def fit_rate(
         return -(pull * logs).sum(0), np.sqrt(((pull * noise) ** 2).sum(0)) / np.log(2)
 
 
-def fit_decay(means: np.ndarray, errors: np.ndarray, sizes: np.ndarray, octaves: float) -> Decay:
+def fit_decay(
+    means: np.ndarray, errors: np.ndarray, sizes: np.ndarray, octaves: float, least: float = 0.5
+) -> Decay:
     """Fit the weak rate to level means with standard errors, and root mean squares `sizes`.
 
-    A mean cannot fall more slowly than its root mean square for ever. So that rate, or else 1/2,
-    is the guess, and it is moved only as far as the measured means demand.
+    A mean cannot fall more slowly than its root mean square for ever. So that rate, or else the
+    `least` that the method is known to have, is the guess. It is moved only as far as the measured
+    means demand.
     """
-    guess = np.clip(np.nan_to_num(falling_rate(sizes, octaves)), 0.5, 1)
+    guess = np.clip(np.nan_to_num(falling_rate(sizes, octaves)), least, 1)
     rows, columns = np.arange(len(means))[:, None], np.arange(means.shape[1])
     measured = np.abs(means) > SIGNIFICANT * errors
     last = np.where(measured, rows, -1).max(0)

@@ -18,7 +18,7 @@ from .._model.flat import FlatSDE, Scalar, Vector
 from .._noise.random import Key, Stream
 from .._observables.bridges import Part, Segment
 from .._observables.flat import FlatObservable, Memory, Model, Value
-from .._schemes.base import AbstractScheme
+from .._schemes.base import AbstractScheme, Move
 from .._schemes.step import Step, Times
 from .state import End, State
 
@@ -58,6 +58,12 @@ class Setting(eqx.Module):
     chunk: int = eqx.field(static=True, default=1)
     """The turns that a loop with a traced count takes at a time, for which see `repeat`."""
     halt: Halt = None
+
+
+@jax.jit
+def _advance(scheme: AbstractScheme, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
+    """A sample takes up to five steps in a turn of its loop, which so are traced once."""
+    return scheme.advance(sde, step, times, x)
 
 
 class AbstractStepper(eqx.Module):
@@ -257,7 +263,7 @@ class AbstractStepper(eqx.Module):
         if (self.observable.stops or sde.faces) and not sde.is_analytic:
             fence = jax.tree_util.Partial(AbstractStepper._fenced, self, ends[0], x)
             sde = dataclasses.replace(sde, fence=fence)
-        move = scheme.advance(sde, step, times, x)
+        move = _advance(scheme, sde, step, times, x)
         columns, turns = sde.columns(move.diffusion), None
         if self.observable.stops and sde.has_turns:
             turns = sde.turns(times.diffusion, x, columns, step.dt)

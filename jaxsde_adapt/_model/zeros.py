@@ -1,0 +1,67 @@
+"""The levels at which a component's noise vanishes like a root, such as 0 for `sqrt(x)`.
+
+That the noise is zero there is proved from the text, for any other state and time. That it vanishes
+like a root is only probed, since a mistake in that costs time and not accuracy.
+"""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._jax.listing import Listing
+from .._reading.intervals import Interval, limits
+from .flat import FlatSDE, Scalar, Vector, Zeros
+from .structure import near_start, probe_keys, stand_in_for
+
+_MOST_COMPONENTS, _MOST_LEVELS = 16, 16
+_BELOW_LINEAR = 3.9  # times the variance, at twice the distance
+_SHRINK = 0.9
+
+
+def find_zeros(sde: FlatSDE) -> Zeros:
+    """Generic numbers stand in for the arguments, so the finding holds for all of theirs."""
+    size = sde.layout.size
+    if not sde.diffusion_has_roots or size > _MOST_COMPONENTS or any(sde.layout.complex):
+        return Zeros()
+    types = [jax.typeof(leaf) if eqx.is_inexact_array(leaf) else leaf for leaf in sde.args]
+    constants = np.array(sde.diffusion_constants)
+    levels = np.unique(np.concatenate([[0, 1], constants, -constants]))
+    levels = np.sort(levels[np.argsort(np.abs(levels))[:_MOST_LEVELS]])
+    with stand_in_for(sde.with_args(types)) as generic:
+        found, ratios = map(np.asarray, _tried(generic, jnp.asarray(levels, float)))
+    roots = np.flatnonzero(found.any(1))
+    tied = np.any(np.abs(ratios[roots] - 1) > 1e-5, 0)
+    geometric = np.abs(np.diag(ratios) - _SHRINK) < 1e-5
+    return Zeros(
+        tuple((int(i), tuple(levels[found[i]].tolist())) for i in roots),
+        *(tuple(np.flatnonzero(kind & ~found.any(1)).tolist()) for kind in (tied, geometric)),
+    )
+
+
+@eqx.filter_jit
+def _tried(
+    sde: FlatSDE, levels: Float[Array, " levels"]
+) -> tuple[Bool[Array, "d levels"], Float[Array, "d d"]]:
+    """Whether each level is a root of each component, and how each one scales every noise."""
+    path, t, x = near_start(sde, probe_keys(1)[0])
+    components = jnp.arange(len(x))
+
+    def sizes(t: Scalar, x: Vector) -> Vector:
+        return jnp.abs(path.diffusion(t, x)).reshape(len(x), -1).sum(1)
+
+    listing, free = Listing.of(sizes, t, x), Interval.anything(x.shape)
+
+    def is_root(i: Array, level: Scalar) -> Array:
+        on_level = Interval(*(jnp.where(components == i, level, end) for end in free))
+        inputs = Interval(jnp.zeros(()), sde.duration), on_level
+        vanishes = Interval.of(listing.results(limits(listing, inputs))[0]).high[i] == 0
+        gaps = 1e-3 * jnp.where(level == 0, 1e-3, level) * jnp.array([1.0, -1.0, 2.0, -2.0])
+        near, far = jax.vmap(lambda y: sizes(t, x.at[i].set(y))[i])(level + gaps).reshape(2, 2)
+        return vanishes & jnp.any((near > 0) & (far**2 < _BELOW_LINEAR * near**2))
+
+    found = jax.vmap(lambda i: jax.vmap(functools.partial(is_root, i))(levels))(components)
+    return found, jax.vmap(lambda i: sizes(t, x.at[i].mul(_SHRINK)) / sizes(t, x))(components)

@@ -1,0 +1,198 @@
+"""A scheme for components whose noise vanishes like a root, as a variance's or a count's does."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays.loops import materialise
+from .._arrays.roots import Extension, ratio, root
+from .._arrays.unrolled import dot
+from .._model.flat import FlatSDE, Increment, Scalar, Vector
+from .._model.zeros import find_zeros
+from .base import AbstractMidpointScheme, Move
+from .clipped_square import clipped_square
+from .expansion import Expansion, midpoint_error, milstein_remainder
+from .platen import Platen, secant_terms
+from .step import Step, Times
+
+
+def _with(x: Vector, entries: dict[int, Scalar]) -> Vector:
+    return jnp.stack([entries.get(i, x[i]) for i in range(len(x))])
+
+
+class _Root(NamedTuple):
+    """One component's step."""
+
+    end: Scalar
+    noise: Scalar
+    """The integral of its diffusion, as its move implies it."""
+
+    way: Increment
+    """The unit mixture of the Wiener processes that drives it."""
+
+
+class _Stage(NamedTuple):
+    """What is known of a step before its noise."""
+
+    sde: FlatSDE
+    """With its roots clipped, since it is read at trial points."""
+
+    step: Step
+    times: Times
+    x: Vector
+    drift: Vector
+    diffusion: Array
+
+    def pull(self, i: int) -> Scalar:
+        """The step's length times the slope of a component's drift in itself."""
+        x, drift, dt = self.x, self.drift[i], self.step.dt
+        reach = drift * dt + jnp.where(drift < 0, -1, 1) * jnp.abs(x[i]) / 1024
+        reach = jnp.where(jnp.abs(reach) > jnp.abs(x[i]) / 2, jnp.abs(reach), reach)
+        moved = self.sde.drift(self.times.drift, _with(x, {i: x[i] + reach}))[i]
+        return ratio(moved - drift, reach) * dt
+
+    def variance(self, diffusion: Array, i: int) -> Scalar:
+        return dot(*[self.sde.row(diffusion, i)] * 2)
+
+    def solve(
+        self, i: int, levels: tuple[float, ...], pull: Scalar, flow: Vector, middle: Array
+    ) -> _Root:
+        """Find the component's mean and variance, given all of the noise but its own.
+
+        `flow` is the drift's move, and `middle` the diffusion halfway along that.
+        """
+        sde, (_, dt, dw), x = self.sde, self.step, self.x
+        damping, deviation, row = _damping(pull), root(dt), sde.row(middle, i)
+        rate = dot(row, row)
+        way = row * ratio(jnp.ones_like(rate), root(rate))
+        normal, own = ratio(dot(way, dw), deviation), sde.apply(middle, way) * deviation
+
+        # Secants along its own noise give the terms of second order, but fade out near the zero.
+        ahead = x + flow + sde.apply(middle, dw) - own * normal
+        gap = _gap(levels, x[i] + flow[i])
+        fade = jnp.clip(2 - 8 * ratio(rate * dt, gap**2), 0, 1)
+        sides = [ahead + side * fade * own for side in (1, -1)]
+        up, down = (sde.drift(self.times.drift, side)[i] for side in sides)
+        above, below = (self.variance(sde.diffusion(self.times.diffusion, y), i) for y in sides)
+
+        rest = ((up + down) / 2 - self.drift[i]) * dt - pull * flow[i]
+        mean = x[i] + (flow[i] + rest * damping / 2)
+        first = self.variance(self.diffusion, i) * (1 + pull * damping)
+        variance = (first + (above + below) / 2) * dt * damping / 2
+        variance += own[i] * ((up - down) / 2 * dt - pull * fade * own[i])
+        # Where the noise is no pure root, or another's moves it, the law's skew is not the model's.
+        natural = ratio(rate * dt, 4 * gap)
+        skew = fade * (ratio((above - below) * dt, 8 * own[i]) - fade * natural)
+        variance = jnp.maximum(variance - 2 * skew * (skew + 2 * natural), 0)
+
+        gap = _gap(levels, mean)
+        shock = gap * clipped_square(ratio(variance, gap**2), jnp.sign(gap) * normal)
+        end = _between(levels, mean, mean + (shock + skew * (normal**2 - 1)))
+        return _Root(end := materialise(end), (end - mean) / damping, way)
+
+
+def _damping(pull: Scalar) -> Scalar:
+    """`(exp(z) - 1) / z` to second order, in a form that never overshoots the drift's rest."""
+    return (1 - pull / 2) / (1 - pull + pull**2 / 2)
+
+
+def _gap(levels: tuple[float, ...], y: Scalar) -> Scalar:
+    """From the nearest level."""
+    gaps = (y - level for level in levels)
+    return functools.reduce(lambda a, b: jnp.where(jnp.abs(a) <= jnp.abs(b), a, b), gaps)
+
+
+def _between(levels: tuple[float, ...], mean: Scalar, y: Scalar) -> Scalar:
+    """The noise carries no path across a level."""
+    for level in levels:
+        y = jnp.where((mean - level) * (y - level) < 0, level, y)
+    return y
+
+
+class MomentMatching(AbstractMidpointScheme):
+    """For a diffusion that vanishes like a root: Heston, CIR, SABR, CEV, Wright-Fisher.
+
+    The levels at which a component's noise is zero are found from the model. Such a component is
+    drawn from a law that has its mean and variance and does not pass the level, as in Andersen's QE
+    step, but with a pathwise gradient. The others take `Platen`'s step, with its mean over the step
+    and with the noise that its move implies; in logarithms, if their noise is geometric. With no
+    such component, or over 16 in all, the scheme is `Platen`.
+
+    Weak order 2 if the other components' noise is independent of the root's, or has that root as a
+    factor. Otherwise the order is 1.
+    """
+
+    def prepared(self, sde: FlatSDE) -> FlatSDE:
+        return sde if sde.zeros is not None else dataclasses.replace(sde, zeros=find_zeros(sde))
+
+    def is_antithetic(self, sde: FlatSDE) -> bool:
+        return sde.may_have_areas
+
+    def cost(self, sde: FlatSDE) -> float:
+        return Platen().cost(sde) + 1.5 * len(sde.zeros.levels if sde.zeros else ())
+
+    def least_rate(self, sde: FlatSDE) -> float:
+        # At a zero the paths part by chance, whatever the means do.
+        return 1.0 if sde.zeros and sde.zeros.levels else 0.5
+
+    def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
+        assert sde.zeros is not None
+        if not (zeros := dict(sde.zeros.levels)):
+            return Platen().advance(sde, step, times, x)
+        drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
+        stage = _Stage(sde := sde.with_roots(Extension.ZERO), step, times, x, drift, diffusion)
+        pulls = {i: stage.pull(i) for i in zeros}
+        flow = _with(drift, {i: drift[i] * _damping(pulls[i]) for i in zeros}) * step.dt
+        middle = sde.diffusion(times.diffusion, _with(x, {i: x[i] + flow[i] / 2 for i in zeros}))
+        roots = {i: stage.solve(i, zeros[i], pulls[i], flow, middle) for i in zeros}
+        others = x if len(roots) == len(x) else _others(stage, roots, middle)
+        # A root that is not real shows in the coefficients at the start alone.
+        end = _with(others, {i: each.end for i, each in roots.items()}) + 0 * diffusion.sum()
+        return Move(end, drift, middle)
+
+    def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
+        return milstein_remainder(terms) + midpoint_error(terms, steps)
+
+
+def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
+    """Platen's step, with each root held at the mean of its ends."""
+    sde, step, times, x, drift, _ = stage
+    assert sde.zeros is not None
+    means = {i: (x[i] + each.end) / 2 for i, each in roots.items()}
+
+    def held(y: Vector) -> Array:
+        return sde.diffusion(times.diffusion, _with(y, means))
+
+    def moved(linear: Vector, dw: Increment) -> Vector:
+        noise = linear + secant_terms(sde, step._replace(dw=dw), held, x, drift, diffusion)
+        logs = {i: ratio(noise[i], x[i]) - ratio(linear[i], x[i]) ** 2 / 2 for i in geometric}
+        return _with(noise, {i: x[i] * (jnp.exp(log) - 1) for i, log in logs.items()})
+
+    def implied(size: Any) -> Increment:
+        """The increments, if each root's noise had the variance `size(i)`."""
+        changes = (
+            each.way * (ratio(each.noise, root(size(i))) - dot(each.way, step.dw))
+            for i, each in roots.items()
+        )
+        return sum(changes, step.dw)
+
+    diffusion, (_, tied, geometric) = held(x), sde.zeros
+    noise = moved(sde.apply(diffusion, step.dw), step.dw)
+    if tied:
+        # The means follow the roots' own noise, so only the rest of it may be scaled by them.
+        rest, ways = step.dw, []
+        for each in roots.values():
+            way = sum((-other * dot(other, each.way) for other in ways), each.way)
+            ways.append(way * ratio(jnp.ones(()), root(dot(way, way))))
+            rest -= ways[-1] * dot(ways[-1], rest)
+        expected = functools.partial(stage.variance, middle)
+        linear = sde.apply(middle, implied(expected)) + sde.apply(diffusion - middle, rest)
+        along = implied(lambda i: jnp.maximum(stage.variance(diffusion, i), expected(i) / 16))
+        own = moved(linear, along)
+        noise = _with(noise, {i: own[i] for i in tied})
+    change = drift * step.dt + noise
+    ahead = _with(x + change, {i: each.end for i, each in roots.items()})
+    return x + (change + (sde.drift(times.drift, ahead) - drift) * step.dt / 2)
