@@ -30,6 +30,7 @@ from ._schemes.linearised import Exponential, Implicit
 from ._schemes.milstein import Milstein
 from ._schemes.moment_matching import MomentMatching
 from ._schemes.platen import Platen
+from ._schemes.runge_kutta import RungeKutta
 from ._schemes.skew import Skew
 
 __version__ = "0.1.0"
@@ -65,6 +66,7 @@ __all__ = [
     "RandomizedPlan",
     "Reflect",
     "Reset",
+    "RungeKutta",
     "Skew",
     "Solution",
     "TamedEuler",

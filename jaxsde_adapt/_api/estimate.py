@@ -27,6 +27,7 @@ from .._results.plan import Plan, RandomizedPlan, check_plan
 from .._sampling.batch import noise, solve_batch
 from .._sampling.derivatives import Differentiation, Reverse, best_way
 from .._sampling.devices import Devices, check_devices, on_each
+from .._sampling.directions import with_directions
 from .._sampling.draws import BLOCK, with_importance, with_nodes_of
 from .._sampling.machine import Machine
 from .._sampling.shapes import Shape, default_width, fitted
@@ -102,6 +103,7 @@ def _estimate(
         problem = jax.tree.map(jnp.asarray, with_importance(problem, plan.importance))
     elif problem.sde.is_weighted:
         problem = _centred(problem, Key.of(key), plan)
+    problem = with_directions(problem) if plan.sampling == "dual" else problem
     if problem.observable.layout.size == 1:
         value = _one_value(problem, Key.of(key), plan=plan, devices=devices)
     else:
@@ -188,7 +190,7 @@ def _total(
     groups = [
         list(g) for _, g in itertools.groupby(terms, lambda t: (terms[-1].level - t.level) // size)
     ]
-    ranks, quasi = len(devices or [None]), plan.sampling == "sobol"
+    ranks, quasi = len(devices or [None]), plan.sampling != "random"
     machine = Machine.of(devices or jax.local_devices()[:1])._replace(threads=1)
     problem = dataclasses.replace(problem, chunk=chunk_for(machine.platform))
     shapes = [_shape(problem, group, quasi, way, machine, ranks) for group in groups]

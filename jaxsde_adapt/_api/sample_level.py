@@ -11,7 +11,8 @@ from .._noise.mixture import Importance
 from .._noise.random import Key
 from .._problem.problem import pose
 from .._problem.sde import SDE
-from .._results.plan import Sampling
+from .._results.plan import SAMPLINGS, Sampling
+from .._sampling.directions import with_directions
 from .._sampling.draws import with_importance, with_nodes_of
 from .._sampling.replay import LevelSample, replay
 from .._schemes.base import AbstractScheme
@@ -53,11 +54,12 @@ def sample_level(
         >>> int(sample.coarse_path.num_steps), int(sample.fine_path.num_steps)
         (16, 32)
     """
-    check_choice("sampling", sampling, ("random", "sobol"))
+    check_choice("sampling", sampling, SAMPLINGS)
     if not isinstance(index, jax.Array):
         index = check_count("index", index, 0)
     problem, level = pose(sde, observable, mesh, scheme), check_count("level", level, 0)
     refuse_if_unsolvable(problem)
     problem = with_nodes_of(problem, importance).used(differentiated=is_traced(problem.sde))
     problem = with_importance(problem, importance)
-    return replay(problem, Key.of(check_key(key)), level, index, sampling == "sobol")
+    problem = with_directions(problem) if sampling == "dual" else problem
+    return replay(problem, Key.of(check_key(key)), level, index, sampling != "random")

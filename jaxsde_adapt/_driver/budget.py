@@ -17,6 +17,8 @@ _TRUSTED_COST, _HOPELESS = 1e8, 1000
 
 # Seconds of sampling, and the share of the budget, that may go to making a forecast firm.
 _FIRMING, _FIRMING_SHARE = 6.0, 1 / 4
+# A forecast within the first multiple of the budget is tried, and within the second made firmer.
+_LIKELY, _NEAR = 1.5, 4
 _PACED = 0.2  # seconds of sampling, from which their pace is known
 
 
@@ -64,11 +66,14 @@ class Budget:
         self.check_time(sampler)
         # The first few batches are mostly overhead, and would overstate the pace.
         pace, spent = sampler.seconds / max(sampler.cost, trusted / 10), self._spent
-        if (least := _agreed(spent + ahead * pace, sampler)) <= self.seconds:
+        if (least := _agreed(spent + ahead * pace, sampler)) <= _LIKELY * self.seconds:
             return
-        allowed = min(_FIRMING, _FIRMING_SHARE * self.seconds)
+        is_near = least < _NEAR * self.seconds
+        allowed = min(math.inf if is_near else _FIRMING, _FIRMING_SHARE * self.seconds)
         has_room = _agreed(sampler.seconds + cost * pace, sampler) < allowed
-        if not has_room or (_agreed(sampler.seconds, sampler) > _PACED and is_firm()):
+        if not has_room or (
+            not is_near and _agreed(sampler.seconds, sampler) > _PACED and is_firm()
+        ):
             raise OverTime(self.seconds, spent, least, sampler.seconds / max(sampler.cost, 1))
 
     @property

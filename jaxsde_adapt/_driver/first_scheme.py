@@ -1,11 +1,17 @@
 """The scheme that a model's facts call for, before any path is drawn."""
 
+import dataclasses
+
 import numpy as np
 
+from .._arrays.unrolled import UNROLL
+from .._facts.timeline import survey
 from .._facts.trials import Verdict
-from .._schemes.base import AbstractScheme
+from .._schemes.base import AbstractMidpointScheme, AbstractScheme
 from .._schemes.linearised import Exponential
 from .._schemes.moment_matching import MomentMatching
+from .._schemes.platen import Platen
+from .._schemes.runge_kutta import RungeKutta
 from .._schemes.skew import Skew
 from .task import Task
 
@@ -27,17 +33,43 @@ def _has_step(task: Task) -> bool:
     return not task.problem.sde.only_reverses and task.facts.diffusion_step() is Verdict.STEP
 
 
+def _is_stratonovich(task: Task) -> bool:
+    sde = task.problem.sde
+    return sde.stratonovich and not sde.additive and sde.layout.size > 1
+
+
+def _may_be_thrown_out(task: Task) -> bool:
+    """Whether only an invariant set can keep the noise bounded. A step of low order leaves that."""
+    sde = task.problem.sde
+    few = sde.noise_size == 1 or (sde.noise_size <= UNROLL and any(sde.layout.complex))
+    return few and sde.layout.size > 1 and task.facts.noise_is_superlinear()
+
+
 _SCHEMES = (
     (_oscillates, Exponential(), "The drift is linear, and oscillates."),
     (_has_zeros, MomentMatching(), "The noise vanishes like a root."),
     (_has_step, Skew(), "The diffusion jumps across a surface."),
+    (_is_stratonovich, RungeKutta(), "It takes Stratonovich's equation as it is."),
+    (_may_be_thrown_out, RungeKutta(), "The noise grows faster than linearly."),
 )
+
+
+def _is_tame_in_time(task: Task) -> bool:
+    """Whether the coefficients read the time, and are bounded and smooth between the nodes."""
+    if not task.problem.sde.reads_time or task.mesh is not None:
+        return False
+    shared = (timeline := task.facts.timeline()).shared
+    return not (shared.poles or shared.pulses or survey(timeline, timeline.nodes(shared)).rough)
 
 
 def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
     """With the reason, if it is not the usual one."""
-    if task.scheme_is_ours and not task.problem.sde.events:
-        for applies, scheme, reason in _SCHEMES:
-            if applies(task):
-                return scheme, [reason]
-    return task.problem.scheme, []
+    if not task.scheme_is_ours or task.problem.sde.events:
+        return task.problem.scheme, []
+    found = ((scheme, [reason]) for applies, scheme, reason in _SCHEMES if applies(task))
+    scheme, reasons = next(found, (task.problem.scheme, []))
+    if isinstance(scheme, AbstractMidpointScheme) and _is_tame_in_time(task):
+        scheme = dataclasses.replace(scheme, guarded=False)
+        if isinstance(scheme, Platen) and task.problem.sde.diffusion_reads_time:
+            scheme = dataclasses.replace(scheme, antithetic=True)
+    return scheme, reasons

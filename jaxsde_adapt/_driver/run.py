@@ -14,6 +14,7 @@ from .._guards.faults import non_finite_paths
 from .._guards.rounding import clock_resolution, rounding_sensitivity
 from .._guards.time_scales import uncoupled_levels
 from .._results.record import Record
+from .._sampling.directions import with_directions, with_room_for_directions
 from .._sampling.draws import with_importance
 from .._sampling.sampler import Sampler, Span
 from .._sampling.shapes import default_width
@@ -31,6 +32,7 @@ from .task import Task
 _FIRM = 3  # times the likely forecast, at most, for the worst one
 _MOST_RESTARTS = 200
 _RESTARTS_TO_DOUBLE = 20
+_ROTATING = 1e9  # in Euler steps of one component, ahead on the base level
 _LONG_BASE = 1e8  # in Euler steps of one component, in one round
 
 
@@ -61,6 +63,9 @@ class Run:
             observable = dataclasses.replace(observable, settings=settings.astype(dtype))
             self.problem = dataclasses.replace(self.problem, observable=observable)
         quasi, grad = task.tuning.sampling == "sobol", task.gradient is not None
+        if quasi:
+            turned = with_directions if record.rotated else with_room_for_directions
+            self.problem = turned(self.problem)
         self.sampler = Sampler(
             self.problem, task.key, quasi, grad, task.batch_size, task.devices, task.deadline
         )
@@ -128,7 +133,7 @@ class Run:
         if changes := self._changes():
             return self._restart(**changes)
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
-            return request
+            return self._restart(rotated=True) if self._should_rotate(request) else request
         clock_resolution(self.problem, len(record.tallies) - 1)
         known = self.bound()
         level = audit(self.sampler, self.model, record.tallies, known, self.readout)
@@ -159,6 +164,26 @@ class Run:
         cuts = self.readout.better_cuts(self.bound, tallies, self.task.tolerance, self.model.eps)
         return {} if cuts is None else {"cuts": cuts}
 
+    def _should_rotate(self, request: SampleRequest) -> bool:
+        """Whether so much of the base is ahead that it pays to find directions, and start again."""
+        if (
+            self.problem.mirrors is None
+            or self.record.rotated
+            or (plan := request.forecast) is None
+        ):
+            return False
+        ahead = REPLICATES * plan.points[plan.base] * self.model.costs[plan.base]
+        if ahead * self.model.step_cost < _ROTATING or ahead < max(plan.cost / 2, 8 * self.spent):
+            return False
+        return self._has_directions
+
+    @functools.cached_property
+    def _has_directions(self) -> bool:
+        try:
+            return bool(np.any(with_directions(self.problem).mirrors))
+        except (NotImplementedError, TypeError, ValueError):  # It has no reverse derivative.
+            return False
+
     def _restart(self, **changes: Any) -> SampleRequest:
         if self.record.restarts >= _MOST_RESTARTS:
             raise Failure("The quantile could not be bracketed. Loosen the tolerance.")
@@ -185,7 +210,8 @@ class Run:
             return False
         if record.alone is not None or record.non_monotone or not self.sampler.way.solves_alone:
             return False
-        if problem.mesh.per_path or (problem.is_antithetic and not problem.sde.is_weighted):
+        has_twin = problem.is_antithetic and base > 0
+        if problem.mesh.per_path or (has_twin and not problem.sde.is_weighted):
             return False
         ahead = REPLICATES * (request.points[base] - record.tallies[base].points)
         return ahead * self.model.costs[base] * self.model.step_cost > _LONG_BASE

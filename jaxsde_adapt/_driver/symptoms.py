@@ -12,7 +12,7 @@ from .._statistics.moments import HEAVY
 from .._statistics.rates import SIGNIFICANT, WINDOW
 from .._statistics.request import Failure, OutOfLevels, SampleRequest
 from .._statistics.sample_sizes import affordable
-from .._statistics.tally import DIFFERENCE, FINE
+from .._statistics.tally import DIFFERENCE, FINE, Tally
 from .run import Run
 
 # A run is slow if so much is still ahead, in Euler steps of one component. Sobol points beat their
@@ -21,6 +21,8 @@ _SLOW, _TRUSTED, _HOPELESS = 1e9, 5e7, 1000
 # Equal steps converge slowly if, at this many, the bias is too large and falls more slowly than
 # this rate, or is this many times too large.
 _SLOW_STEPS, _SLOW_RATE, _FAR = 4096, 0.6, 64
+_PLAIN_STEP = 1.5  # in Euler steps, for which those limits hold
+_NEGLIGIBLE = 1e-3  # of a value's variance
 _MANY = 2**18  # samples, from which a tail that is still unseen is taken to stay so
 
 
@@ -57,9 +59,14 @@ class Symptoms:
 
     @property
     def heavy(self) -> bool:
-        """Whether a few paths make up the differences of a level."""
-        tallies = self.run.record.tallies[self.bound.base :]
-        return any(np.any(tally.of(DIFFERENCE).kurtosis > HEAVY) for tally in tallies)
+        """Whether a few paths make up the differences of a level, and those are not negligible."""
+
+        def spoilt(tally: Tally) -> np.ndarray:
+            differences = tally.of(DIFFERENCE)
+            matter = differences.variance > _NEGLIGIBLE * tally.of(FINE).variance
+            return matter & (differences.kurtosis > HEAVY)
+
+        return any(spoilt(tally).any() for tally in self.run.record.tallies[self.bound.base :])
 
     @property
     def rare(self) -> tuple[int, ...]:
@@ -80,9 +87,12 @@ class Symptoms:
     def waits_for_rare_paths(self) -> bool:
         """Whether a long run is ahead, of which the samples so far have met only a few paths."""
         step_cost = self.run.model.step_cost
-        if self.run.spent * step_cost < _TRUSTED / 8 or not self.few_paths:
+        if not self.run.record.tallies:
             return False
-        return self.few_paths >= _MANY or self.forecast * step_cost > _SLOW
+        if self.few_paths >= _MANY:
+            return True
+        looked = self.few_paths * self.run.model.costs[self.bound.base] * step_cost
+        return looked > _TRUSTED / 2 and self.forecast * step_cost > _SLOW
 
     @property
     def fastest_rate(self) -> float:
@@ -134,6 +144,11 @@ class Symptoms:
         if self.request is None or not run.record.tallies:
             return bool(run.record.tallies)
         ahead = max(self.request.remaining, 4 * run.cost_of(self.request)) * run.model.step_cost
+        if not (scheme := run.problem.scheme).needs_jacobian:
+            # What is slow to step is slower still to differentiate and to compile for a rival.
+            sde = run.problem.sde
+            ahead /= max(scheme.cost(sde) / _PLAIN_STEP, 1) ** 2
+            ahead /= 1 + 2 * sde.noise_size * (sde.stratonovich and not sde.additive)
         trusted = _TRUSTED / run.model.step_cost
         if run.spent < trusted and not (self.committed >= trusted and self.blew_up):
             return ahead > _HOPELESS * _SLOW

@@ -1,7 +1,8 @@
-"""The modes of a small drift that is linear in the state."""
+"""How the coefficients grow with the state: the modes of a linear drift, and a steep noise."""
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -22,6 +23,22 @@ def linear_rates(sde: FlatSDE) -> np.ndarray:
     except (NotImplementedError, TypeError, ValueError):  # It has no forward derivative.
         return none
     return none if matrix is None or not np.isfinite(matrix).all() else np.linalg.eigvals(matrix)
+
+
+def noise_is_superlinear(sde: FlatSDE) -> bool:
+    """Whether a smooth diffusion, far out, more than triples as the state doubles."""
+    if sde.additive or not sde.is_analytic or sde.only_reverses:
+        return False
+    near, far = np.asarray(_noise_far_out(sde))
+    return bool(far > 3 * near)
+
+
+@eqx.filter_jit
+def _noise_far_out(sde: FlatSDE) -> Float[Array, " 2"]:
+    path, t, x = near_start(sde, probe_keys(1)[0])
+    return jax.vmap(lambda scale: jnp.abs(path.diffusion(t, scale * x)).max())(
+        jnp.array([2.0**12, 2.0**13])
+    )
 
 
 @eqx.filter_jit

@@ -10,7 +10,7 @@ from .._observables.flat import Model
 from .._sampling.deadline import Deadline
 from .constants import limits_of
 from .flow import SMOOTH, Flow
-from .linear import linear_rates
+from .linear import linear_rates, noise_is_superlinear
 from .movement import how_components_move
 from .steps import diffusion_step, moving_steps, seeded, stratonovich_step
 from .timeline import Timeline, size_pulses
@@ -26,6 +26,7 @@ class Facts:
         self.stratonovich_step = deadline.once(stratonovich_step, model)
         self.diffusion_step = deadline.once(diffusion_step, model)
         self.linear_rates = deadline.once(linear_rates, model.sde)
+        self.noise_is_superlinear = deadline.once(noise_is_superlinear, model.sde)
         self.zeros = deadline.once(find_zeros, model.sde)
         self.movement = deadline.once(how_components_move, model.sde)
 

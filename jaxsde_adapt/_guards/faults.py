@@ -61,10 +61,12 @@ class _NonFinite(MethodFailure):
         fault = _describe(problem, key, replay(*self.args))
         if any(eqx.is_inexact_array(leaf) and jnp.isnan(leaf).any() for leaf in problem.sde.args):
             fault = f"sde.args holds a NaN, and {fault}"
+        rotated = problem.mirrors is not None and np.any(problem.mirrors)
+        sampling = "dual" if rotated else "sobol" if quasi else "random"
         return (
             f"The sample with index {index} on level {level} is non-finite: {fault}. Replay it "
             f"with jsa.sample_level(sde, observable, key, {level}, {index}, mesh=result.mesh, "
-            f'scheme=result.scheme, sampling="{"sobol" if quasi else "random"}"'
+            f'scheme=result.scheme, sampling="{sampling}"'
             + ", importance=result.plan.importance" * (problem.mixture is not None)
             + ")."
         )

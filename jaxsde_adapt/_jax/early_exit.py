@@ -23,20 +23,24 @@ from .._arrays.loops import (
     repeat,
 )
 
-_LANES = 128  # paths that are solved side by side, once others have left
-
 Turn = Callable[[Any, Index, Carry], Carry]
 """Of the values that it captures, the turn's number, and the carry."""
 Test = Callable[[Any, Carry], Bool[Array, ""]]
 
 
 def repeat_while(
-    turn: Turn[Carry], active: Test[Carry], count: Any, captured: Any, carry: Carry, chunk: int
+    turn: Turn[Carry],
+    active: Test[Carry],
+    count: Any,
+    captured: Any,
+    carry: Carry,
+    chunk: int,
+    lanes: int,
 ) -> Carry:
     """Take up to `count` turns, while `active`. It has no derivative in reverse.
 
     The test is made once in `chunk` turns, so further turns must do no harm. Under `vmap`, the
-    paths that are still active are then gathered into groups, and the rest cost nothing.
+    paths that are still active are then gathered into groups of `lanes`, and the rest cost nothing.
     """
 
     def stretch(turn: Turn[Carry], count: Index, first: Index, captured: Any, carry: Carry) -> Any:
@@ -66,9 +70,11 @@ def repeat_while(
         turns = functools.partial(stretch, jax.vmap(turn, (axes, None, 0)), count)
 
         def stage(first: Index, live: Array, carry: Carry) -> Carry:
-            if size < 2 * _LANES:
+            if size < 2 * lanes:
                 return turns(first, captured, carry)
-            return _in_groups(functools.partial(turns, first), live, captured, batched[1], carry)
+            return _in_groups(
+                functools.partial(turns, first), live, captured, batched[1], carry, lanes
+            )
 
         lives = functools.partial(jax.vmap(active, (axes, 0)), captured)
         carry = run(stage, lives, count, batch_first(carry, batched[2], size))
@@ -78,17 +84,22 @@ def repeat_while(
 
 
 def _in_groups(
-    work: Callable[[Any, Carry], Carry], live: Array, captured: Any, batched: Any, carry: Carry
+    work: Callable[[Any, Carry], Carry],
+    live: Array,
+    captured: Any,
+    batched: Any,
+    carry: Carry,
+    lanes: int,
 ) -> Carry:
     """Apply `work` to the rows that are `live`, a group at a time."""
     size, ranks = len(live), jnp.cumsum(live, dtype="i4")
-    rows = jnp.full(-(-size // _LANES) * _LANES, size, "i4")
+    rows = jnp.full(-(-size // lanes) * lanes, size, "i4")
     rows = rows.at[jnp.where(live, ranks - 1, len(rows))].set(
         jnp.arange(size, dtype="i4"), mode="drop"
     )
 
     def group(number: Index, carry: Carry) -> Carry:
-        chosen = lax.dynamic_slice_in_dim(rows, number * _LANES, _LANES)
+        chosen = lax.dynamic_slice_in_dim(rows, number * lanes, lanes)
 
         def pick(array: Array, has_rows: bool = True) -> Array:
             return array.at[chosen].get(mode="clip") if has_rows else array
@@ -96,7 +107,7 @@ def _in_groups(
         done = work(jax.tree.map(pick, captured, batched), jax.tree.map(pick, carry))
         return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), carry, done)
 
-    return repeat(group, lax.div(ranks[-1] + _LANES - 1, index(_LANES)), carry)
+    return repeat(group, lax.div(ranks[-1] + lanes - 1, index(lanes)), carry)
 
 
 def repeat_while_reversibly(

@@ -24,6 +24,9 @@ from .componentwise import ComponentwiseGraph, as_parts, is_short
 from .early_exit import repeat_while, repeat_while_reversibly
 from .graph import Graph
 
+FEW_LANES, MANY_LANES = 128, 512
+"""Paths that go on side by side once others have left: if most leave early, and if few do."""
+
 
 class Mode(enum.Enum):
     """How a loop may be differentiated. Each mode allows more than the last, and costs more."""
@@ -45,6 +48,7 @@ def optimised_loop(
     batch_last: bool = False,
     active: Callable[[Carry], Any] | None = None,
     halt: Halt = None,
+    lanes: int = FEW_LANES,
 ) -> Carry:
     """`repeat`, through a `Graph`.
 
@@ -93,6 +97,7 @@ def optimised_loop(
             (list(closed.consts), list(test.consts)),
             pieces,
             chunk,
+            lanes,
         )
     elif frozen:
         pieces = _repeat_batched_once(

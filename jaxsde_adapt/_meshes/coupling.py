@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._arrays.loops import Index, choose, materialise, may_go_on, take
 from .._arrays.unrolled import UNROLL
-from .._jax.optimised_loop import Mode, optimised_loop
+from .._jax.optimised_loop import FEW_LANES, MANY_LANES, Mode, optimised_loop
 from .._model.flat import Increment, Scalar, Vector
 from .._observables.bridges import Part
 from .._schemes.step import Step
@@ -152,6 +152,7 @@ def couple_levels(
         batch_last=True,
         active=matters if stops else None,
         halt=setting.halt,
+        lanes=FEW_LANES if source.lifetimes > 1 else MANY_LANES,
     )
     value, *twin = (stepper.value(End(state, dates.read(table))) for state, table in fines)
     if twin:  # On level 0 the steps of a group may differ in length, so it has no twin.

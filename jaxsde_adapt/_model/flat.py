@@ -224,6 +224,10 @@ class FlatSDE(eqx.Module):
         drift = self._drift(*self._point(t, x))
         return drift + self.ito_correction(t, x) if self.stratonovich else drift
 
+    def stratonovich_drift(self, t: Scalar, x: Vector) -> Vector:
+        drift = self._drift(*self._point(t, x))
+        return drift if self.stratonovich or self.additive else drift - self.ito_correction(t, x)
+
     def diffusion(self, t: Scalar, x: Vector) -> Array:
         """The diffusion in its compact form, which `apply` and `column` read."""
         return self._diffusion(*self._point(t, x))

@@ -11,7 +11,7 @@ from .._model.flat import Increment, Scalar
 from .._schemes.step import Step
 from .random import Key, Stream
 
-_SOBOL_DIMENSIONS = 32
+SOBOL_DIMENSIONS = 32
 _MOST_SKELETON_STEPS = 512
 MOST_SOBOL_DIMENSIONS = 128
 
@@ -39,7 +39,7 @@ class Wiener(NamedTuple):
 def skeleton_steps(first_steps: int, noise_size: int) -> int:
     """How many steps of a refinement of the first grid take quasi-random numbers."""
     steps = first_steps
-    while 2 * steps * noise_size <= _SOBOL_DIMENSIONS:
+    while 2 * steps * noise_size <= SOBOL_DIMENSIONS:
         steps *= 2
     return steps if steps <= _MOST_SKELETON_STEPS else 0
 

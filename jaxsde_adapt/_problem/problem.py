@@ -20,6 +20,7 @@ from .._meshes.uniform import Uniform
 from .._model.checks import check_instance
 from .._model.flat import FlatSDE
 from .._noise.mixture import Mixture
+from .._noise.rotation import Mirrors
 from .._noise.wiener import Wiener
 from .._observables.base import AbstractObservable, Exits, as_observable
 from .._observables.flat import FlatObservable, Model, Value, join_times
@@ -45,6 +46,9 @@ class Problem(eqx.Module):
     """As for `Weighted`."""
     mixture: Mixture | None = None
     """The law of the skeleton, under importance sampling."""
+    mirrors: Mirrors | None = None
+    """They turn the skeleton's first coordinates to where the observable varies."""
+
     goes_on: bool = eqx.field(static=True, default=False)
     """This and the next two are as in `Setting`."""
     chunk: int = eqx.field(static=True, default=1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 import equinox as eqx
 
@@ -11,7 +11,8 @@ from .._model.checks import check_between, check_choice, check_count, check_inst
 from .._noise.mixture import Importance
 from .._schemes.base import AbstractScheme
 
-Sampling = Literal["random", "sobol"]
+Sampling = Literal["random", "sobol", "dual"]
+SAMPLINGS = get_args(Sampling)
 
 
 class _AbstractPlan(eqx.Module):
@@ -22,7 +23,7 @@ class _AbstractPlan(eqx.Module):
     def __check_init__(self) -> None:
         check_instance("mesh", self.mesh, AbstractMesh | None, "jsa.Adaptive() or jsa.Uniform()")
         check_instance("scheme", self.scheme, AbstractScheme | None, "jsa.Euler()")
-        check_choice("sampling", self.sampling, ("random", "sobol"))
+        check_choice("sampling", self.sampling, SAMPLINGS)
 
 
 class Plan(_AbstractPlan):
@@ -36,7 +37,8 @@ class Plan(_AbstractPlan):
         mesh: As for `solve`. It sets the steps of each level.
         scheme: As for `solve`.
         sampling: `"random"`, or `"sobol"` for scrambled Sobol points. These do best with 32 times
-            a power of two samples.
+            a power of two samples. `"dual"` also turns their first coordinates to where the
+            observable varies most, which takes its reverse derivative, on a shared mesh.
         importance: A change of the noise, from `result.plan.importance`.
 
     Example:

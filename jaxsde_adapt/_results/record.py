@@ -45,6 +45,9 @@ class Record:
     cuts: Cuts | None = None
     """The windows in which quantiles are looked for."""
     importance: Importance | None = None
+    rotated: bool = False
+    """Whether the first Sobol coordinates follow the dual."""
+
     restarts: int = 0
 
     @property

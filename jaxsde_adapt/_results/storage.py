@@ -56,6 +56,9 @@ _OPTIONAL = {
     "componentwise": False,
     "timed_exits": False,
     "curved_exits": False,
+    "guarded": True,
+    "rotated": False,
+    "antithetic": False,
 }
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}

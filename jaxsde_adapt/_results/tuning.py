@@ -2,13 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Literal
 
 from .._meshes.adaptive import Adaptive
 from .._meshes.uniform import Uniform
 from .._model.checks import check_between, check_choice, check_count, check_instance
 from .._schemes.euler import GuardedEuler
-from .plan import Sampling
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,7 +25,7 @@ class Tuning:
         importance_sampling: Whether the noise may be shifted towards rare paths that matter.
     """
 
-    sampling: Sampling = "sobol"
+    sampling: Literal["random", "sobol"] = "sobol"
     pilot: int | None = None
     weak_rate: float | None = None
     bias_fraction: float | None = None

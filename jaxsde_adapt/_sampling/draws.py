@@ -13,6 +13,7 @@ from .._jax.threefry import Word
 from .._model.checks import is_traced
 from .._noise.mixture import Importance, Mixture
 from .._noise.random import Key, Stream, word
+from .._noise.rotation import rotated
 from .._noise.sobol import BITS, sobol_normals
 from .._noise.wiener import MOST_SOBOL_DIMENSIONS, Wiener, skeleton_steps
 from .._problem.problem import Problem
@@ -80,13 +81,14 @@ def draw(
     dimensions, parts = min(count, MOST_SOBOL_DIMENSIONS) * quasi, []
     if dimensions:
         needed = dimensions - leading
-        if mixture is None:
+        if mixture is None and problem.mirrors is None:
             needed = problem.mesh.skeleton_needed(problem.node_count, level, size, needed)
         parts.append(sobol_normals(replicate_key, point, dimensions, leading + needed))
     if rest := count - dimensions:
         normal = functools.partial(path_key.normal, Stream.SKELETON, 0)
         parts.append(lax.map(normal, jnp.arange(rest)))
     first, normals = jnp.split(jnp.concatenate(parts), [leading])
+    normals = normals if problem.mirrors is None else rotated(problem.mirrors, normals)
     normals, weight = (normals, None) if mixture is None else mixture.draw(first[-1], normals)
     skeleton = jnp.moveaxis(normals, 0, -1).reshape(*normals.shape[1:], steps, size)
     of_events = jnp.moveaxis(first[:early], 0, -1) if early else None

@@ -52,8 +52,12 @@ class AbstractScheme(eqx.Module):
         return 1.0
 
     def least_rate(self, sde: FlatSDE) -> float:
-        """The weak rate to expect of it where its coarse and fine paths do not come together."""
-        return 0.5
+        """The weak rate to expect of it where its coarse and fine paths do not come together.
+
+        With smooth coefficients it is 1 even for a payoff with steps (Bally and Talay, 1996), and
+        for a barrier that is watched by bridges (Gobet, 2000).
+        """
+        return 1.0 if sde.is_analytic and not sde.reads_time else 0.5
 
     def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
         """The steps from which modes that evolve like `exp(rate t / T)` show in the level means.
@@ -98,12 +102,21 @@ class AbstractScheme(eqx.Module):
 
 
 class AbstractMidpointScheme(AbstractScheme):
-    """Reads the coefficients at a step's middle time, unless a singularity lies there."""
+    """Reads the coefficients at a step's middle time, unless a singularity lies there.
+
+    Attributes:
+        guarded: Whether each step looks for that. It takes three more evaluations of a coefficient
+            that reads the time, and keeps the paths from sharing what depends on the time alone.
+    """
+
+    guarded: bool = eqx.field(static=True, default=True, kw_only=True)
 
     def sample_time(
         self, coefficient: FlatCoefficient, left: Scalar, right: Scalar, x: Vector
     ) -> Scalar:
         middle = (left + right) / 2
+        if not self.guarded:
+            return middle
         first, centre, last = (magnitude(coefficient, t, x) for t in (left, middle, right))
         end = jnp.where(last < jnp.inf, right, left)
         # Beside an infinite end the singularity is on the node, and the middle is safe.

@@ -33,12 +33,15 @@ class Platen(AbstractMidpointScheme):
         componentwise: For diagonal noise in which no component's diffusion reads another: take all
             the secants at once, at the cost of one. For other diagonal noise the orders are 1/2
             and 1.
+        antithetic: Whether to use that coupling for any noise. It also cancels the error from
+            when, within a step, the noise came, which is large if the diffusion changes in time.
     """
 
     componentwise: bool = eqx.field(static=True, default=False, kw_only=True)
+    antithetic: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def is_antithetic(self, sde: FlatSDE) -> bool:
-        return sde.may_have_areas and not self.componentwise
+        return self.antithetic or (sde.may_have_areas and not self.componentwise)
 
     def cost(self, sde: FlatSDE) -> float:
         return 1.5 if sde.additive or self.componentwise else max(1.5, 0.75 * sde.noise_size)

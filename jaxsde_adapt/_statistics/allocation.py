@@ -20,7 +20,7 @@ _FURTHEST = 8  # levels beyond the last, to which the fitted rates are trusted
 _LEAST_RATE = 0.2  # A lower rate is planned as this one, until more samples have confirmed it.
 _REAL_GAIN = 2  # of Sobol points. The replicates show a smaller one by chance.
 _ALLOWANCE = 1 / 4  # A gain below this shows a guard's allowance, which has the power 2.
-_NOISE_SHARES = np.array([0.03, 0.08, 0.2])  # of the tolerance, for the noise of the bias estimate
+_NOISE_SHARES = np.array([0.03, 0.08, 0.14, 0.2])  # of the tolerance, for the bias estimate's noise
 
 
 class Allocation(NamedTuple):
@@ -161,6 +161,7 @@ def _allocate_to(
     excess = weight**2 * curves.variance[DIFFERENCE, last] / _NOISE_SHARES[:, None, None] ** 2
     needed[..., last] = curves.points[last] * excess ** (1 / curves.power[DIFFERENCE, last])
     needed = curves.round(needed, DIFFERENCE)
+    least = np.where(level > top - WINDOW, needed, curves.drawn)
     effort = np.sqrt(curves.variance * curves.points * curves.costs)
     plain = (effort[FINE] + effort[DIFFERENCE, ::-1].cumsum()[::-1] - effort[DIFFERENCE])[
         first:
@@ -178,20 +179,28 @@ def _allocate_to(
     variances = [curves.variance_at(points[kind], kind) for kind in (DIFFERENCE, FINE)]
     sampling = quantile * np.sqrt(summed(variances[FINE], variances[DIFFERENCE]))
     cost = summed(*((points[kind] - curves.drawn) * curves.costs for kind in (FINE, DIFFERENCE)))
-    kept = (curves.drawn / points[DIFFERENCE])[..., last]
-    noise = weight * np.sqrt(variances[DIFFERENCE][..., last])
-    bias = (kept * measured + (1 - kept) * (sure + 0.6 * noise) + noise).max(-1, keepdims=True)
+    # The last levels bound the bias. Those below the base get only the samples that this takes.
+    below = (least - curves.drawn) * curves.costs
+    cost = cost + np.cumsum(below, axis=-1) - below
+
+    def implied_bias(counts: np.ndarray) -> np.ndarray:
+        kept = (curves.drawn / counts)[..., None, last]
+        noise = weight * np.sqrt(curves.variance_at(counts, DIFFERENCE)[..., None, last])
+        return kept * measured + (1 - kept) * (sure + 0.6 * noise) + noise
+
+    in_sum = level[last] >= level[:, None]
+    bias = np.where(in_sum, implied_bias(points[DIFFERENCE]), implied_bias(needed)).max(-1)
     bias = bias + curves.rounding
 
     share = model.bias_fraction
     fits = bias + sampling <= _AIM if share is None else (bias <= share) & (sampling <= 1 - share)
     if model.base_level is None:
-        fits = fits & (level >= first) & (level <= top + 1 - WINDOW)
+        fits = fits & (level >= first)
     else:
         fits = fits & (level == max(model.base_level, first))
     if not fits.any():
         return None
     *choice, base = np.unravel_index(np.where(fits, cost, np.inf).argmin(), fits.shape)
-    chosen = np.where(level > base, points[DIFFERENCE][*choice], curves.drawn)
+    chosen = np.where(level > base, points[DIFFERENCE][*choice], least[choice[0], 0])
     chosen[base] = points[FINE][*choice, base]
     return Allocation(int(base), chosen, float(cost[*choice, base]))

@@ -94,6 +94,9 @@ def _sharpen(
     growth = 2 ** np.floor(np.log2(np.clip(short.max(1), 1, _GROWTH)))
     growth[:-WINDOW] = 1
     wanted = drawn * growth
+    # The levels before the last are cheaper, and fix the rate.
+    before = wanted[-1] * 2.0 ** np.arange(WINDOW - 1, -1, -1)
+    wanted[-WINDOW:] = np.clip(before, wanted[-WINDOW:], _GROWTH * drawn[-WINDOW:])
     # The base comes along, since only many Sobol points show what they gain.
     wanted[known.base] = np.clip(wanted.max(), drawn[known.base], _GROWTH * drawn[known.base])
     cost = REPLICATES * (wanted - drawn) @ model.costs[: len(drawn)]
@@ -108,9 +111,7 @@ def _approach(plan: Allocation, drawn: np.ndarray, model: LevelModel) -> SampleR
     halfway = np.minimum(_GROWTH * points, np.ceil(plan.points / 2))
     far = np.any(plan.points > 2 * points)
     wanted = np.maximum(points, halfway if far else plan.points)[: len(drawn) + 1]
-    return SampleRequest(
-        min(plan.base, len(wanted) - max(model.window, 1)), [int(count) for count in wanted], plan
-    )
+    return SampleRequest(min(plan.base, len(wanted) - 1), [int(count) for count in wanted], plan)
 
 
 def _add_level(

@@ -146,7 +146,7 @@ class StoppingRule:
         kurtosis = np.where(unseen, np.inf, np.nan_to_num(tallies[base].of(FINE).kurtosis))
         kurtosis = kurtosis[needed].max(initial=0)
         wanted = [tally.points for tally in tallies]
-        for level in range(base, len(tallies)):
+        for level in range(min(base, len(tallies) - self.model.window), len(tallies)):
             samples = max(kurtosis_samples(kurtosis, level == base), recheck * (level == base))
             if REPLICATES * wanted[level] < min(samples, affordable(self.model, level)):
                 wanted[level] *= 2 if samples < np.inf else 4

@@ -41,7 +41,9 @@ def test_only_active_paths_take_turns():
         )
 
     lives = np.where(np.arange(2048) == 77, 400, 4).astype("i4")
-    left = jax.vmap(lambda life: repeat_while(turn, lambda _, c: c > 0, 10**6, (), life, 4))(lives)
+    left = jax.vmap(lambda life: repeat_while(turn, lambda _, c: c > 0, 10**6, (), life, 4, 128))(
+        lives
+    )
     assert not left.any()
     assert sum(turns) <= 2048 * 4 + 128 * 400
 
