@@ -23,6 +23,7 @@ run_parts(
         "qmcpy": against_qmcpy.compare,
         "other-work": other_work.large,
         "hard": hard.problems,
+        "practice": hard.practice,
         "boundaries": events.boundaries,
         "jumps": events.jumps,
         "risk": risk.measures,

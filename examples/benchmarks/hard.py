@@ -3,11 +3,13 @@
 import jax
 from pages import table
 from problems.hard import HARD
+from problems.practice import PRACTICE
 
 from .against_c import yardstick
 from .common import in_a_new_process
 
 KEYS, SECONDS = 5, 120
+PRACTICE_KEYS, PRACTICE_SECONDS = 3, 30
 
 
 def problems() -> str:
@@ -25,6 +27,27 @@ def problems() -> str:
         )
         print(rows[-1], flush=True)
     header = ["problem", "tol", "chosen", "warm, yardsticks", "first call, s", "peak MB"]
+    return f"{table(header, rows)}\n\nThe yardstick of this run was {unit:.2f} s."
+
+
+def practice() -> str:
+    unit, rows = yardstick(), []
+    for name, (_, tolerance) in PRACTICE.items():
+        found = in_a_new_process("practice", name, PRACTICE_KEYS, PRACTICE_SECONDS)
+        (first, *warm), used = found["times"] or [None], found["used"]
+        rows.append(
+            [
+                name,
+                ", ".join(f"`{kind}={size:g}`" for kind, size in tolerance.items()),
+                f"`{found['scheme']}`",
+                f"{len(used)} of {PRACTICE_KEYS}",
+                "" if first is None else f"{first:.0f}",
+                f"{min(warm):.2g} to {max(warm):.2g}" if warm else "",
+                f"{max(used):.2f}" if used else "",
+            ]
+        )
+        print(rows[-1], flush=True)
+    header = ["problem", "tolerance", "chosen", "solved", "first, s", "warm, s", "error over bound"]
     return f"{table(header, rows)}\n\nThe yardstick of this run was {unit:.2f} s."
 
 

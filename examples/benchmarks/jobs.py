@@ -19,11 +19,12 @@ import jax.random as jr
 import numpy as np
 import problems
 import problems.hard
+import problems.practice
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._arrays.loops import repeat
 from jaxsde_adapt._jax import optimised_loop
-from jaxsde_adapt._meshes import mesh, refine, uniform
+from jaxsde_adapt._meshes import coupling, mesh, refine
 
 from .common import best_of, seconds, time_to_tolerance
 
@@ -72,6 +73,21 @@ def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
     return {"cold": times[0], "warm": times[1:], "refusal": refusal, "method": method}
 
 
+def practice(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
+    """A first call, and then others with new keys, until one is refused."""
+    make, tolerance = problems.practice.PRACTICE[name]
+    (sde, observable, exact), times, used = make(), [], []
+    options = {"confidence": 0.99, "max_seconds": most_seconds, "throw": False, **tolerance}
+    for key in range(keys):
+        started = time.perf_counter()
+        result = jsa.expectation(sde, observable, jr.key(key), **options)
+        if not result.converged:
+            break
+        times.append(time.perf_counter() - started)
+        used.append(float(np.max(np.abs(result.value - exact) / result.error)))
+    return {"times": times, "used": used, "scheme": type(result.scheme).__name__}
+
+
 def many_dates() -> dict[str, Any]:
     sde = jsa.SDE(lambda t, x, _: 50 - x, lambda t, x, _: jnp.sqrt(3 * x + 50), 5.0, 10.0)
     moments = jsa.At(np.linspace(0.05, 10, 200), lambda x, _: jnp.stack([x, x**2]))
@@ -115,7 +131,7 @@ def loops(parts: int, work: str) -> dict[str, Any]:
             **options | {"scalarise": options.get("scalarise") and parts > 2},
         )
 
-    for module in (mesh, refine, uniform):
+    for module in (coupling, mesh, refine):
         module.optimised_loop = some
     if parts < 2:
         optimised_loop._repeat_batched_once = lambda turn, count, captured, carry, *_: repeat(

@@ -3,6 +3,7 @@ import sys
 import jax
 from pages import run_parts
 from problems import catalogue
+from problems.structured import STRUCTURED
 
 from . import coverage, generated, look_ahead, multilevel, single_level
 from .common import FAULTS
@@ -22,6 +23,7 @@ if __name__ == "__main__":  # The workers of a study import this too.
             "boundary-coverage": lambda: coverage.values(catalogue.BOUNDARIES, 300, 20),
             "jump-coverage": lambda: coverage.values(catalogue.JUMPS, 400, 20),
             "risk-coverage": lambda: coverage.values(catalogue.RISKS, 500, 20),
+            "scheme-coverage": lambda: coverage.values(STRUCTURED, 600, 20),
             "hard-coverage": coverage.hard,
             "gradient-coverage": coverage.gradients,
             "generated": generated.study,

@@ -11,7 +11,6 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._driver.tolerances import spread_over
 from .._experiments.nan_gradients import explain_nan_gradient
 from .._model.checks import check_count, check_key
 from .._noise.random import Key
@@ -23,6 +22,7 @@ from .._sampling.derivatives import Reverse, best_way
 from .estimate import estimate
 from .parameters import all_parameters, replacer
 from .progress import progress_bar
+from .tolerances import spread_over
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,9 +17,9 @@ from .._driver.budget import Budget
 from .._driver.driver import drive
 from .._driver.resuming import check_call, describe_call, earlier_work
 from .._driver.task import Task
-from .._driver.tolerances import read_tolerance
 from .._experiments.record import Experiments
 from .._facts.record import Facts
+from .._facts.surfaces import has_smooth_distances
 from .._jax.shards import unplaced
 from .._meshes.base import AbstractMesh
 from .._model.checks import check_between, check_count, check_instance, check_key, is_traced
@@ -38,6 +38,7 @@ from .._statistics.level_model import MOST_STEPS
 from .._statistics.rates import WINDOW
 from .._statistics.readout import Readout
 from .progress import progress_bar
+from .tolerances import read_tolerance
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -109,6 +110,8 @@ def to_tolerance(
     devices = check_devices(jax.devices() if devices is None else devices)
     earlier = earlier_work(resume, checkpoint, devices)
     exits = earlier.record.exits if earlier and problem.observable.stops else Exits.CURVED
+    if exits is Exits.CURVED and has_smooth_distances(unplaced(problem).model):
+        exits = Exits.SMOOTH
     if exits is not Exits.CURVED:
         problem = posed(sampled=readout.sampled, exits=exits)
     problem, readout = unplaced(problem), readout.of(problem.observable.layout)

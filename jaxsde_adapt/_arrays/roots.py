@@ -49,7 +49,7 @@ def safe_sqrt(x: ArrayLike) -> Array:
 
 def ratio(top: Array, bottom: Array) -> Array:
     """The quotient, or 0 where the bottom is so small that its derivatives might overflow."""
-    some = jnp.abs(bottom) > float(jnp.finfo(bottom.dtype).tiny) ** 0.4
+    some = jnp.abs(bottom) > float(jnp.finfo(bottom.dtype).tiny) ** 0.48
     return jnp.where(some, top, 0) / jnp.where(some, bottom, 1)
 
 

@@ -65,7 +65,8 @@ def _not_finite(seen: Symptoms) -> bool:
 def _stiff_or_steep(seen: Symptoms) -> bool:
     if not seen.in_trouble or seen.run.problem.scheme.needs_jacobian:
         return False
-    if isinstance(seen.failure, NoVariance):
+    # Either has a cause of its own, so it takes a measured rate to blame the drift.
+    if isinstance(seen.failure, NoVariance) or seen.run.task.facts.noise_is_superlinear():
         return seen.stiff
     # Without a rate in the drift, the fault lies elsewhere.
     return (seen.blew_up or seen.heavy) and seen.fastest_rate > 0

@@ -3,7 +3,6 @@
 Choices depend on the samples alone, so a resumed run makes those of an unbroken one.
 """
 
-import collections
 import contextlib
 import time
 import warnings
@@ -36,24 +35,27 @@ _EDITED = (
 
 def drive(task: Task, earlier: Earlier | None, bar: Any) -> tuple[Estimate, list[str]]:
     """The estimate, converged or not, and its warnings."""
-    leaders: collections.deque[Run] = collections.deque(maxlen=1)
+    leader = None
 
-    def leader() -> Run:
-        return leaders[-1] if leaders else Run(task, blank_record(task))
+    def partial(failure: Exception) -> Estimate:
+        run = leader or Run(task, blank_record(task))
+        return partial_estimate(run, explain(run, failure))
 
     try:
         try:
-            leaders.extend(_leaders(task, earlier, bar))
+            for run in _leaders(task, earlier, bar):
+                leader = run
         except (Failure, MemoryError) as failure:
-            return partial_estimate(leader(), explain(leader(), failure)), []
-        return conclude(leader())
+            return partial(failure), []
+        assert leader is not None
+        return conclude(leader)
     except TimeoutError:
-        failure = task.budget.ran_out(task.deadline.sampling, leader().sampler.cost > 0)
-        return partial_estimate(leader(), explain(leader(), failure)), []
+        finished = leader is not None and leader.sampler.cost > 0
+        return partial(task.budget.ran_out(task.deadline.sampling, finished)), []
     except KeyboardInterrupt as interrupt:
         task.deadline.end()
-        partial = partial_estimate(leader(), "Interrupted.")
-        interrupt.result = partial  # pyright: ignore[reportAttributeAccessIssue]
+        result = partial(Failure("Interrupted."))
+        interrupt.result = result  # pyright: ignore[reportAttributeAccessIssue]
         interrupt.add_note("The partial estimate is this exception's .result; pass it as resume=.")
         raise
 

@@ -59,7 +59,15 @@ def _is_tame_in_time(task: Task) -> bool:
     if not task.problem.sde.reads_time or task.mesh is not None:
         return False
     shared = (timeline := task.facts.timeline()).shared
-    return not (shared.poles or shared.pulses or survey(timeline, timeline.nodes(shared)).rough)
+    seen = survey(timeline, timeline.nodes(shared))
+    return not (shared.poles or shared.pulses or seen.rough or seen.hidden)
+
+
+def _gains_from_a_twin(task: Task, scheme: AbstractScheme, is_tame: bool) -> bool:
+    sde = task.problem.sde
+    if isinstance(scheme, MomentMatching):
+        return sde.may_have_areas and not task.facts.reaches_a_zero()
+    return isinstance(scheme, Platen) and is_tame and sde.diffusion_reads_time
 
 
 def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
@@ -68,8 +76,8 @@ def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
         return task.problem.scheme, []
     found = ((scheme, [reason]) for applies, scheme, reason in _SCHEMES if applies(task))
     scheme, reasons = next(found, (task.problem.scheme, []))
-    if isinstance(scheme, AbstractMidpointScheme) and _is_tame_in_time(task):
+    if is_tame := isinstance(scheme, AbstractMidpointScheme) and _is_tame_in_time(task):
         scheme = dataclasses.replace(scheme, guarded=False)
-        if isinstance(scheme, Platen) and task.problem.sde.diffusion_reads_time:
-            scheme = dataclasses.replace(scheme, antithetic=True)
+    if _gains_from_a_twin(task, scheme, is_tame):
+        scheme = dataclasses.replace(scheme, antithetic=True)
     return scheme, reasons

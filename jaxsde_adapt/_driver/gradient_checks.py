@@ -5,7 +5,7 @@ import numpy as np
 from .._experiments.nan_gradients import explain_nan_gradient
 from .._guards.finite_differences import finite_differences
 from .._results.gradients import name_leaves
-from .._sampling.derivatives import best_way, parameters
+from .._sampling.derivatives import AbstractGradient
 from .._sampling.sampler import Span
 from .._statistics.bound import Bound
 from .._statistics.rates import SLOWEST
@@ -62,7 +62,8 @@ def explain_nan(run: Run, known: Bound) -> str:
     """Why the gradient is NaN, if it is and the value is not."""
     if not (which := _nan_parameters(run, known)).any():
         return ""
-    way = best_way(run.problem, parameters(run.problem)[0])
+    way = run.sampler.way
+    assert isinstance(way, AbstractGradient)
     return explain_nan_gradient(run.problem, run.task.key, _names(run, which), way)
 
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._model.zeros import find_zeros
+from .._model.zeros import find_zeros, reaches_a_zero
 from .._noise.random import Key
 from .._observables.flat import Model
 from .._sampling.deadline import Deadline
@@ -40,6 +40,9 @@ class Facts:
         flow, groups = self._flow
         steps = moving_steps(flow)
         return {step.cause: step.groups[:, None] >> groups & np.uint64(1) > 0 for step in steps}
+
+    def reaches_a_zero(self) -> bool:
+        return bool(reaches_a_zero(self.model.sde, self.zeros()))
 
     def may_have_density(self) -> bool:
         """Whether some randomness reaches the first value without passing a switch."""

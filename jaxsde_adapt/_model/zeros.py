@@ -1,7 +1,7 @@
 """The levels at which a component's noise vanishes like a root, such as 0 for `sqrt(x)`.
 
-That the noise is zero there is proved from the text, for any other state and time. That it vanishes
-like a root is only probed, since a mistake in that costs time and not accuracy.
+That the noise is zero there is proved from the text, for any other state, time and arguments.
+That it vanishes like a root is only probed, since a mistake in that costs time and not accuracy.
 """
 
 import functools
@@ -23,15 +23,13 @@ _SHRINK = 0.9
 
 
 def find_zeros(sde: FlatSDE) -> Zeros:
-    """Generic numbers stand in for the arguments, so the finding holds for all of theirs."""
     size = sde.layout.size
     if not sde.diffusion_has_roots or size > _MOST_COMPONENTS or any(sde.layout.complex):
         return Zeros()
-    types = [jax.typeof(leaf) if eqx.is_inexact_array(leaf) else leaf for leaf in sde.args]
     constants = np.array(sde.diffusion_constants)
     levels = np.unique(np.concatenate([[0, 1], constants, -constants]))
     levels = np.sort(levels[np.argsort(np.abs(levels))[:_MOST_LEVELS]])
-    with stand_in_for(sde.with_args(types)) as generic:
+    with stand_in_for(sde) as generic:
         found, ratios = map(np.asarray, _tried(generic, jnp.asarray(levels, float)))
     roots = np.flatnonzero(found.any(1))
     tied = np.any(np.abs(ratios[roots] - 1) > 1e-5, 0)
@@ -43,6 +41,29 @@ def find_zeros(sde: FlatSDE) -> Zeros:
 
 
 @eqx.filter_jit
+def reaches_a_zero(sde: FlatSDE, zeros: Zeros) -> Bool[Array, ""]:
+    """Feller's test at the start: whether the drift away from a zero is too weak to keep it off."""
+    path, x0 = sde.realise(probe_keys(1)[0])
+
+    def reaches(i: int, level: float) -> Array:
+        gap = 1e-3 * (abs(level) or 1e-3) * jnp.where(x0[i] < level, -1, 1)
+        x, t = x0.at[i].set(level + gap), sde.duration / 2
+        return 2 * path.drift(t, x)[i] * gap < jnp.sum(path.row(path.diffusion(t, x), i) ** 2)
+
+    return jnp.array([reaches(i, level) for i, levels in zeros.levels for level in levels]).any()
+
+
+def _with_positive_powers(listing: Listing) -> Listing:
+    """Read `x ** p` with a free exponent as `x * p`, which is as unknown unless `x` is 0."""
+    free = listing.depending_on(listing.inputs)
+    listing.lines = [
+        line._replace(name="mul") if line.name == "pow" and line.inputs[1] in free else line
+        for line in listing.lines
+    ]
+    return listing
+
+
+@eqx.filter_jit
 def _tried(
     sde: FlatSDE, levels: Float[Array, " levels"]
 ) -> tuple[Bool[Array, "d levels"], Float[Array, "d d"]]:
@@ -50,14 +71,15 @@ def _tried(
     path, t, x = near_start(sde, probe_keys(1)[0])
     components = jnp.arange(len(x))
 
-    def sizes(t: Scalar, x: Vector) -> Vector:
-        return jnp.abs(path.diffusion(t, x)).reshape(len(x), -1).sum(1)
+    def sizes(t: Scalar, x: Vector, args: list[Array] = path.args) -> Vector:
+        return jnp.abs(path.with_args(args).diffusion(t, x)).reshape(len(x), -1).sum(1)
 
-    listing, free = Listing.of(sizes, t, x), Interval.anything(x.shape)
+    listing = _with_positive_powers(Listing.of(sizes, t, x, path.args))
+    free, *args = (Interval.anything(leaf.shape) for leaf in (x, *path.args))
 
     def is_root(i: Array, level: Scalar) -> Array:
         on_level = Interval(*(jnp.where(components == i, level, end) for end in free))
-        inputs = Interval(jnp.zeros(()), sde.duration), on_level
+        inputs = Interval(jnp.zeros(()), sde.duration), on_level, *args
         vanishes = Interval.of(listing.results(limits(listing, inputs))[0]).high[i] == 0
         gaps = 1e-3 * jnp.where(level == 0, 1e-3, level) * jnp.array([1.0, -1.0, 2.0, -2.0])
         near, far = jax.vmap(lambda y: sizes(t, x.at[i].set(y))[i])(level + gaps).reshape(2, 2)

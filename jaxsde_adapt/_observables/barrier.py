@@ -16,7 +16,7 @@ from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
 from .base import AbstractObservable, Context, Exits, Function, as_observable
-from .bridges import Bridge, Gauge, Part, Segment, bridge, dips, touching_point
+from .bridges import Bridge, Curve, Gauge, Part, Segment, bridge, dips, touching_point
 
 
 class _Memory(NamedTuple):
@@ -41,8 +41,13 @@ class AbstractStopped(AbstractObservable):
     def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
         return [(self._distances(context)(t, x), False)]
 
-    def _faces(self, context: Context, segment: Segment, part: Part | None = None) -> Bridge:
+    def _faces(
+        self, context: Context, segment: Segment, part: Part | None = None
+    ) -> Bridge | Curve:
         distances, walls, t = self._distances(context), context.walls, segment.begins
+        if context.exits is Exits.SMOOTH:
+            left, right = distances(t, segment.left), distances(segment.ends, segment.right)
+            return Curve(left, jnp.where(dips(distances, segment), -left, right))
         faces = bridge(distances, segment, part, straighten=context.exits > Exits.MIDWAY)
         if context.exits is Exits.CURVED and len(segment.left) > 1:
             touches = (faces.variance == 0) & dips(distances, segment)
@@ -79,7 +84,7 @@ class AbstractStopped(AbstractObservable):
         Only the total depends on how the step was watched, so the levels telescope.
         """
         faces = self._faces(context, segment)
-        odds = jax.nn.softmax(-faces.clearance) if len(faces.left) > 1 else jnp.ones(1)
+        odds = faces.odds if len(faces.left) > 1 else jnp.ones(1)
         shares = (
             jnp.full_like(odds, 0.5) if context.exits is Exits.MIDWAY else faces.share_before_touch
         )

@@ -23,7 +23,7 @@ Function = Callable[..., PyTree]
 
 
 class Exits(enum.IntEnum):
-    """How an exit within a step is found. All but the last go on with the samples of some files."""
+    """How an exit within a step is found. The first two go on with the samples of some files."""
 
     MIDWAY = enum.auto()
     """It is dated to the middle of its step."""
@@ -33,6 +33,9 @@ class Exits(enum.IntEnum):
 
     CURVED = enum.auto()
     """Also, a distance that no noise moves follows a parabola, and not its chord."""
+
+    SMOOTH = enum.auto()
+    """The same, with no work for bridges, since it is known that no noise moves any distance."""
 
 
 class Context(NamedTuple):

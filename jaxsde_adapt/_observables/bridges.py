@@ -74,6 +74,11 @@ class Bridge(NamedTuple):
         """The chance of no touch."""
         return 1 - jnp.exp(-self.clearance)
 
+    @property
+    def odds(self) -> Array:
+        """The chance that each face is the one that is touched, if one is."""
+        return jax.nn.softmax(-self.clearance)
+
     def lowest(self, uniforms: Array) -> Array:
         """The least value, sampled from its law."""
         spread = root((self.right - self.left) ** 2 - 2 * self.variance * jnp.log(uniforms))
@@ -90,6 +95,29 @@ class Bridge(NamedTuple):
         span = jnp.where(left > 0, left + jnp.abs(self.right), 1)
         c = 4 / jnp.pi + (2 - 4 / jnp.pi) * span / (span + 0.8 * root(2 * self.variance))
         return 2 * left / (span + jnp.sqrt(span**2 + 2 * self.variance * c))
+
+
+class Curve(NamedTuple):
+    """A `Bridge` with no variance."""
+
+    left: Array
+    right: Array
+
+    @property
+    def staying(self) -> Array:
+        return ((self.left > 0) & (self.right > 0)).astype(self.left.dtype)
+
+    @property
+    def clearance(self) -> Array:
+        return 80 * self.staying
+
+    @property
+    def odds(self) -> Array:
+        return (1 - self.staying) / jnp.maximum(jnp.sum(1 - self.staying), 1)
+
+    @property
+    def share_before_touch(self) -> Array:
+        return jnp.maximum(self.left, 0) / jnp.where(self.left > 0, self.left + abs(self.right), 1)
 
 
 def loadings(gauge: Gauge, segment: Segment) -> Float[Array, "m ..."]:

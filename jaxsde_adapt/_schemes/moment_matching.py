@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -67,13 +68,13 @@ class _Stage(NamedTuple):
         sde, (_, dt, dw), x = self.sde, self.step, self.x
         damping, deviation, row = _damping(pull), root(dt), sde.row(middle, i)
         rate = dot(row, row)
-        way = row * ratio(jnp.ones_like(rate), root(rate))
+        way = row * ratio(jnp.ones_like(rate), size := root(rate))
         normal, own = ratio(dot(way, dw), deviation), sde.apply(middle, way) * deviation
 
         # Secants along its own noise give the terms of second order, but fade out near the zero.
         ahead = x + flow + sde.apply(middle, dw) - own * normal
         gap = _gap(levels, x[i] + flow[i])
-        fade = jnp.clip(2 - 8 * ratio(rate * dt, gap**2), 0, 1)
+        fade = jnp.clip(2 - 8 * ratio(size * deviation, gap) ** 2, 0, 1)
         sides = [ahead + side * fade * own for side in (1, -1)]
         up, down = (sde.drift(self.times.drift, side)[i] for side in sides)
         above, below = (self.variance(sde.diffusion(self.times.diffusion, y), i) for y in sides)
@@ -89,7 +90,7 @@ class _Stage(NamedTuple):
         variance = jnp.maximum(variance - 2 * skew * (skew + 2 * natural), 0)
 
         gap = _gap(levels, mean)
-        shock = gap * clipped_square(ratio(variance, gap**2), jnp.sign(gap) * normal)
+        shock = gap * clipped_square(ratio(ratio(variance, gap), gap), jnp.sign(gap) * normal)
         end = _between(levels, mean, mean + (shock + skew * (normal**2 - 1)))
         return _Root(end := materialise(end), (end - mean) / damping, way)
 
@@ -123,13 +124,19 @@ class MomentMatching(AbstractMidpointScheme):
 
     Weak order 2 if the other components' noise is independent of the root's, or has that root as a
     factor. Otherwise the order is 1.
+
+    Attributes:
+        antithetic: Whether fine paths have a twin, as for `Milstein`. It gains little if they
+            often reach a zero, since coarse and fine paths part there.
     """
+
+    antithetic: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def prepared(self, sde: FlatSDE) -> FlatSDE:
         return sde if sde.zeros is not None else dataclasses.replace(sde, zeros=find_zeros(sde))
 
     def is_antithetic(self, sde: FlatSDE) -> bool:
-        return sde.may_have_areas
+        return self.antithetic and sde.may_have_areas
 
     def cost(self, sde: FlatSDE) -> float:
         return Platen().cost(sde) + 1.5 * len(sde.zeros.levels if sde.zeros else ())

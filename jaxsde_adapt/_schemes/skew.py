@@ -91,7 +91,7 @@ def _implied(sde: FlatSDE, step: Step, t: Scalar, x: Vector, diffusion: Array) -
 
     distance = jnp.minimum(pick(gaps), _FAR)
     away = pick(own * ratio(jnp.where(above, 1.0, -1.0), sizes)[None])
-    reach = sde.apply(diffusion, away) * deviation * (distance < _FAR)
+    reach = sde.apply(diffusion, away) * jnp.where(distance < _FAR, deviation, 0)
     here, there = (
         root(jnp.sum(pick(loads(sde.diffusion(t, x + reach * (side - distance)))) ** 2))
         for side in (_BESIDE, -_BESIDE)
@@ -115,9 +115,6 @@ class Skew(AbstractMidpointScheme):
 
     def cost(self, sde: FlatSDE) -> float:
         return 8 + sde.noise_size
-
-    def least_rate(self, sde: FlatSDE) -> float:
-        return 1.0 if sde.layout.size == 1 else 0.5
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)

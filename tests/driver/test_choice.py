@@ -34,7 +34,7 @@ slow = pytest.mark.slow
                 ("steep well", "Implicit scheme"),
                 ("Bessel", "Implicit scheme"),
                 ("repelling pair", "Implicit scheme"),
-                ("bare root", "Platen scheme.*taken as 0"),
+                ("bare root", "MomentMatching scheme.*like a root"),
                 ("fast forcing", "Uniform meshes"),
             ]
         ),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from problems import boundaries, identity
+from problems import boundaries, identity, structured
 from scipy import integrate, stats
 
 import jaxsde_adapt as jsa
@@ -209,3 +209,11 @@ def test_a_start_next_to_the_barrier_is_solved_on_long_steps():
     assert (
         assert_solves(sde, jsa.Barrier(identity, lambda x, _: 1.0), exact, 2e-5).mesh.lifetimes < 4
     )
+
+
+@pytest.mark.slow
+def test_a_barrier_that_no_noise_moves_is_met_between_the_nodes():
+    sde, below, exact = structured.swing()
+    plan = jsa.Plan([2], [2**20], scheme=jsa.Exponential())
+    # On these 16 steps the nodes alone would give 0.005 more. The standard error is 0.0005.
+    assert jsa.estimate(sde, below, KEY, plan) == pytest.approx(exact, abs=0.002)

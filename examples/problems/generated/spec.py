@@ -96,6 +96,8 @@ class Spec:
             "linear": lambda: x,
             "bounded": lambda: 1 + xp.sin(2 * x) / 2,
             "timed": lambda: xp.where(t < 0.6, 1.0, 0.5) + 0 * x,
+            "root": lambda: 2 * xp.sqrt(xp.maximum(x, 0)),
+            "stepped": lambda: xp.where(x > 1.1, 1.0, 1.3),
         }
         return self.sigma * self.scale("noise", p) * shapes[self.volatility]()
 
@@ -148,7 +150,13 @@ def draw_spec(number: int) -> Spec:
         dear = spec.rate, spec.rate, spec.wall, spec.wall, spec.gradient, spec.fast, watched
         weight = sum(map(bool, dear)) + (spec.readout in ("quantile", "tail")) + spec.has_second / 2
         if random.random() < 8 ** min(3 - weight, 0):
-            return spec
+            break
+    if spec.rate or spec.wall or spec.stratonovich or spec.sigma > 0.5:
+        return spec
+    # These get schemes of their own. The reference converges slowly on them, so they are mild.
+    return dataclasses.replace(
+        spec, volatility=str(random.choice([spec.volatility, "root", "stepped"]))
+    )
 
 
 def _draw(random: np.random.Generator) -> Spec:

@@ -1,0 +1,91 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import identity, structured
+from scipy import stats
+
+import jaxsde_adapt as jsa
+from jaxsde_adapt._model.zeros import find_zeros
+from jaxsde_adapt._problem.sde import flatten
+from jaxsde_adapt._schemes.clipped_square import clipped_square
+from tests.support import KEY, assert_mean, assert_solves, paths, zero
+
+SCHEME = jsa.MomentMatching()
+
+
+def zeros_of(diffusion, args=None):
+    return find_zeros(flatten(jsa.SDE(zero, diffusion, 0.5, 1.0, args=args))[0]).levels
+
+
+def test_the_law_has_the_mean_and_the_variance_that_are_asked():
+    normals, step = np.linspace(-9, 9, 36_001, retstep=True)
+    variances = np.geomspace(1e-6, 999, 60)
+    draws = np.asarray(jax.vmap(lambda v: clipped_square(v, jnp.asarray(normals)))(variances))
+    weights = stats.norm.pdf(normals) * step
+    assert draws.min() >= -1
+    np.testing.assert_allclose(draws @ weights, 0, atol=1e-5)
+    np.testing.assert_allclose(draws**2 @ weights, variances, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "args", "levels"),
+    [
+        (lambda t, x, a: jnp.sqrt((x + 1) * (2 - x)), None, ((0, (-1.0, 2.0)),)),
+        (lambda t, x, p: jnp.maximum(x, 0) ** p, 0.7, ((0, (0.0,)),)),
+        # None is zero at 0 for every argument and time.
+        (lambda t, x, shift: jnp.sqrt(x + shift), 0.0, ()),
+        (lambda t, x, a: jnp.sqrt(x) + jnp.where(a > 5, 1.0, 0.0), 1.0, ()),
+        (lambda t, x, a: jnp.sqrt(x) + jnp.where(t > 0.9999, 1.0, 0.0), None, ()),
+    ],
+)
+def test_a_zero_is_one_for_all_arguments_and_times(diffusion, args, levels):
+    assert zeros_of(diffusion, args) == levels
+
+
+def test_a_few_long_steps_keep_a_root_positive_and_nearly_keep_its_moments():
+    sde = jsa.SDE(lambda t, x, a: 0.5 * (0.04 - x), lambda t, x, a: jnp.sqrt(x), 0.04, 2.0)
+    ends = paths(sde, 2**18, lambda path: path.x1, steps=8, scheme=SCHEME)
+    assert ends.min() == 0
+    assert_mean(ends, 0.04)
+    assert_mean((ends - 0.04) ** 2, 0.04 * -np.expm1(-2), allowance=2e-4)
+
+
+@pytest.mark.slow
+def test_the_price_keeps_its_correlation_with_a_variance_that_is_mostly_zero():
+    sde = jsa.models.heston(v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9, t1=10.0)
+    plan = jsa.Plan([4], [2**18], scheme=SCHEME, sampling="sobol")
+    call = jsa.estimate(sde, lambda x, a: jnp.maximum(x["price"] - 100, 0), KEY, plan)
+    assert call == pytest.approx(13.08467, abs=0.1)  # The standard error is 0.02.
+
+
+@pytest.mark.slow
+@pytest.mark.study_for("bond", "elastic", "births")
+@pytest.mark.parametrize(
+    "make",
+    [
+        structured.wright_fisher,
+        structured.bond,
+        structured.elastic_call,
+        structured.births_and_deaths,
+    ],
+)
+def test_it_is_chosen_for_a_root(make):
+    assert isinstance(assert_solves(*make(), 3e-3).scheme, jsa.MomentMatching)
+
+
+@pytest.mark.slow
+def test_the_gradient_is_right_where_paths_are_at_zero():
+    sde = jsa.SDE(
+        lambda t, x, a: 0.02 - x / 2, lambda t, x, xi: xi * jnp.sqrt(x), 0.04, 2.0, args=0.5
+    )
+    result = jsa.expectation(sde, lambda x, a: x**2, KEY, tol=2e-4, grad=True, confidence=0.999)
+    exact = 0.04 * -np.expm1(-2)
+    assert isinstance(result.scheme, jsa.MomentMatching)
+    assert abs(result.grad - exact) < result.grad_error < exact / 4
+
+
+@pytest.mark.slow
+def test_a_drift_that_leaves_the_domain_is_not_hidden():
+    sde = jsa.SDE(lambda t, x, a: -1.0, lambda t, x, a: jnp.sqrt(x), 0.1, 1.0)
+    assert np.isnan(jsa.estimate(sde, identity, KEY, jsa.Plan([2], [256], scheme=SCHEME)))
