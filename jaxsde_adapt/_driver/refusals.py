@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from .._statistics.rates import WINDOW
 from .._statistics.request import NoGradient, NoVariance, OverBudget
 from .._statistics.tally import FINE, REPLICATES
 from .budget import OverTime
@@ -74,7 +75,9 @@ def _where_the_work_goes(seen: Symptoms) -> str:
 def _couples_slowly(seen: Symptoms) -> bool:
     """Whether the differences take much of the work, and their variance hardly falls."""
     work, rates = _work_ahead(seen), seen.bound.variance_rate[: seen.run.readout.layout.size]
-    costly = work is None or work[2][work[0] + 1 :].sum() > _LARGE_SHARE
+    # A base among the last levels is what such differences lead to.
+    costly = work is None or work[0] + WINDOW > len(work[2])
+    costly = costly or (work is not None and work[2][work[0] + 1 :].sum() > _LARGE_SHARE)
     return costly and bool(np.any(rates < _SLOW_RATE))
 
 

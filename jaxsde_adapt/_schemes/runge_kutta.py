@@ -1,4 +1,6 @@
-"""A scheme that follows the flow of the drift and the noise together, to fourth order."""
+"""Strang's splitting, which follows the flows of the drift and of the noise in turn."""
+
+from collections.abc import Callable
 
 from .._arrays.loops import materialise
 from .._model.flat import FlatSDE, Scalar, Vector
@@ -7,13 +9,21 @@ from .expansion import Expansion, midpoint_error, milstein_remainder
 from .step import Step, Times
 
 
-class RungeKutta(AbstractMidpointScheme):
-    """The classical Runge-Kutta step of Stratonovich's equation, with the noise spread evenly.
+def _flow(field: Callable[[Vector], Vector], x: Vector) -> Vector:
+    """The move along a field in unit time."""
+    first = materialise(field(x))
+    second = materialise(field(x + first / 2))
+    third = materialise(field(x + second / 2))
+    return materialise((first + 2 * (second + third) + field(x + third)) / 6)
 
-    Over a step the noise is a straight line (Wong and Zakai, 1965), so the equation is an ordinary
-    one. Its flow keeps every norm and constraint that the model does, and this step keeps them to
-    fourth order. It is stable for an oscillation of up to 2.8 radians a step. A Stratonovich model
-    needs no derivative; an Itô one needs that of its diffusion.
+
+class RungeKutta(AbstractMidpointScheme):
+    """Half of the drift's flow, the noise's flow, and the other half, each by a Runge-Kutta step.
+
+    The flows are those of Stratonovich's equation, with the noise held constant over the step. They
+    keep every norm and constraint that the model does, and the classical steps keep those to fourth
+    order. It is stable for an oscillation of up to 5.6 radians a step. A Stratonovich model needs
+    no derivative; an Itô one needs that of its diffusion.
 
     Strong order 1 and weak order 2 for smooth commutative noise. Otherwise the orders are 1/2 and
     1, with the antithetic coupling on uniform meshes as for `Milstein`.
@@ -26,14 +36,15 @@ class RungeKutta(AbstractMidpointScheme):
         return 3.0 if sde.stratonovich or sde.additive else 3.0 + 2 * sde.noise_size
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
-        def change(y: Vector) -> Vector:
-            noise = sde.apply(sde.diffusion(times.diffusion, y), step.dw)
-            return materialise(sde.stratonovich_drift(times.drift, y) * step.dt + noise)
+        def drift(y: Vector) -> Vector:
+            return sde.stratonovich_drift(times.drift, y) * (step.dt / 2)
 
-        first = change(x)
-        second = change(x + first / 2)
-        third = change(x + second / 2)
-        move = (first + 2 * (second + third) + change(x + third)) / 6
+        def noise(y: Vector) -> Vector:
+            return sde.apply(sde.diffusion(times.diffusion, y), step.dw)
+
+        move = _flow(drift, x)
+        move += _flow(noise, x + move)
+        move += _flow(drift, x + move)
         return Move(x + move, sde.drift(times.drift, x), sde.diffusion(times.diffusion, x))
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:

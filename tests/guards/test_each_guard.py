@@ -263,7 +263,7 @@ def a_diffusion_whose_step_has_no_derivative():
 def a_tail_that_lies_within_an_atom():
     sde = jsa.SDE(zero, one, 0.0, 1.0, args=-0.5)
     results = (
-        jsa.tail_mean(sde, jnp.maximum, jr.key(n), 0.1, tol=0.01, grad=True) for n in range(4)
+        jsa.tail_mean(sde, jnp.maximum, jr.key(n), 0.1, tol=0.01, grad=True) for n in range(16)
     )
     return all(abs(result.grad - 1) <= result.grad_error for result in results)
 
