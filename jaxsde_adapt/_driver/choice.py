@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._facts.linear import MOST_DENSE
+from .._facts.linear import MOST_DENSE, STIFF
 from .._meshes.adaptive import Adaptive
 from .._meshes.base import AbstractMesh
 from .._meshes.uniform import Uniform
@@ -20,7 +20,7 @@ from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
 from .._schemes.platen import Platen
 from .._statistics.request import NoVariance
-from .grading import STIFF, forgets_the_start, long_early_steps, short_late_steps
+from .grading import forgets_the_start, long_early_steps, short_late_steps
 from .symptoms import Symptoms
 from .task import Method
 

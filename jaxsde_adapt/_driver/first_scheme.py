@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from .._arrays.unrolled import UNROLL
+from .._facts.linear import STIFF
 from .._facts.timeline import survey
 from .._facts.trials import Verdict
 from .._schemes.base import AbstractMidpointScheme, AbstractScheme
@@ -21,12 +22,15 @@ _MANY_TURNS = 32  # radians over the horizon, from which the first explicit leve
 def _oscillates(task: Task) -> bool:
     if not task.problem.sde.additive or not (rates := task.facts.linear_rates()).size:
         return False
-    return np.abs(rates.imag).max() > max(_MANY_TURNS, np.abs(rates.real).max())
+    return np.abs(np.imag(rates)).max() > max(_MANY_TURNS, np.abs(np.real(rates)).max())
 
 
 def _has_zeros(task: Task) -> bool:
     # On a zero, the derivative that turns Stratonovich's drift into Itô's is not defined.
-    return not task.problem.sde.stratonovich and bool(task.facts.zeros().levels)
+    if task.problem.sde.stratonovich or not task.facts.zeros().levels:
+        return False
+    # The others read a root at a step's ends alone, which misleads the levels if it is fast.
+    return task.problem.sde.layout.size == 1 or task.facts.quickest_pull() < STIFF
 
 
 def _has_step(task: Task) -> bool:

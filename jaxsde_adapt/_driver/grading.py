@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from .._facts.linear import STIFF
 from .._meshes.base import AbstractMesh
 from .._meshes.uniform import Uniform
 from .symptoms import Symptoms
 
-STIFF = 256
-"""The drift's fastest rate times the horizon, from which a mesh is graded for it."""
 _EVEN_STEPS, _GRADING = 16, 4.0
 _LEAST_LONG_STEPS = 512  # on the base level, from which a horizon may be long
 

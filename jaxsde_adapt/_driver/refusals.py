@@ -99,6 +99,11 @@ def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
             return cause if constant else f"{message} {cause}"
     if seen.unstable:
         return message
+    if not constant and (rate := run.task.facts.rate_at_zeros()) < 1:
+        return (
+            f"{message} The observable has a step or a pole close to a zero of the noise, so its "
+            f"bias may fall as slowly as steps^-{rate:.2g}. Smooth it, or move it from the zero."
+        )
     if seen.bound.tails.on_range.any():
         return (
             f"{message} A part of the observable depends on an event too rare to sample, so only "

@@ -84,7 +84,7 @@ def first_record(task: Task, method: Method | None = None) -> Record:
         least_level=least,
         # Where a quantile of an exit time falls within a step changes from level to level.
         non_monotone=non_monotone or (ranks and stops and not problem.is_exact),
-        most_rate=1 - seen.exponent,
+        most_rate=min(1 - seen.exponent, task.facts.rate_at_zeros()),
         reasons=(reasons if follows and not task.mesh else []) + why,
         centre=() if problem.sde.is_weighted and not (ranks or importance) else None,
         timed_exits=stops and task.exits >= Exits.TIMED,

@@ -1,5 +1,7 @@
 """How the coefficients grow with the state: the modes of a linear drift, and a steep noise."""
 
+import contextlib
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,20 +11,31 @@ from jaxtyping import Array, Float
 from .._model.flat import FlatSDE
 from .._model.structure import has_constant_jacobian, near_start, probe_keys
 
+STIFF = 256
+"""The drift's fastest rate times the horizon, from which it needs a method of its own."""
+
 MOST_DENSE = 16
 """Components, up to which the drift's Jacobian is taken as a full matrix."""
 
 
+def _jacobian_if_any(sde: FlatSDE, only_constant: bool) -> np.ndarray:
+    """Times the horizon, near the start; empty if it is large, or is not to be had."""
+    if sde.drift_reads_state and 1 < sde.layout.size <= MOST_DENSE:
+        # The drift may have no forward derivative.
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+            if has_constant_jacobian(sde) or not only_constant:
+                return np.nan_to_num(np.asarray(_jacobian(sde), float), posinf=0, neginf=0)
+    return np.zeros((0, 0))
+
+
 def linear_rates(sde: FlatSDE) -> np.ndarray:
-    """The eigenvalues times the horizon, at one time; none for any other drift."""
-    none = np.zeros(0, complex)
-    if not (sde.drift_reads_state and 1 < sde.layout.size <= MOST_DENSE):
-        return none
-    try:
-        matrix = np.asarray(_jacobian(sde), float) if has_constant_jacobian(sde) else None
-    except (NotImplementedError, TypeError, ValueError):  # It has no forward derivative.
-        return none
-    return none if matrix is None or not np.isfinite(matrix).all() else np.linalg.eigvals(matrix)
+    """The eigenvalues times the horizon, at one time; none for a drift that is not linear."""
+    return np.linalg.eigvals(_jacobian_if_any(sde, only_constant=True))
+
+
+def quickest_pull(sde: FlatSDE) -> float:
+    """The fastest rate at which a component relaxes by itself, times the horizon."""
+    return float(-np.diag(_jacobian_if_any(sde, only_constant=False)).min(initial=0))
 
 
 def noise_is_superlinear(sde: FlatSDE) -> bool:

@@ -4,14 +4,15 @@ import functools
 
 import numpy as np
 
-from .._model.zeros import find_zeros, reaches_a_zero
+from .._model.zeros import find_zeros
 from .._noise.random import Key
 from .._observables.flat import Model
 from .._sampling.deadline import Deadline
 from .constants import limits_of
 from .flow import SMOOTH, Flow
-from .linear import linear_rates, noise_is_superlinear
+from .linear import linear_rates, noise_is_superlinear, quickest_pull
 from .movement import how_components_move
+from .near_zero import feller_ratios, steps_at_a_zero
 from .steps import diffusion_step, moving_steps, seeded, stratonovich_step
 from .timeline import Timeline, size_pulses
 
@@ -27,7 +28,9 @@ class Facts:
         self.diffusion_step = deadline.once(diffusion_step, model)
         self.linear_rates = deadline.once(linear_rates, model.sde)
         self.noise_is_superlinear = deadline.once(noise_is_superlinear, model.sde)
+        self.quickest_pull = deadline.once(quickest_pull, model.sde)
         self.zeros = deadline.once(find_zeros, model.sde)
+        self.rate_at_zeros = deadline.once(lambda: steps_at_a_zero(model, self.zeros()))
         self.movement = deadline.once(how_components_move, model.sde)
 
     @functools.cached_property
@@ -42,7 +45,7 @@ class Facts:
         return {step.cause: step.groups[:, None] >> groups & np.uint64(1) > 0 for step in steps}
 
     def reaches_a_zero(self) -> bool:
-        return bool(reaches_a_zero(self.model.sde, self.zeros()))
+        return bool(np.any(np.asarray(feller_ratios(self.model.sde, self.zeros())) < 1))
 
     def may_have_density(self) -> bool:
         """Whether some randomness reaches the first value without passing a switch."""

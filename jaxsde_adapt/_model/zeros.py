@@ -40,19 +40,6 @@ def find_zeros(sde: FlatSDE) -> Zeros:
     )
 
 
-@eqx.filter_jit
-def reaches_a_zero(sde: FlatSDE, zeros: Zeros) -> Bool[Array, ""]:
-    """Feller's test at the start: whether the drift away from a zero is too weak to keep it off."""
-    path, x0 = sde.realise(probe_keys(1)[0])
-
-    def reaches(i: int, level: float) -> Array:
-        gap = 1e-3 * (abs(level) or 1e-3) * jnp.where(x0[i] < level, -1, 1)
-        x, t = x0.at[i].set(level + gap), sde.duration / 2
-        return 2 * path.drift(t, x)[i] * gap < jnp.sum(path.row(path.diffusion(t, x), i) ** 2)
-
-    return jnp.array([reaches(i, level) for i, levels in zeros.levels for level in levels]).any()
-
-
 def _with_positive_powers(listing: Listing) -> Listing:
     """Read `x ** p` with a free exponent as `x * p`, which is as unknown unless `x` is 0."""
     free = listing.depending_on(listing.inputs)

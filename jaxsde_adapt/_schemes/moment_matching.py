@@ -92,12 +92,15 @@ class _Stage(NamedTuple):
         gap = _gap(levels, mean)
         shock = gap * clipped_square(ratio(ratio(variance, gap), gap), jnp.sign(gap) * normal)
         end = _between(levels, mean, mean + (shock + skew * (normal**2 - 1)))
-        return _Root(end := materialise(end), (end - mean) / damping, way)
+        # The drift damps the noise's effect. This undoes that in the variance, however stiff it is.
+        kept = jnp.sqrt(damping * (1 + pull * damping / 2))
+        return _Root(end := materialise(end), (end - mean) / kept, way)
 
 
 def _damping(pull: Scalar) -> Scalar:
     """`(exp(z) - 1) / z` to second order, in a form that never overshoots the drift's rest."""
-    return (1 - pull / 2) / (1 - pull + pull**2 / 2)
+    fall = jnp.minimum(pull, 0)
+    return (1 - fall / 2) / (1 - fall + fall**2 / 2) + (pull - fall) / 2
 
 
 def _gap(levels: tuple[float, ...], y: Scalar) -> Scalar:

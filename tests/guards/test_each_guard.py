@@ -259,6 +259,12 @@ def a_diffusion_whose_step_has_no_derivative():
     return covered(sde, identity, -((2 * math.pi) ** -0.5), 0.03)
 
 
+@case("steps_at_a_zero", lambda *_: 1.0)
+def a_variance_that_is_tiny_but_never_zero():
+    sde = jsa.SDE(lambda t, v, a: 0.01 - v / 2, lambda t, v, a: jnp.sqrt(v), 0.04, 2.0)
+    return covered(sde, lambda v, a: v > 0, 1.0, 0.2, max_samples=1e6)
+
+
 @case("quantile_atoms", lambda *_: False)
 def a_tail_that_lies_within_an_atom():
     sde = jsa.SDE(zero, one, 0.0, 1.0, args=-0.5)
