@@ -36,6 +36,10 @@ def with_room_for_directions(problem: Problem) -> Problem:
 
 def with_directions(problem: Problem) -> Problem:
     """They follow from the problem alone, so a plan or a checkpoint need not hold them."""
+    if problem.mesh.per_path:
+        raise ValueError(
+            'sampling="dual" needs a mesh that all paths share. Pass mesh=jsa.Uniform().'
+        )
     return dataclasses.replace(problem, mirrors=_mirrors(jax.lax.stop_gradient(problem)))
 
 
