@@ -33,17 +33,19 @@ class RungeKutta(AbstractMidpointScheme):
         return sde.may_have_areas
 
     def cost(self, sde: FlatSDE) -> float:
-        return 3.0 if sde.stratonovich or sde.additive else 3.0 + 2 * sde.noise_size
+        return 3.0 if sde.stratonovich or sde.additive else 5.0 + 4 * sde.noise_size
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         def drift(y: Vector) -> Vector:
             return sde.stratonovich_drift(times.drift, y) * (step.dt / 2)
 
         def noise(y: Vector) -> Vector:
-            return sde.apply(sde.diffusion(times.diffusion, y), step.dw)
+            return sde.apply(sde.diffusion(times.diffusion, y), step.dw / pieces)
 
-        move = _flow(drift, x)
-        move += _flow(noise, x + move)
+        # A rare, large increment needs short pieces. Beside an Itô model's drift they cost little.
+        pieces, move = 1 if sde.stratonovich else 2, _flow(drift, x)
+        for _ in range(pieces):
+            move += _flow(noise, x + move)
         move += _flow(drift, x + move)
         return Move(x + move, sde.drift(times.drift, x), sde.diffusion(times.diffusion, x))
 
