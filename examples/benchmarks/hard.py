@@ -15,6 +15,8 @@ PRACTICE_KEYS, PRACTICE_SECONDS = 3, 30
 def problems() -> str:
     unit, rows = yardstick(), []
     for name, (_, tol) in HARD.items():
+        if name in PRACTICE:
+            continue
         found = in_a_new_process("hard", name, KEYS, SECONDS)
         warm = (
             f"{min(found['warm']) / unit:.2g} to {max(found['warm']) / unit:.2g}"

@@ -63,8 +63,8 @@ def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
         result = jsa.expectation(*problem[:2], jr.key(len(times)), **options)
         times.append(time.perf_counter() - started)
         if not result.converged:
-            forecast = re.search(r"at least (\S+) s", result.message)
-            refusal = f"refused: forecast {float(forecast[1]):,.0f} s" if forecast else "refused"
+            forecast = re.search(r"need about (\S+) s", result.message)
+            refusal = f"refused: forecast {forecast[1]} s" if forecast else "refused"
     nodes = len(getattr(result.mesh, "nodes", ()))
     method = f"`{type(result.scheme).__name__}`" + ", clipped" * result.scheme.clip_roots
     method += f", {nodes} nodes" * (nodes > 0) + ", adaptive" * isinstance(

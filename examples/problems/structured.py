@@ -39,7 +39,7 @@ def wright_fisher() -> Problem:
 
 
 def elastic_call(power: float = 0.3) -> Problem:
-    """A CEV price that is absorbed at zero, by Schroder's (1989) formula."""
+    """A CEV price that is absorbed at zero, by the noncentral chi-square law."""
     sde = jsa.SDE(nothing, lambda t, x, p: 0.7 * jnp.maximum(x, 0) ** p, 1.0, 2.0, args=power)
     order, scale = 1 / (1 - power), 1 / ((1 - power) ** 2 * 0.49 * 2)
     strike = 0.8 ** (2 - 2 * power) * scale

@@ -195,6 +195,10 @@ class FlatSDE(eqx.Module):
         return not self.additive and uses(self._diffusion.program.source, "sqrt", "pow")
 
     @property
+    def diffusion_has_switches(self) -> bool:
+        return uses(self._diffusion.program.source, "lt", "le", "gt", "ge", "sign", "floor", "ceil")
+
+    @property
     def diffusion_constants(self) -> list[float]:
         """The numbers that are written in it."""
         return written_numbers(self._diffusion.program.source)

@@ -30,10 +30,10 @@ def find_zeros(sde: FlatSDE) -> Zeros:
     levels = np.unique(np.concatenate([[0, 1], constants, -constants]))
     levels = np.sort(levels[np.argsort(np.abs(levels))[:_MOST_LEVELS]])
     with stand_in_for(sde) as generic:
-        found, ratios = map(np.asarray, _tried(generic, jnp.asarray(levels, float)))
-    roots = np.flatnonzero(found.any(1))
+        vanishes, steep, ratios = map(np.asarray, _tried(generic, jnp.asarray(levels, float)))
+    roots = np.flatnonzero((found := vanishes & steep).any(1))
     tied = np.any(np.abs(ratios[roots] - 1) > 1e-5, 0)
-    geometric = np.abs(np.diag(ratios) - _SHRINK) < 1e-5
+    geometric = (np.abs(np.diag(ratios) - _SHRINK) < 1e-5) & vanishes[:, levels == 0][:, 0]
     return Zeros(
         tuple((int(i), tuple(levels[found[i]].tolist())) for i in roots),
         *(tuple(np.flatnonzero(kind & ~found.any(1)).tolist()) for kind in (tied, geometric)),
@@ -53,8 +53,8 @@ def _with_positive_powers(listing: Listing) -> Listing:
 @eqx.filter_jit
 def _tried(
     sde: FlatSDE, levels: Float[Array, " levels"]
-) -> tuple[Bool[Array, "d levels"], Float[Array, "d d"]]:
-    """Whether each level is a root of each component, and how each one scales every noise."""
+) -> tuple[Bool[Array, "d levels"], Bool[Array, "d levels"], Float[Array, "d d"]]:
+    """Whether each component's noise is 0 on each level, and steep there; and how it scales all."""
     path, t, x = near_start(sde, probe_keys(1)[0])
     components = jnp.arange(len(x))
 
@@ -64,13 +64,13 @@ def _tried(
     listing = _with_positive_powers(Listing.of(sizes, t, x, path.args))
     free, *args = (Interval.anything(leaf.shape) for leaf in (x, *path.args))
 
-    def is_root(i: Array, level: Scalar) -> Array:
+    def is_root(i: Array, level: Scalar) -> tuple[Array, Array]:
         on_level = Interval(*(jnp.where(components == i, level, end) for end in free))
         inputs = Interval(jnp.zeros(()), sde.duration), on_level, *args
         vanishes = Interval.of(listing.results(limits(listing, inputs))[0]).high[i] == 0
         gaps = 1e-3 * jnp.where(level == 0, 1e-3, level) * jnp.array([1.0, -1.0, 2.0, -2.0])
         near, far = jax.vmap(lambda y: sizes(t, x.at[i].set(y))[i])(level + gaps).reshape(2, 2)
-        return vanishes & jnp.any((near > 0) & (far**2 < _BELOW_LINEAR * near**2))
+        return vanishes, jnp.any((near > 0) & (far**2 < _BELOW_LINEAR * near**2))
 
     found = jax.vmap(lambda i: jax.vmap(functools.partial(is_root, i))(levels))(components)
-    return found, jax.vmap(lambda i: sizes(t, x.at[i].mul(_SHRINK)) / sizes(t, x))(components)
+    return *found, jax.vmap(lambda i: sizes(t, x.at[i].mul(_SHRINK)) / sizes(t, x))(components)

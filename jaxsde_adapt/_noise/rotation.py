@@ -1,6 +1,6 @@
 """A rotation of the skeleton's normals that gives the first Sobol coordinates chosen directions.
 
-Rotated normals have the same law, so the directions change the variance alone (Imai and Tan, 2006).
+Rotated normals have the same law, so the directions change the variance alone.
 """
 
 import jax.numpy as jnp

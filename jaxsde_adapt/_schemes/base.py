@@ -54,8 +54,8 @@ class AbstractScheme(eqx.Module):
     def least_rate(self, sde: FlatSDE) -> float:
         """The weak rate to expect of it where its coarse and fine paths do not come together.
 
-        With smooth coefficients it is 1 even for a payoff with steps (Bally and Talay, 1996), and
-        for a barrier that is watched by bridges (Gobet, 2000).
+        With smooth coefficients it is 1 even for a payoff with steps, and for a barrier that is
+        watched by bridges.
         """
         return 1.0 if sde.is_analytic and not sde.reads_time else 0.5
 

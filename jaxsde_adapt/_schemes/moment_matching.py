@@ -146,7 +146,7 @@ class MomentMatching(AbstractMidpointScheme):
 
     def least_rate(self, sde: FlatSDE) -> float:
         # At a zero the paths part by chance, whatever the means do.
-        return 1.0 if sde.zeros and sde.zeros.levels else 0.5
+        return 1.0 if sde.zeros and sde.zeros.levels and not sde.diffusion_has_switches else 0.5
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         assert sde.zeros is not None

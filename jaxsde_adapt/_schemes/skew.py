@@ -32,8 +32,7 @@ def skew_move(distance: Scalar, skew: Scalar, normal: Scalar) -> Scalar:
     """The move of oscillating Brownian motion in unit time, at the quantile of a standard `normal`.
 
     It starts at `distance` above 0. Its volatility is 1 there, and `(1 + skew) / (1 - skew)` below.
-    Divided by that, it is skew Brownian motion, whose density is a sum of two normal ones (Keilson
-    and Wellner, 1978).
+    Divided by that, it is skew Brownian motion, whose density is a sum of two normal ones.
     """
     below, target = _normal_below(normal) / (1 - skew), jnp.log(_normal_below(-normal))
     crosses = below < _normal_below(-distance)

@@ -332,7 +332,7 @@ def test_a_rate_of_zero_is_not_simulated_without_a_gradient():
     ],
     ids=["that reads the time", "of immigrants", "that adds to another"],
 )
-@pytest.mark.study_for("that adds")
+@pytest.mark.study_for("that")
 def test_the_gradient_in_a_rate_of_zero(rate, value, slope):
     sde = counting(rate, args=0.0, breakpoints=[0.5])
     options = {"tol": 0.05, "confidence": 0.999, "grad": True, "grad_tol": 0.1 * slope}

@@ -23,7 +23,7 @@ MESHES = [jsa.Uniform(), pytest.param(jsa.Adaptive(), marks=pytest.mark.slow)]
     "case",
     ["solve uniform", "solve adaptive", "estimate uniform", "estimate adaptive", "expectation"],
 )
-@pytest.mark.study_for("solve", "estimate adaptive")
+@pytest.mark.study_for("solve", "estimate")
 def test_under_a_users_mesh_values_and_gradients_are_those_of_one_device(case):
     command = [sys.executable, "-m", "tests.jax.modes", *case.split()]
     root = pathlib.Path(__file__).parents[2]

@@ -92,6 +92,7 @@ PAYOFFS = {
 
 @pytest.mark.parametrize("name", PAYOFFS)
 @slow
+@pytest.mark.study_for("exit time")
 def test_a_path_payoff_has_its_own_law_and_not_that_of_its_smoothing(name):
     assert_finds(jsa.quantile, BROWNIAN, *PAYOFFS[name], 0.02)
 

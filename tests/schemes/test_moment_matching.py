@@ -43,6 +43,14 @@ def test_a_zero_is_one_for_all_arguments_and_times(diffusion, args, levels):
     assert zeros_of(diffusion, args) == levels
 
 
+def test_a_noise_with_a_floor_is_not_taken_as_geometric():
+    def diffusion(t, x, args):
+        return jnp.stack([jnp.sqrt(x[0]), x[1], jnp.maximum(x[2], 0.01)])
+
+    sde = jsa.SDE(zero, diffusion, jnp.ones(3), 1.0, noise="diagonal")
+    assert find_zeros(flatten(sde)[0]).geometric == (1,)
+
+
 def test_a_few_long_steps_keep_a_root_positive_and_nearly_keep_its_moments():
     sde = jsa.SDE(lambda t, x, a: 0.5 * (0.04 - x), lambda t, x, a: jnp.sqrt(x), 0.04, 2.0)
     ends = paths(sde, 2**18, lambda path: path.x1, steps=8, scheme=SCHEME)
