@@ -74,11 +74,13 @@ def _where_the_work_goes(seen: Symptoms) -> str:
 
 def _couples_slowly(seen: Symptoms) -> bool:
     """Whether the differences take much of the work, and their variance hardly falls."""
-    work, rates = _work_ahead(seen), seen.bound.variance_rate[: seen.run.readout.layout.size]
+    if not np.any(seen.bound.variance_rate[: seen.run.readout.layout.size] < _SLOW_RATE):
+        return False
+    if (work := _work_ahead(seen)) is None:
+        return True
+    base, _, shares = work
     # A base among the last levels is what such differences lead to.
-    costly = work is None or work[0] + WINDOW > len(work[2])
-    costly = costly or (work is not None and work[2][work[0] + 1 :].sum() > _LARGE_SHARE)
-    return costly and bool(np.any(rates < _SLOW_RATE))
+    return base + WINDOW > len(shares) or bool(shares[base + 1 :].sum() > _LARGE_SHARE)
 
 
 def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
