@@ -153,6 +153,66 @@ def wide_basket(size: int = 48) -> Problem:
     )
 
 
+def weekly_asian() -> Problem:
+    """A call on the geometric mean of a price at 52 dates."""
+    dates = np.arange(1, 53) / 52
+    sde = jsa.SDE(nothing, lambda t, x, args: 0.4 * x, 1.0, 1.0)
+    variance = 0.16 * np.minimum.outer(dates, dates).mean()
+    call = jsa.PathFunctional(
+        lambda x, path, args: jnp.maximum(jnp.exp(jnp.log(path["at"]).mean()) - 1, 0),
+        at=jsa.At(dates),
+    )
+    forward = math.exp(variance / 2 - 0.08 * dates.mean())
+    return Problem(sde, call, float(black(forward, 1.0, variance)))
+
+
+def many_factors() -> Problem:
+    """The positive part of a sum of 40 Ornstein-Uhlenbeck processes."""
+    pulls = np.linspace(0.1, 2, 40)
+    sde = jsa.SDE(
+        lambda t, x, a: -pulls * x, lambda t, x, a: 0.2, jnp.zeros(40), 1.0, noise="diagonal"
+    )
+    variance = np.sum(-0.04 * np.expm1(-2 * pulls) / (2 * pulls))
+    return Problem(sde, lambda x, args: jnp.maximum(x.sum(), 0), math.sqrt(variance / 2 / math.pi))
+
+
+def watched_photons() -> Problem:
+    """Three photons leave a cavity under homodyne detection, at the rate 1 each."""
+    lower, times = np.diag(np.sqrt(np.arange(1.0, 12)), 1), np.arange(1, 201) / 200
+    number = lower.T @ lower
+
+    def drift(t: Any, rho: Any, args: Any) -> Any:
+        return lower @ rho @ lower.T - (0.5 + 9j) * number @ rho - (0.5 - 9j) * rho @ number
+
+    def diffusion(t: Any, rho: Any, args: Any) -> Any:
+        measured = lower @ rho + rho @ lower.T
+        return measured - jnp.trace(measured) * rho
+
+    sde = jsa.SDE(
+        drift, diffusion, jnp.zeros((12, 12), complex).at[3, 3].set(1), 1.0, noise="scalar"
+    )
+    photons = jsa.At(times, lambda rho, args: jnp.trace(number @ rho).real)
+    return Problem(sde, photons, 3 * np.exp(-times))
+
+
+def sparking_rod() -> Problem:
+    """Heat spreads along 400 cells, under a common noise, from a spark that one path in 20 has."""
+    laplacian, dates = (
+        np.eye(400, k=1) + np.eye(400, k=-1) - 2 * np.eye(400),
+        np.arange(1, 301) / 100,
+    )
+    mode = np.sin(np.pi * 40 * np.arange(1, 401) / 401)
+    sde = jsa.SDE(
+        lambda t, x, args: laplacian @ x,
+        lambda t, x, args: 0.1 * x,
+        lambda key, args: (0.01 + jr.bernoulli(key, 0.05)) * mode,
+        3.0,
+        noise="scalar",
+    )
+    decay = np.exp((2 * np.cos(np.pi * 40 / 401) - 2) * dates)
+    return Problem(sde, jsa.At(dates, lambda x, args: x @ mode / (mode @ mode)), 0.06 * decay)
+
+
 STRUCTURED: dict[str, tuple[Callable[[], Problem], float]] = {
     "bond": (bond, 1e-3),
     "Wright-Fisher": (wright_fisher, 1e-3),
@@ -166,4 +226,8 @@ STRUCTURED: dict[str, tuple[Callable[[], Problem], float]] = {
     "collapse": (collapse, 2e-3),
     "swing": (swing, 5e-3),
     "wide basket": (wide_basket, 1e-4),
+    "weekly Asian": (weekly_asian, 2e-4),
+    "many factors": (many_factors, 1e-3),
+    "watched photons": (watched_photons, 0.15),
+    "sparking rod": (sparking_rod, 0.05),
 }

@@ -131,6 +131,18 @@ def _importance(seen: Symptoms) -> Importance | None:
     return seen.run.task.experiments.importance(record.mesh, record.scheme, level, rare)
 
 
+def _with_areas(seen: Symptoms) -> dict[Method, str]:
+    """The leader's scheme at a higher order, if a slow run has no other fault."""
+    run, (mesh, scheme) = seen.run, (seen.run.record.mesh, seen.run.record.scheme)
+    if getattr(scheme, "areas", True) or mesh.per_path or not run.task.scheme_is_ours:
+        return {}
+    scheme, sde = dataclasses.replace(scheme, areas=True), run.problem.sde
+    gains = scheme.reads_areas(sde) if sde.additive else scheme.needs_jacobian or sde.may_have_areas
+    if not (gains and sde.is_analytic and seen.in_trouble) or seen.unstable:
+        return {}
+    return {Method(mesh, scheme, run.record.importance): "Its steps are of a higher order."}
+
+
 def _methods(seen: Symptoms) -> dict[Method, str]:
     task, record, found = seen.run.task, seen.run.record, {}
     for applies, reason, scheme, mesh in CANDIDATES:
@@ -163,4 +175,6 @@ def candidates(seen: Symptoms) -> Iterator[dict[Method, str]]:
         reason = _RARE.format(len(importance.shares) - 1)
         found = {Method(record.mesh, record.scheme, importance): reason, **found}
     if found:
+        yield found
+    if found := _with_areas(seen):
         yield found

@@ -16,11 +16,13 @@ from .._schemes.runge_kutta import RungeKutta
 from .._schemes.skew import Skew
 from .task import Task
 
+_LONG_WAIT = 32  # times that the drift takes to relax, within a life
 _MANY_TURNS = 32  # radians over the horizon, from which the first explicit levels all blow up
 
 
 def _oscillates(task: Task) -> bool:
-    if not task.problem.sde.additive or not (rates := task.facts.linear_rates()).size:
+    sde = task.problem.sde
+    if not sde.additive or sde.layout.size == 1 or not (rates := task.facts.linear_rates()).size:
         return False
     return np.abs(np.imag(rates)).max() > max(_MANY_TURNS, np.abs(np.real(rates)).max())
 
@@ -49,11 +51,18 @@ def _may_be_thrown_out(task: Task) -> bool:
     return few and sde.layout.size > 1 and task.facts.noise_is_superlinear()
 
 
+def _is_a_large_wave(task: Task) -> bool:
+    """Whether a complex state, which turns fast, has so many steps that noise stays in bounds."""
+    problem = task.problem
+    return problem.is_dear and any(problem.sde.layout.complex) and problem.sde.noise_size <= UNROLL
+
+
 _SCHEMES = (
     (_oscillates, Exponential(), "The drift is linear, and oscillates."),
     (_has_zeros, MomentMatching(), "The noise vanishes like a root."),
     (_has_step, Skew(), "The diffusion jumps across a surface."),
     (_is_stratonovich, RungeKutta(), "It takes Stratonovich's equation as it is."),
+    (_is_a_large_wave, RungeKutta(secants=True), "The state is complex and large."),
     (_may_be_thrown_out, RungeKutta(), "The noise grows faster than linearly."),
 )
 
@@ -74,6 +83,20 @@ def _gains_from_a_twin(task: Task, scheme: AbstractScheme, is_tame: bool) -> boo
     return isinstance(scheme, Platen) and is_tame and sde.diffusion_reads_time
 
 
+def _gains_from_areas(task: Task, scheme: AbstractScheme) -> bool:
+    """Whether coarse and fine paths must agree for very many steps.
+
+    A barrier couples less well with areas. That counts for little if the wait is for an escape.
+    """
+    problem = task.problem
+    if isinstance(scheme, Exponential):
+        return not problem.model.reads_columns
+    smooth = problem.sde.additive and problem.sde.is_analytic and isinstance(scheme, Platen)
+    if not (smooth and problem.observable.stops) or task.facts.linear_rates().size:
+        return False
+    return task.facts.quickest_pull() / task.experiments.lives() > _LONG_WAIT
+
+
 def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
     """With the reason, if it is not the usual one."""
     if not task.scheme_is_ours or task.problem.sde.events:
@@ -84,4 +107,6 @@ def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
         scheme = dataclasses.replace(scheme, guarded=False)
     if _gains_from_a_twin(task, scheme, is_tame):
         scheme = dataclasses.replace(scheme, antithetic=True)
+    if _gains_from_areas(task, scheme):
+        scheme = dataclasses.replace(scheme, areas=True)
     return scheme, reasons

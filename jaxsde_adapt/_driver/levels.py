@@ -29,6 +29,8 @@ def level_model(task: Task, problem: Problem, record: Record) -> LevelModel:
     else:
         few = (steps * max(problem.step_cost / 16, 1) >= DEEP) | problem.mesh.per_path
         pilots = np.where(few, 4, 8 if problem.is_large else 32)
+        if problem.is_dear:  # The cheapest level looks for rare events.
+            pilots = np.where(levels > 0, 1, 4)
     # A few paths may last far longer than the rest, and cuts add to the steps of every level.
     lives, cuts, least_samples, top = 1.0, 0.0, 0.0, len(record.tallies) - 1
     if problem.sde.cuts_steps and record.tallies:
@@ -43,6 +45,7 @@ def level_model(task: Task, problem: Problem, record: Record) -> LevelModel:
         steps=steps,
         costs=costs,
         cuts=cuts,
+        dear=problem.is_dear,
         lowest=record.alone or 0,
         pilots=pilots,
         quasi=tuning.sampling == "sobol",

@@ -105,6 +105,7 @@ class Run:
 
     def fingerprint(self) -> np.ndarray:
         points = min(default_width(self.problem, "cpu"), 16)  # The same on every platform.
+        points = self.record.fingerprint_points or points
         return fingerprint(self.sampler, Span(self.record.fingerprint_level, 0, points))
 
     def bound(self) -> Bound:

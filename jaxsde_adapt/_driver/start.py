@@ -78,7 +78,8 @@ def first_record(task: Task, method: Method | None = None) -> Record:
     return Record(
         task.call,
         fingerprint=np.zeros(0),
-        fingerprint_level=min(least, _FINGERPRINT_LEVEL),
+        fingerprint_level=0 if problem.is_dear else min(least, _FINGERPRINT_LEVEL),
+        fingerprint_points=1 if problem.is_dear else None,
         mesh=mesh,
         scheme=scheme,
         least_level=least,

@@ -66,6 +66,9 @@ class Symptoms:
             matter = differences.variance > _NEGLIGIBLE * tally.of(FINE).variance
             return matter & (differences.kurtosis > HEAVY)
 
+        problem = self.run.problem
+        if problem.sde.additive and problem.scheme.reads_areas(problem.sde):  # They seldom part.
+            return False
         return any(spoilt(tally).any() for tally in self.run.record.tallies[self.bound.base :])
 
     @property

@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.early_exit import by_forward_mode
 from .._arrays.loops import Index, choose, index, may_go_on, repeat, take
 from .._arrays.unrolled import UNROLL, each
-from .._jax.early_exit import by_forward_mode
 from .._jax.optimised_loop import Mode, optimised_loop
 from .._model.event import Fault, Role
 from .._model.flat import Scalar, Vector

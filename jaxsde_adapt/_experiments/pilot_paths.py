@@ -44,7 +44,7 @@ def visit_path(
     end, and what the visits have gathered.
     """
     path, size, lives = problem.path(wiener), problem.sde.noise_size, problem.mesh.lives
-    source = UniformSteps.over(path.grid(problem.cells), parts, wiener, size, lives)
+    source = UniformSteps.over(path, problem.cells, parts, lives)
     stepper, dates = path.stepper, DateRecorder(path.stepper.setting.model, source.grid)
 
     def body(row: Index, carry: tuple[State, DateTable, Seen]) -> tuple[State, DateTable, Seen]:

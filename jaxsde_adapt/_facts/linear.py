@@ -20,7 +20,7 @@ MOST_DENSE = 16
 
 def _jacobian_if_any(sde: FlatSDE, only_constant: bool) -> np.ndarray:
     """Times the horizon, near the start; empty if it is large, or is not to be had."""
-    if sde.drift_reads_state and 1 < sde.layout.size <= MOST_DENSE:
+    if sde.drift_reads_state and 0 < sde.layout.size <= MOST_DENSE:
         # The drift may have no forward derivative.
         with contextlib.suppress(NotImplementedError, TypeError, ValueError):
             if has_constant_jacobian(sde) or not only_constant:

@@ -45,7 +45,7 @@ def rounding_sensitivity(
 
     That is far more than a rounding of the value, if it is a small change in a large state.
     """
-    sde, span = sampler.problem.sde, Span(level, 0, 2)
+    sde, span = sampler.problem.sde, Span(level, 0, 1 if sampler.problem.is_dear else 2)
     own_eps = float(np.finfo(sde.duration.dtype).eps)
     # Equal shares would cancel in the difference of two components.
     shares = np.cos(2.4 * np.arange(sde.layout.size)) * np.ones((2, 1))

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays.waves import wave
 from .operations import operation
 from .primitives import as_function, own_root
 from .walk import walk
 
 _LONG = 20  # equations, from which a function of scalars is quicker to batch as a whole
+_WAVES = {"sin": lambda x: wave(x, 0), "cos": lambda x: wave(x, 1)}
 
 
 @dataclasses.dataclass(eq=False)
@@ -32,6 +34,11 @@ def _name(equation: Any) -> Hashable:
     except TypeError:
         return object()
     return object() if equation.effects else name
+
+
+def _faster(equation: Any) -> Callable[..., Any] | None:
+    function = _WAVES.get(operation(equation))
+    return function if function and equation.outvars[0].aval.dtype in ("f4", "f8") else None
 
 
 class Graph:
@@ -75,7 +82,7 @@ class Graph:
 
     def apply(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
         """Add one equation as it stands."""
-        if (function := own_root(equation)) is not None:
+        if (function := own_root(equation) or _faster(equation)) is not None:
             return [self.call(function, function, *inputs)]
         node = self.call(_name(equation), as_function(equation), *inputs)
         if equation.effects:

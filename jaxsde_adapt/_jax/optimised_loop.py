@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend import core
 
+from .._arrays.early_exit import repeat_while, repeat_while_reversibly
 from .._arrays.loops import (
     Carry,
     Halt,
@@ -21,7 +22,6 @@ from .._arrays.loops import (
     repeat_recomputing,
 )
 from .componentwise import ComponentwiseGraph, as_parts, is_short
-from .early_exit import repeat_while, repeat_while_reversibly
 from .graph import Graph
 
 FEW_LANES, MANY_LANES = 128, 512
@@ -43,7 +43,7 @@ def optimised_loop(
     mode: Mode = Mode.FROZEN,
     bound: int | None = None,
     scalarise: bool = False,
-    chunk: int = 1,
+    chunk: Any = 1,
     recompute: bool = False,
     batch_last: bool = False,
     active: Callable[[Carry], Any] | None = None,

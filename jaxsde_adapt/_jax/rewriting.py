@@ -4,6 +4,8 @@
   On request they are also extended to negative numbers.
 - Random bits are drawn in a form that XLA can fuse.
 - On request a `custom_vjp` gets a forward derivative.
+- Complex arithmetic is done in real numbers.
+- Products with a constant matrix skip its empty diagonals.
 - Callbacks keep their precision on any thread.
 - Its types lose their place on a mesh, so that it can be called under any other.
 """
@@ -18,11 +20,13 @@ import numpy as np
 
 from .._arrays.layout import Layout
 from .._arrays.roots import Extension, power, root
+from .._arrays.threefry import random_bits
+from .bands import Offsets, with_bands
 from .callbacks import callback_on_words
 from .operations import Author, author, is_jaxpr, opened, operation, parameters
+from .pairs import in_pairs
 from .primitives import as_function, derivative_rule, free_inputs, own_root
 from .shards import is_placed, on_host, plain_type
-from .threefry import random_bits
 from .walk import uses, walk
 
 _SAFE = {"sqrt": root, "pow": power}
@@ -33,6 +37,8 @@ class Changes(NamedTuple):
 
     negative: Extension = Extension.NAN
     forward: bool = False
+    bands: tuple[Offsets, ...] = ()
+    """Of each constant."""
 
 
 _PLAIN = Changes()
@@ -41,7 +47,8 @@ _PLAIN = Changes()
 def rewritten(jaxpr: Any, changes: Changes) -> Any:
     """A closed jaxpr of the constants and the inputs of `jaxpr`, with the changes."""
     types = [plain_type(variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars)]
-    return jax.make_jaxpr(lambda *values: _evaluate(jaxpr, values, changes))(*types)
+    closed = in_pairs(jax.make_jaxpr(lambda *values: _evaluate(jaxpr, values, changes))(*types))
+    return with_bands(closed, changes.bands) if any(changes.bands) else closed
 
 
 def _as_function(closed: Any, changes: Changes = _PLAIN) -> Callable[..., list[Any]]:

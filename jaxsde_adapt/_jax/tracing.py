@@ -19,6 +19,7 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend import core
 
+from .bands import offsets_of
 from .componentwise import acts_on_each_alone
 from .content import content
 from .rewriting import Changes, rewritten
@@ -82,7 +83,8 @@ class Traced(eqx.Module):
         # A fresh lambda defeats JAX's cache of traces, which is keyed on the function's identity.
         trace = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)
         closed, outputs = trace(*jax.tree.map(plain_type, examples))
-        self.captured, self.changes = list(closed.consts), Changes()
+        self.captured = list(closed.consts)
+        self.changes = Changes(bands=tuple(map(offsets_of, self.captured)))
         self.program = Program(closed.jaxpr, *map(jax.tree.structure, (examples, outputs)))
 
     def __call__(self, *inputs: Any) -> Any:

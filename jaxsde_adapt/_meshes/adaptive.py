@@ -80,7 +80,7 @@ class Adaptive(AbstractMesh):
     def steps(self, nodes: int, level: Any) -> Any:
         return self.cells(nodes) * 2 * 2**level
 
-    def paths_a_sample(self, twin: bool) -> float:
+    def paths_a_sample(self, twin: bool, areas: bool) -> float:
         return 20
 
     def capacity(self, steps: int) -> int:

@@ -80,7 +80,7 @@ class AbstractMesh(eqx.Module):
         """The nominal steps of a level's fine mesh, within one of its `lives`."""
 
     @abc.abstractmethod
-    def paths_a_sample(self, twin: bool) -> float:
+    def paths_a_sample(self, twin: bool, areas: bool) -> float:
         """The cost of `couple`, in units of one path on equal steps."""
 
     @abc.abstractmethod

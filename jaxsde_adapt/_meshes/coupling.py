@@ -1,30 +1,64 @@
 """The fine and the coarse path of one sample, side by side on a mesh that all paths share."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from .._arrays.loops import Index, choose, materialise, may_go_on, take
+from .._arrays.loops import Index, choose, index, materialise, may_go_on, take
 from .._arrays.unrolled import UNROLL
 from .._jax.optimised_loop import FEW_LANES, MANY_LANES, Mode, optimised_loop
 from .._model.flat import Increment, Scalar, Vector
 from .._observables.bridges import Part
 from .._schemes.step import Step
 from .._steps.state import End, State
+from .._steps.stepper import AbstractStepper
 from .base import Coupled, Loops, Path
 from .dates import DateRecorder, DateTable
 from .floor import FloorError
 from .footprint import should_recompute
 from .uniform_steps import UniformSteps
 
-_BETWEEN_TESTS = 4  # coarse steps, after which the paths that have ended are left out
+_LARGE = 256  # components, from which a branch that spares level 0 its coarse step pays
 _DEAR_STEP = 2  # in Euler steps, from which a loop over steps costs little more than their code
 
 
 def merged(steps: list[Step]) -> Step:
-    first, *rest = steps
-    return Step(first.t, sum((s.dt for s in rest), first.dt), sum((s.dw for s in rest), first.dw))
+    """One step over all of these. For their areas to merge, they must be equally long."""
+    (first, *rest), count, area = steps, len(steps), None
+    if first.area is not None:
+        area = sum(s.area + s.dw * ((count - 1) / 2 - i) for i, s in enumerate(steps)) / count
+    dt, dw = sum((s.dt for s in rest), first.dt), sum((s.dw for s in rest), first.dw)
+    return Step(first.t, dt, dw, area)
+
+
+class _Stride(NamedTuple):
+    """A step, with what it takes to watch it."""
+
+    row: Index
+    step: Step
+    uniforms: Array
+
+
+def _reversed(strides: list[_Stride]) -> list[_Stride]:
+    """The twin's, whose noise runs backwards in time."""
+    return [
+        _Stride(row, Step(t, dt, step.dw, jax.tree.map(jnp.negative, step.area)), uniforms)
+        for (row, (t, dt, *_), _), (_, step, uniforms) in zip(strides, strides[::-1], strict=True)
+    ]
+
+
+def _between_tests(turns: Any) -> Any:
+    """After how many of a life's turns the paths that have ended are left out.
+
+    That costs about one turn, and each path wastes half of those between.
+    """
+    if isinstance(turns, int):
+        return max(math.isqrt(2 * turns), 4)
+    return index(jnp.maximum(jnp.sqrt(2 * turns.astype(float)), 4))
 
 
 class _Walker(NamedTuple):
@@ -37,7 +71,8 @@ class _Walker(NamedTuple):
 class _Sample(NamedTuple):
     fines: list[_Walker]
     """The fine path, and its twin if it has one."""
-    coarse: _Walker | None
+    coarses: list[_Walker]
+    """None on level 0. The coarse path has a twin too, if its areas make that differ."""
     w: Increment
     lived: Scalar | None
     """The steps of the fine path until it ended, if it can."""
@@ -60,73 +95,87 @@ def couple_levels(
     size = len(fine.start.x)
     scalarise = size <= UNROLL and (max(size, len(fine.start.memory)) > 1 or bool(fine.start.own))
 
-    def advance(state: State, row: Index, step: Step, uniforms: Array) -> State:
-        after = stepper.advance(state, step, [stepper.part(step, uniforms)])
-        return choose(row < source.size, after, state) if ragged else after
+    def advance(stepper: AbstractStepper, state: State, stride: _Stride) -> State:
+        after = stepper.advance(state, stride.step, [stepper.part(*stride[1:])])
+        return choose(stride.row < source.size, after, state) if ragged else after
 
-    def unrolled(state: State, rows: list[Index], steps: list[Step], parts: list[Part]) -> _Taken:
+    def unrolled(stepper: AbstractStepper, state: State, strides: list[_Stride]) -> _Taken:
         xs = []
-        for row, step, part in zip(rows, steps, parts, strict=True):
-            state = advance(state, row, step._replace(dw=part.dw), part.uniforms)
-            if row is not rows[-1] and loops.mode is not Mode.REVERSE:
+        for stride in strides:
+            state = advance(stepper, state, stride)
+            if stride is not strides[-1] and loops.mode is not Mode.REVERSE:
                 state = state._replace(x=materialise(state.x))
             xs.append(state.x)
         return state, xs
 
     def in_turns(
-        states: list[State], rows: list[Index], steps: list[Step], parts: list[Part]
+        stepper: AbstractStepper, states: list[State], strides: list[_Stride]
     ) -> list[_Taken]:
         """A path and its twin take turns in one loop, so that their steps are compiled once."""
-        shared = jnp.stack(rows), jnp.stack([s.t for s in steps]), jnp.stack([s.dt for s in steps])
+        shared = jax.tree.map(lambda *x: jnp.stack(x), *((s.row, *s.step[:2]) for s in strides))
 
         def turn(number: Index, carry: Any) -> Any:
-            (state, other), (noise, *later), (_, *xs) = carry
-            row, t, dt = take(shared, number >> 1)
-            state = advance(state, row, Step(t, dt, noise[0]), noise[1])
-            return [other, state], [*later, noise], [*xs, state.x]
+            (state, other), ((*noise, uniforms), *later), (_, *xs) = carry
+            row, *times = take(shared, number >> 1)
+            state = advance(stepper, state, _Stride(row, Step(*times, *noise), uniforms))
+            return [other, state], [*later, (*noise, uniforms)], [*xs, state.x]
 
-        pairs = zip(parts, reversed(parts), strict=True)
-        noises = [(part.dw, part.uniforms) for pair in pairs for part in pair]
+        pairs = zip(strides, _reversed(strides), strict=True)
+        noises = [(*stride.step[2:], stride.uniforms) for pair in pairs for stride in pair]
         first = states, noises, [states[0].x] * len(noises)
         states, _, xs = optimised_loop(turn, len(noises), first, loops.mode, scalarise=scalarise)
         return [(states[0], xs[::2]), (states[1], xs[1::2])]
 
-    def noted(walker: _Walker, rows: list[Index], state: State, xs: list[Vector]) -> _Walker:
-        table = walker.table
-        for row, x in zip(rows, xs, strict=True):
-            table = dates.write(table, source.cell(row), x)
-        return _Walker(state, table)
+    def walk(
+        path: Path, dates: DateRecorder, walkers: list[_Walker], strides: list[_Stride]
+    ) -> list[_Walker]:
+        stepper, states, walked = path.stepper, [walker.state for walker in walkers], []
+        if len(states) > 1 and setting.scheme.cost(stepper.sde) > _DEAR_STEP:
+            taken = in_turns(stepper, states, strides)
+        else:
+            orders = zip(states, (strides, _reversed(strides)), strict=False)
+            taken = [unrolled(stepper, state, order) for state, order in orders]
+        for (_, table), (state, xs) in zip(walkers, taken, strict=True):
+            for stride, x in zip(strides, xs, strict=True):
+                table = dates.write(table, source.cell(stride.row), x)
+            walked.append(_Walker(state, table))
+        return walked
+
+    def follow(walkers: list[_Walker], strides: list[_Stride], parts: list[Part]) -> list[_Walker]:
+        """Take the coarse step. Given its area, the path within it is no Brownian bridge."""
+        whole = strides[0]._replace(step=merged([stride.step for stride in strides]))
+        if loops.capacity:  # A NaN in level 0's discarded coarse path would reach the gradient.
+            whole = whole._replace(step=choose(level > 0, whole.step, strides[0].step))
+            walkers = [w._replace(state=choose(level > 0, w.state, coarse.start)) for w in walkers]
+        if source.has_areas:
+            return walk(coarse, coarse_dates, walkers, [whole])
+        state = coarse.stepper.advance(walkers[0].state, whole.step, parts)
+        cell = source.cell(whole.row)
+        return [_Walker(state, coarse_dates.write(walkers[0].table, cell, state.x))]
 
     def body(turn: Index, carry: _Sample) -> _Sample:
-        fines, rough, w, lived = carry
+        fines, coarses, w, lived = carry
         if lived is not None:
             lived += jnp.where(stepper.has_ended(fines[0].state), 0.0, group)
-        rows = [turn * group + offset for offset in range(group)]
-        steps, parts, elapsed, moved = [], [], jnp.zeros(()), jnp.zeros_like(w)
-        for row in rows:
-            steps.append(step := source.step(row, w + moved))
-            parts.append(stepper.part(step, stepper.uniforms(fine.wiener.key, row), elapsed, moved))
+        strides, parts, elapsed, moved = [], [], jnp.zeros(()), jnp.zeros_like(w)
+        for row in (turn * group + offset for offset in range(group)):
+            step, uniforms = source.step(row, w + moved), stepper.uniforms(fine.wiener.key, row)
+            strides.append(_Stride(row, step, uniforms))
+            parts.append(stepper.part(step, uniforms, elapsed, moved))
             elapsed, moved = elapsed + step.dt, moved + step.dw
-        states = [walker.state for walker in fines]
-        if has_twin and setting.scheme.cost(stepper.sde) > _DEAR_STEP:
-            taken = in_turns(states, rows, steps, parts)
-        else:
-            orders = zip(states, (parts, parts[::-1]), strict=False)
-            taken = [unrolled(state, rows, steps, order) for state, order in orders]
-        fines = [noted(walker, rows, *new) for walker, new in zip(fines, taken, strict=True)]
-        if rough is not None:
-            whole, state = merged(steps), rough.state
-            if loops.capacity:  # A NaN in level 0's discarded coarse path would reach the gradient.
-                whole, state = choose(level > 0, (whole, state), (steps[0], coarse.start))
-            state = coarse.stepper.advance(state, whole, parts)
-            rough = _Walker(state, coarse_dates.write(rough.table, source.cell(rows[0]), state.x))
-        return _Sample(fines, rough, w + moved, lived)
+        fines = walk(fine, dates, fines, strides)
+        if coarses and size > _LARGE and loops.mode is Mode.FROZEN:
+            coarses = lax.cond(level > 0, lambda: follow(coarses, strides, parts), lambda: coarses)
+        elif coarses:
+            coarses = follow(coarses, strides, parts)
+        return _Sample(fines, coarses, w + moved, lived)
 
     def matters(carry: _Sample) -> Array:
-        first, *others = filter(None, (*carry.fines, carry.coarse))
+        first, *others = *carry.fines, *carry.coarses
         ended = stepper.has_ended(first.state)
         for other in others:
             ended &= stepper.has_ended(other.state) | (level == 0)
+        ended |= False if fine.wiener.spare is None else fine.wiener.spare
         return ~ended & may_go_on(setting.halt, carry.lived)
 
     def second(path: Path, dates: DateRecorder) -> _Walker:
@@ -136,11 +185,11 @@ def couple_levels(
     has_twin = group > 1 and setting.scheme.is_antithetic(stepper.sde)
     first = _Sample(
         [_Walker(fine.start, dates.begin(fine.start.x)), *[second(fine, dates)] * has_twin],
-        second(coarse, coarse_dates) if group > 1 else None,
+        [second(coarse, coarse_dates)] * ((group > 1) + (has_twin and source.has_areas)),
         jnp.zeros(source.noise_size),
         jnp.zeros(()) if stops else None,
     )
-    fines, rough, _, lived = optimised_loop(
+    fines, coarses, _, lived = optimised_loop(
         body,
         (source.size + group - 1) // group,
         first,
@@ -148,7 +197,7 @@ def couple_levels(
         loops.capacity // group or None,
         scalarise=scalarise,
         recompute=isinstance(level, int) and should_recompute(setting.model, source.size),
-        chunk=_BETWEEN_TESTS if stops else 1,
+        chunk=_between_tests(source.size // (source.lifetimes * group)) if stops else 1,
         batch_last=True,
         active=matters if stops else None,
         halt=setting.halt,
@@ -158,7 +207,7 @@ def couple_levels(
     if twin:  # On level 0 the steps of a group may differ in length, so it has no twin.
         value = jnp.where(level > 0, (value + twin[0]) / 2, value)
     coarse_value, last, zero = jnp.zeros_like(value), fines[0].state, jnp.zeros(())
-    if rough is not None:
-        coarse_value = coarse.stepper.value(End(rough.state, coarse_dates.read(rough.table)))
+    for state, table in coarses:
+        coarse_value += coarse.stepper.value(End(state, coarse_dates.read(table))) / len(coarses)
     steps = (jnp.asarray(source.size, float) if lived is None else lived) + stepper.cuts(last)
     return Coupled(value, coarse_value, steps, FloorError(zero, zero), fine.log_size(last))

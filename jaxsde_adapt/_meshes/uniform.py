@@ -72,8 +72,8 @@ class Uniform(AbstractMesh):
         """The twin has the increments of each coarse step reversed."""
         return antithetic
 
-    def paths_a_sample(self, twin: bool) -> float:
-        return 1 + twin + 1 / self.factor
+    def paths_a_sample(self, twin: bool, areas: bool) -> float:
+        return 1 + twin + (1 + (twin and areas)) / self.factor
 
     def skeleton_needed(self, nodes: int, level: Any, processes: int, dimensions: int) -> Any:
         """The bridge fixes the nodes of a coarse level first, if its halving meets them."""
@@ -85,8 +85,7 @@ class Uniform(AbstractMesh):
 
     def source(self, path: Path, parts: Any) -> UniformSteps:
         """The steps, if each cell of the grid is cut into so many parts a life."""
-        grid, size = path.grid(self.cells(len(path.nodes))), path.stepper.sde.noise_size
-        return UniformSteps.over(grid, parts, path.wiener, size, self.lifetimes)
+        return UniformSteps.over(path, self.cells(len(path.nodes)), parts, self.lifetimes)
 
     def couple(self, fine: Path, coarse: Path, level: Any, loops: Loops, work: Any) -> Coupled:
         alone = loops.alone or (isinstance(level, int) and level == 0)
@@ -100,7 +99,7 @@ class Uniform(AbstractMesh):
 
     def solve(self, path: Path, steps: int) -> tuple[Mesh, State, State]:
         stepper, size = path.stepper, path.stepper.sde.noise_size
-        source = UniformSteps.over(path.grid(steps), 1, path.wiener, size)
+        source = UniformSteps.over(path, steps, 1)
 
         def body(state: State, row: Index) -> tuple[State, Any]:
             step = source.step(row, jnp.zeros(size))

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from .._arrays.loops import Index, index, materialise, take
 from .._arrays.roots import root
-from .._model.flat import Increment
+from .._model.flat import Increment, Scalar
 from .._noise.random import Stream
 from .._noise.wiener import Wiener, bridge_path
 from .._schemes.step import Step
+from .base import Path
 from .grid import first_times
 from .mesh import Mesh
 
@@ -28,17 +29,17 @@ class UniformSteps(NamedTuple):
     """`W` on the skeleton's grid."""
     lifetimes: int
     """The skeleton spans one in so many of the steps, from the first."""
+    has_areas: bool
 
     @classmethod
-    def over(
-        cls, grid: Array, parts: Any, wiener: Wiener, noise_size: int, lifetimes: int = 1
-    ) -> "UniformSteps":
+    def over(cls, path: Path, cells: int, parts: Any, lifetimes: int = 1) -> "UniformSteps":
         """With `lifetimes`, each of the `parts` is cut into that many again."""
-        anchors = None
+        (stepper, _, wiener, _), grid, anchors = path, path.grid(cells), None
         if (skeleton := wiener.skeleton) is not None:
             times = first_times(grid, lifetimes * len(skeleton) // (len(grid) - 1), len(skeleton))
             anchors = bridge_path(times, skeleton, wiener.scale)
-        return cls(grid, parts * lifetimes, wiener, noise_size, anchors, lifetimes)
+        size, parts = stepper.sde.noise_size, parts * lifetimes
+        return cls(grid, parts, wiener, size, anchors, lifetimes, stepper.reads_areas)
 
     @property
     def size(self) -> Any:
@@ -53,10 +54,15 @@ class UniformSteps(NamedTuple):
         cell, part = self.cell(row), lax.rem(row, index(self.parts))
         left = take(self.grid, cell)
         dt = (take(self.grid, cell + 1) - left) / jnp.asarray(self.parts, float)
-        t = left + part.astype(float) * dt
+        t, area = left + part.astype(float) * dt, None
+        if self.has_areas:  # No uniform mesh halves a step, so that stream is free.
+            area = root(dt / 12) * self.wiener.normals(Stream.HALVING, row, self.noise_size)
+        return Step(t, dt, self._increment(row, dt, w), area)
+
+    def _increment(self, row: Index, dt: Scalar, w: Increment) -> Increment:
         draw = functools.partial(self.wiener.normals, Stream.INCREMENT, row, self.noise_size)
         if self.anchors is None:
-            return Step(t, dt, root(dt) * draw())
+            return root(dt) * draw()
         # The increment is drawn from the bridge that leads to the next anchor.
         anchors, count = index(len(self.anchors) - 1), index(self.size // self.lifetimes)
         steps_between = jnp.maximum(lax.div(count, anchors), 1)
@@ -66,9 +72,7 @@ class UniformSteps(NamedTuple):
         needed = (steps_between > 1) | (row >= count)
         normals = lax.cond(needed, draw, lambda: jnp.zeros_like(w))
         dw = materialise((target - w + root(dt * ahead * (ahead - 1)) * normals) / ahead)
-        return Step(
-            t, dt, dw if self.lifetimes == 1 else jnp.where(row < count, dw, root(dt) * normals)
-        )
+        return dw if self.lifetimes == 1 else jnp.where(row < count, dw, root(dt) * normals)
 
     def mesh(self) -> Mesh:
         """All the steps at once. `parts` must be static."""

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from scipy.special import erfinv
 
 from .._arrays.loops import materialise
+from .._arrays.threefry import Word, threefry
 from .._arrays.unrolled import each
-from .._jax.threefry import Word, threefry
 from .._model.checks import check_key
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays.loops import Index, repeat, set_row, take
-from .._jax.threefry import Word
+from .._arrays.threefry import Word
 from .random import Key, Stream, to_normal
 
 BITS = 20

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays.roots import root
 from .._model.flat import Increment, Scalar
@@ -31,6 +31,8 @@ class Wiener(NamedTuple):
     """The quasi-random normals that the events have asked for."""
     weight: Scalar | None = None
     """The likelihood ratio, if the skeleton was drawn from another law."""
+    spare: Bool[Array, ""] | None = None
+    """Whether the path only fills a batch, and so may end at once."""
 
     def normals(self, stream: Stream, counter: Any, size: int) -> Increment:
         return self.scale * self.key.normals(stream, counter, size)

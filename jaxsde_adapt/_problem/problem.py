@@ -32,6 +32,7 @@ from .._steps.wrappers import Perturbation, Perturbed, Weighted
 from .sde import SDE, fixed_breakpoints, flatten, since_start
 
 _MOST_COLUMN_ENTRIES = 2**20
+_DEAR_PATH = 2e5  # in Euler steps of one component
 
 
 class Problem(eqx.Module):
@@ -125,7 +126,7 @@ class Problem(eqx.Module):
 
     @property
     def paths_a_sample(self) -> float:
-        return self.mesh.paths_a_sample(self.is_antithetic)
+        return self.mesh.paths_a_sample(self.is_antithetic, self.scheme.reads_areas(self.sde))
 
     def cost(self, level: Any) -> Any:
         """The modelled time of one sample, in Euler steps. It never reads a clock."""
@@ -140,6 +141,11 @@ class Problem(eqx.Module):
     def is_large(self) -> bool:
         """Whether a small batch already fills the cache."""
         return self.step_cost > 16
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether one path of the first level takes milliseconds, so that each must be needed."""
+        return self.is_large and self.cost(0) * self.step_cost > _DEAR_PATH
 
 
 def can_adapt(sde: FlatSDE) -> bool:

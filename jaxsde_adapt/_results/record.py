@@ -49,6 +49,8 @@ class Record:
     """Whether the first Sobol coordinates follow the dual."""
 
     restarts: int = 0
+    fingerprint_points: int | None = None
+    """If they are fewer than usual."""
 
     @property
     def exits(self) -> Exits:

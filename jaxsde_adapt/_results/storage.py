@@ -59,6 +59,9 @@ _OPTIONAL = {
     "guarded": True,
     "rotated": False,
     "antithetic": False,
+    "areas": False,
+    "secants": False,
+    "fingerprint_points": None,
 }
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}

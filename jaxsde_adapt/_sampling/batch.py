@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, UInt32
 
 from .._arrays.loops import Index
+from .._arrays.threefry import Word
 from .._jax.optimised_loop import Mode
-from .._jax.threefry import Word
 from .._meshes.base import Coupled, Loops
 from .._noise.random import Key, word
 from .._noise.wiener import Wiener

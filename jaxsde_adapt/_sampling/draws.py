@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._jax.threefry import Word
+from .._arrays.threefry import Word
 from .._model.checks import is_traced
 from .._noise.mixture import Importance, Mixture
 from .._noise.random import Key, Stream, word

@@ -88,7 +88,11 @@ def summarise(
         counted, points = points < stop, jnp.minimum(points, stop - 1)
         wieners = noise(problem, key, shape, level, word(block), first_replicate, word(points))
         solve = functools.partial(solve_batch, level=level, shape=shape, scale=scale, work=work)
+        if shape.spares_rest:
+            wieners = wieners._replace(spare=jnp.broadcast_to(~counted, wieners.key.first.shape))
         samples, derivatives = shape.way.sample(solve, problem, wieners, counted)
+        if shape.spares_rest:
+            samples = jax.tree.map(lambda leaf: leaf[:, points - points[0]], samples)
         kinds = [samples.fine - samples.coarse, samples.fine, samples.coarse]
         sums = jnp.stack([jnp.where(counted[None, :, None], v, 0).sum(1) for v in kinds[:2]], 1)
         extras = jnp.stack([samples.steps, *samples.floor], -1)

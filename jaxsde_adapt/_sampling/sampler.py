@@ -25,7 +25,7 @@ from .devices import Devices, replicate, spans_processes, without_nan_checks
 from .draws import BLOCK
 from .kernel import MOST_BATCHES, Job, Summary, to_tally
 from .machine import Machine
-from .shapes import Shape, fitted, streaming_shape
+from .shapes import WIDER, Shape, fitted, streaming_shape
 
 _JOB_COST = 1.5e7  # in Euler steps: long enough to hide the dispatch, short enough for Ctrl-C
 
@@ -105,10 +105,13 @@ class Sampler:
     def _pieces(self, span: Span, shape: Shape) -> Iterator[tuple[Span, list[np.ndarray]]]:
         """Cut a span into pieces. A piece has a job a device, for each group of replicates."""
         count, on_cpu = len(self.devices), self.machine.platform == "cpu"
-        cost = shape.paths * self.costs[span.level] * self._step_cost
-        shared = -(-(span.stop - span.start) // (shape.width * count * self.machine.threads))
+        unit = -(-shape.width // (WIDER if shape.spares_rest else 1))
+        cost = shape.replicates * unit * self.costs[span.level] * self._step_cost
+        shared = -(-(span.stop - span.start) // (unit * count * self.machine.threads))
+        if shape.spares_rest:  # A full batch is the cheapest, if that leaves each thread one.
+            cost = min(cost, _JOB_COST / WIDER)
         affordable = int(_JOB_COST * (1 if on_cpu else 64) / cost)
-        size, start = shape.width * max(min(affordable, shared, MOST_BATCHES), 1), span.start
+        size, start = unit * max(min(affordable, shared, MOST_BATCHES), 1), span.start
         while start < span.stop:
             block, first = divmod(start, BLOCK)
             stop = min(start + size * count, span.stop, (block + 1) * BLOCK)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._jax.optimised_loop import Mode
 from .._meshes.base import Loops
 from .._meshes.footprint import path_numbers
 from .._problem.problem import Problem
@@ -11,6 +12,8 @@ from .machine import Machine
 
 DEEP = 8192
 """From this many steps a level gets few samples, and so a narrower batch."""
+WIDER = 4
+"""Times, for paths that end early. A batch ends with its longest life, which all then share."""
 _CPU_BATCH_BYTES = 2**28  # A larger batch is no faster on a CPU.
 
 
@@ -29,6 +32,8 @@ class Shape(NamedTuple):
     """Whether only the fine path is solved."""
     coarse_moments: bool = False
     """Whether to take those too. No bound needs them, and they are 0 otherwise."""
+    spares_rest: bool = False
+    """Whether the lanes beyond a job's points take no steps."""
 
     @property
     def paths(self) -> int:
@@ -52,10 +57,14 @@ def streaming_shape(
     width, capacity = default_width(problem, platform), way.capacity(problem, level)
     if problem.mesh.per_path:
         return Shape(quasi, way, REPLICATES, width, capacity, None)
+    if problem.is_dear and platform == "cpu":  # Every core has a share of even one point.
+        return Shape(quasi, way, REPLICATES // 4, 1, capacity, None)
     if problem.steps(level) >= DEEP:
         width = max(width // 8, 4)
     if (own := way.own_width(problem, points)) or platform != "cpu" or problem.is_exact:
         return Shape(quasi, way, REPLICATES, max(width, own or 1), 0, level)
+    if problem.mesh.lives > 1 and way.mode is Mode.FROZEN:
+        return Shape(quasi, way, REPLICATES, WIDER * width, capacity, None, spares_rest=True)
     return Shape(quasi, way, REPLICATES, width, capacity, None)
 
 

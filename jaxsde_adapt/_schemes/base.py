@@ -47,6 +47,10 @@ class AbstractScheme(eqx.Module):
         """
         return False
 
+    def reads_areas(self, sde: FlatSDE) -> bool:
+        """Whether its steps should come with their `area`. It must also do without."""
+        return False
+
     def cost(self, sde: FlatSDE) -> float:
         """The modelled time of one step, in Euler steps."""
         return 1.0

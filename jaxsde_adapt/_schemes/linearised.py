@@ -2,8 +2,11 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,24 +19,45 @@ from .._model.structure import find_band
 from .base import AbstractMidpointScheme, Move
 from .expansion import Expansion, double_integral_error, midpoint_error
 from .linear_solves import Linear, Matrix, dense, identity_like, inverse, product, resolvent
+from .platen import secant_terms
 from .step import Step, Times
 
 _SQUARINGS = 8
 
 
+class _Moves(NamedTuple):
+    """Of the linearised equation, over one step."""
+
+    solve: Callable[[Vector, Vector, Vector | None], Vector]
+    """From the drift, and what the diffusion makes of the increments and of their areas."""
+    respond: Linear
+    """From a further drift at the step's end."""
+
+
 class _AbstractLinearised(AbstractMidpointScheme):
     """Solves the equation linearised at the step's start, and then adds what that left out."""
 
+    areas: bool = eqx.field(static=True, default=False, kw_only=True)
     needs_jacobian: ClassVar[bool] = True
 
     def prepared(self, sde: FlatSDE) -> FlatSDE:
         return sde if sde.band is not None else dataclasses.replace(sde, band=find_band(sde))
 
+    def reads_areas(self, sde: FlatSDE) -> bool:
+        return self.areas and sde.may_have_areas and not sde.events
+
+    def is_antithetic(self, sde: FlatSDE) -> bool:
+        return self.reads_areas(sde)
+
+    def cost(self, sde: FlatSDE) -> float:
+        secants = 0.75 * sde.noise_size if self.areas and not sde.additive else 0
+        return self.linear_cost(sde) + secants
+
     @abc.abstractmethod
-    def linear_move(
-        self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
-    ) -> tuple[Vector, Linear]:
-        """The move of the linear equation, and the move that a further drift at its end adds."""
+    def linear_cost(self, sde: FlatSDE) -> float: ...
+
+    @abc.abstractmethod
+    def linear_moves(self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector) -> _Moves: ...
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         assert sde.band is not None
@@ -42,9 +66,16 @@ class _AbstractLinearised(AbstractMidpointScheme):
         def jacobian(direction: Vector) -> Vector:
             return jax.jvp(lambda x: sde.drift(times.drift, x), (x,), (direction,))[1]
 
-        move, respond = self.linear_move(
-            sde, step, jacobian, x, drift, sde.apply(diffusion, step.dw)
-        )
+        solve, respond = self.linear_moves(sde, step, jacobian, x)
+        shock, lean = sde.apply(diffusion, step.dw), None
+        if self.areas and not sde.additive:
+            # A stiff drift moves the state less than its size says.
+            flow = solve(drift, jnp.zeros_like(x), None) / jnp.where(step.dt > 0, step.dt, 1)
+            at = functools.partial(sde.diffusion, times.diffusion)
+            shock += secant_terms(sde, step, at, x, flow, diffusion)
+        elif step.area is not None:
+            lean = sde.apply(diffusion, step.area)
+        move = solve(drift, shock, lean)
         if not sde.band.constant:
             rest = respond(sde.drift(times.drift, x + move) - drift - jacobian(move))
             # Near a pole the remainder has no bound, so it is kept below the move itself.
@@ -91,9 +122,13 @@ class Implicit(_AbstractLinearised):
     components, is never formed whole.
 
     Strong order 1 and weak order 2 for additive noise; otherwise 1/2 and 1.
+
+    Attributes:
+        areas: Whether other noise gets the terms that it has in `Platen(areas=True)`, and so weak
+            order 2 once the steps resolve the drift.
     """
 
-    def cost(self, sde: FlatSDE) -> float:
+    def linear_cost(self, sde: FlatSDE) -> float:
         assert sde.band is not None
         width = min(sde.band.width, sde.layout.size)
         return (
@@ -106,12 +141,13 @@ class Implicit(_AbstractLinearised):
         # The rule damps a fast mode by only `exp(-4 |Re z| N^2 / |z|^2)` over the whole time.
         return abs(rates) / (4 * abs(np.real(rates)) ** 0.5).clip(1)
 
-    def linear_move(
-        self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
-    ) -> tuple[Vector, Linear]:
+    def linear_moves(self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector) -> _Moves:
         assert sde.band is not None
         solve = resolvent(jacobian, x, jnp.where(step.t == 0, step.dt, step.dt / 2), sde.band)
-        return solve(drift * step.dt + shock), lambda rest: solve(rest * step.dt / 2)
+        return _Moves(
+            lambda drift, shock, _: solve(drift * step.dt + shock),
+            lambda rest: solve(rest * step.dt / 2),
+        )
 
 
 class Exponential(_AbstractLinearised):
@@ -123,13 +159,20 @@ class Exponential(_AbstractLinearised):
     dense.
 
     Strong order 1 and weak order 2 for additive noise; otherwise 1/2 and 1.
+
+    Attributes:
+        areas: As for `Implicit`. Also, for additive noise, each step of a uniform mesh draws the
+            time integral of its noise. A linear equation then has strong order 2 and weak order 4.
     """
+
+    def reads_areas(self, sde: FlatSDE) -> bool:
+        return super().reads_areas(sde) or (self.areas and sde.additive and not sde.events)
 
     def is_antithetic(self, sde: FlatSDE) -> bool:
         # The leading error is in when, within a step, the noise came. A twin reverses that.
-        return True
+        return not (sde.additive and self.reads_areas(sde))
 
-    def cost(self, sde: FlatSDE) -> float:
+    def linear_cost(self, sde: FlatSDE) -> float:
         assert sde.band is not None
         size = sde.layout.size
         return 1.25 + size / 8 if sde.band.constant else 4 + 2 * size**2
@@ -137,12 +180,19 @@ class Exponential(_AbstractLinearised):
     def steps_to_resolve(self, rates: np.ndarray) -> np.ndarray:
         return abs(rates) / 2
 
-    def linear_move(
-        self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector, drift: Vector, shock: Vector
-    ) -> tuple[Vector, Linear]:
+    def linear_moves(self, sde: FlatSDE, step: Step, jacobian: Linear, x: Vector) -> _Moves:
         growth, mean = _half_step(dense(jacobian, x) * step.dt / 2)
-        half = contract(mean, drift) * step.dt / 2
-        return 2 * half + shock + contract(growth, half + shock), lambda rest: rest * step.dt / 2
+
+        def solve(drift: Vector, shock: Vector, lean: Vector | None) -> Vector:
+            half = contract(mean, drift) * step.dt / 2
+            if lean is None:
+                return 2 * half + shock + contract(growth, half + shock)
+            early = shock / 6 + lean  # The noise comes at both ends too, as in Simpson's rule.
+            grown = contract(growth, early)
+            middle = half + early + grown + shock * (2 / 3)
+            return 2 * half + shock + grown + contract(growth, middle)
+
+        return _Moves(solve, lambda rest: rest * step.dt / 2)
 
 
 def _half_step(matrix: Matrix) -> tuple[Matrix, Matrix]:

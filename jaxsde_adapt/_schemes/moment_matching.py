@@ -65,7 +65,7 @@ class _Stage(NamedTuple):
 
         `flow` is the drift's move, and `middle` the diffusion halfway along that.
         """
-        sde, (_, dt, dw), x = self.sde, self.step, self.x
+        sde, (_, dt, dw, _), x = self.sde, self.step, self.x
         damping, deviation, row = _damping(pull), root(dt), sde.row(middle, i)
         rate = dot(row, row)
         way = row * ratio(jnp.ones_like(rate), size := root(rate))

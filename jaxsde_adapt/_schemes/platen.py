@@ -35,10 +35,18 @@ class Platen(AbstractMidpointScheme):
             and 1.
         antithetic: Whether to use that coupling for any noise. It also cancels the error from
             when, within a step, the noise came, which is large if the diffusion changes in time.
+        areas: Whether each step of a uniform mesh also draws the time integral of its noise. For
+            additive noise the strong order is then 3/2, by Foster, dos Reis and Strange's shifted
+            steps. For other noise that gives stand-ins for the Lévy areas, and weak order 2.
     """
 
     componentwise: bool = eqx.field(static=True, default=False, kw_only=True)
     antithetic: bool = eqx.field(static=True, default=False, kw_only=True)
+    areas: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def reads_areas(self, sde: FlatSDE) -> bool:
+        gains = sde.additive or (sde.may_have_areas and not self.componentwise)
+        return self.areas and gains and not sde.events
 
     def is_antithetic(self, sde: FlatSDE) -> bool:
         return self.antithetic or (sde.may_have_areas and not self.componentwise)
@@ -48,6 +56,8 @@ class Platen(AbstractMidpointScheme):
 
     def advance(self, sde: FlatSDE, step: Step, times: Times, x: Vector) -> Move:
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
+        if sde.additive and step.area is not None:
+            return Move(x + _shifted(sde, step, times.drift, x, diffusion), drift, diffusion)
         change = drift * step.dt + sde.apply(diffusion, step.dw)
         change += (sde.drift(times.drift, x + change) - drift) * step.dt / 2
         if sde.additive:
@@ -58,6 +68,15 @@ class Platen(AbstractMidpointScheme):
 
     def local_error(self, terms: Expansion, steps: Scalar) -> Scalar:
         return milstein_remainder(terms) + midpoint_error(terms, steps)
+
+
+def _shifted(sde: FlatSDE, step: Step, t: Scalar, x: Vector, diffusion: Array) -> Vector:
+    """The move, by stages whose mean is the path's own mean over the step."""
+    assert step.area is not None
+    start, shock = x + sde.apply(diffusion, step.area), sde.apply(diffusion, step.dw)
+    first = sde.drift(t, start) * step.dt
+    second = sde.drift(t, start + (first + shock) * (5 / 6)) * step.dt
+    return shock + (0.4 * first + 0.6 * second)
 
 
 def _deviation(step: Step) -> tuple[Scalar, Scalar]:
@@ -77,6 +96,9 @@ def secant_terms(
         up, down = at(centre + reach), at(centre - reach)
         mean, secant = up + down - 2 * diffusion, up - down
         varying = sde.apply(mean + secant * (step.dw[index] / deviation), step.dw)
+        if step.area is not None:  # This part of twice the Lévy areas has 2/3 of their variance.
+            turn = step.area[index] * step.dw - step.dw[index] * step.area
+            varying += sde.apply(secant, turn * (6**0.5 / deviation))
         return (varying - sde.column(secant, index) * scale) / 4
 
     return total(correction, sde.noise_size)

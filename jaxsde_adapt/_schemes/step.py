@@ -11,6 +11,9 @@ class Step(NamedTuple):
     t: Scalar
     dt: Scalar
     dw: Increment
+    area: Increment | None = None
+    """The space-time Lévy area: the mean height of `W` over its chord. It is independent of `dw`,
+    with the variance `dt / 12`. Only a uniform mesh draws it, and only for a scheme that asks."""
 
     def ends(self, sde: FlatSDE) -> tuple[Scalar, Scalar]:
         """The two ends, each on the step's own side of any breakpoint."""

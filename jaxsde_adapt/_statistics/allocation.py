@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .bound import Bound
+from .bound import quantile as student_quantile
 from .level_model import LevelModel
 from .rates import WINDOW, Decay
 from .tally import DIFFERENCE, FINE, REPLICATES
@@ -20,6 +21,7 @@ _FURTHEST = 8  # levels beyond the last, to which the fitted rates are trusted
 _LEAST_RATE = 0.2  # A lower rate is planned as this one, until more samples have confirmed it.
 _REAL_GAIN = 2  # of Sobol points. The replicates show a smaller one by chance.
 _ALLOWANCE = 1 / 4  # A gain below this shows a guard's allowance, which has the power 2.
+_PLANNED_FREEDOM = np.array(20)  # degrees, which a level has at least once it has its samples
 _NOISE_SHARES = np.array([0.03, 0.08, 0.14, 0.2])  # of the tolerance, for the bias estimate's noise
 
 
@@ -81,7 +83,9 @@ def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarra
     points = np.concatenate([drawn, model.pilots[known:count]]).astype(float)
     rate = np.clip(np.nan_to_num(bound.variance_rate[worst[-1, DIFFERENCE, 0]], nan=1), 0, 2)
     fall = 2 ** (-rate * model.octaves * np.arange(1, count - known + 1))
-    ahead = variance[:, -1:] * drawn[-1] / points[known:] * np.stack([fall, np.ones_like(fall)])
+    # An allowance is gone by the time that a new level has the samples which count.
+    last = np.where(allowed_for, plain / REPLICATES, variance * drawn)[:, -1:]
+    ahead = last / points[known:] * np.stack([fall, np.ones_like(fall)])
     return _Curves(
         drawn=np.pad(drawn, (0, count - known)),
         points=points,
@@ -128,7 +132,7 @@ def allocate(
         curves = curves._replace(rounding=with_bias * curves.rounding)
         # The quantile falls as samples come in; the worst component's is what counts.
         quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
-        quantile = min(quantile, 1.5 * bound.quantile.min())
+        quantile = min(quantile, student_quantile(model.confidence, _PLANNED_FREEDOM))
         decay = Decay.at(np.maximum(bound.decay.weak, _LEAST_RATE), model.octaves, model.most_rate)
         best = None
         for top in range(len(drawn) - 1, len(curves.points) if with_bias else len(drawn)):

@@ -44,6 +44,8 @@ class LevelModel:
     """Whether the observable takes the path within a step as a Brownian bridge."""
     cuts: float = 0
     """That events make in the steps of a mean path."""
+    dear: bool = False
+    """Whether even a path of level 0 takes milliseconds."""
     lowest: int = 0
     """The base may not go below this level, whose differences are not sampled."""
 

@@ -78,11 +78,12 @@ class StoppingRule:
         unseen = unproved_constants(unmoved, self.widths)
         ordinary = np.less_equal(kurtosis_samples(fine.kurtosis, True), fine.samples) & ~unmoved
         rare = ~ordinary & ~unmoved & (self.scales(tallies) > 0)
-        rare &= ordinary.any() and tallies[base].sums.shape[-1] == k
+        rare &= ordinary.any() and tallies[base].sums.shape[-1] == k and not self.model.dear
         rare |= unseen & self.readout.allows_error(self.tolerance, fine.mean)
         on_range = rare & np.isfinite(self.widths()) if rare.any() else rare
-        needed = self.readout.unbounded(k) & ~on_range & (unseen | ~unmoved)
-        return Tails(unmoved, unseen, on_range, needed, self.widths)
+        stretched = self.model.dear & ~(ordinary | unmoved | on_range)
+        needed = self.readout.unbounded(k) & ~(on_range | stretched) & (unseen | ~unmoved)
+        return Tails(unmoved, unseen, on_range, needed, self.widths, stretched)
 
     def first_request(self) -> SampleRequest:
         top = max(self.model.least_level, (self.model.base_level or 0) + self.model.window)

@@ -46,6 +46,8 @@ class Tails(NamedTuple):
     """The bound takes it that they have met the tails."""
     widths: Callable[[], np.ndarray] = lambda: np.array(np.inf)
     """How far apart two samples can be. Asked only if few paths have moved a value."""
+    stretched: np.ndarray = np.array(False)
+    """Few paths have moved it, and more are so dear that far wider tails are allowed for."""
 
 
 def with_tail_allowance(
@@ -68,6 +70,7 @@ def unseen_tails(
     *,
     few_paths: int = 8,
     reach: float = 3,
+    stretch: float = 30,
 ) -> np.ndarray:
     """Give each mean the largest deviation that its samples have shown, or others like them.
 
@@ -88,6 +91,7 @@ def unseen_tails(
     if np.any(beyond := power_law_tail(tallies)):
         beyond = np.minimum(beyond, (2 * tails.widths()) ** 2)
     squared[:, FINE, :k] = np.fmax(widest, beyond)
+    squared[..., :k] *= np.where(tails.stretched, stretch**2, 1)
     if tails.on_range.any():
         whole = np.where(tails.on_range, 2 * tails.widths(), 0)
         squared[..., :k] = np.fmax(squared[..., :k], whole**2)

@@ -81,6 +81,10 @@ class AbstractStepper(eqx.Module):
     def observable(self) -> FlatObservable:
         return self.setting.model.observable
 
+    @property
+    def reads_areas(self) -> bool:
+        return self.setting.scheme.reads_areas(self.sde)
+
     # The hooks. As they are here, they do what the scheme and the observable ask.
 
     def start(self, x0: Vector) -> State:
@@ -242,9 +246,8 @@ class AbstractStepper(eqx.Module):
         sde, columns = self.sde, jnp.zeros((self.sde.noise_size, len(x)))
         bends = self.observable.stops and sde.has_turns
         turns = jnp.zeros((len(columns), *columns.shape)) if bends else None
-        return Segment(
-            *step, x, x, jnp.zeros_like(x), columns, turns, *step.ends(sde), jnp.zeros(sde.faces)
-        )
+        rest = columns, turns, *step.ends(sde), jnp.zeros(sde.faces)
+        return Segment(*step[:3], x, x, jnp.zeros_like(x), *rest)
 
     def instant(self, t: Scalar, x: Vector) -> Segment:
         """A step of no length, with which a place that the path is put at can be watched."""
@@ -267,7 +270,8 @@ class AbstractStepper(eqx.Module):
         columns, turns = sde.columns(move.diffusion), None
         if self.observable.stops and sde.has_turns:
             turns = sde.turns(times.diffusion, x, columns, step.dt)
-        return Segment(*step, x, move.x, move.drift, columns, turns, *ends, jnp.zeros(sde.faces))
+        rest = columns, turns, *ends, jnp.zeros(sde.faces)
+        return Segment(*step[:3], x, move.x, move.drift, *rest)
 
 
 class Diffusing(AbstractStepper):

@@ -12,7 +12,7 @@ from problems import boundaries, identity, structured
 from scipy import integrate, stats
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._jax.early_exit import repeat_while
+from jaxsde_adapt._arrays.early_exit import repeat_while
 from tests.support import KEY, assert_derivatives, assert_solves, one, zero
 
 BROWNIAN = jsa.SDE(zero, one, 0.0, 1.0)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
-from .._arrays.layout import Layout
-from .._arrays.loops import (
+from .layout import Layout
+from .loops import (
     Carry,
     Index,
     batch_axes,
@@ -28,13 +28,18 @@ Turn = Callable[[Any, Index, Carry], Carry]
 Test = Callable[[Any, Carry], Bool[Array, ""]]
 
 
+class _Pace(NamedTuple):
+    turns: Index
+    chunk: Index
+
+
 def repeat_while(
     turn: Turn[Carry],
     active: Test[Carry],
     count: Any,
     captured: Any,
     carry: Carry,
-    chunk: int,
+    chunk: Any,
     lanes: int,
 ) -> Carry:
     """Take up to `count` turns, while `active`. It has no derivative in reverse.
@@ -43,31 +48,31 @@ def repeat_while(
     paths that are still active are then gathered into groups of `lanes`, and the rest cost nothing.
     """
 
-    def stretch(turn: Turn[Carry], count: Index, first: Index, captured: Any, carry: Carry) -> Any:
-        last = jnp.minimum(first + chunk, count)
-        if chunk == 1:
+    def stretch(turn: Turn[Carry], pace: _Pace, first: Index, captured: Any, carry: Carry) -> Any:
+        if isinstance(chunk, int) and chunk == 1:
             return turn(captured, first, carry)
+        last = jnp.minimum(first + pace.chunk, pace.turns)
         return lax.fori_loop(first, last, functools.partial(turn, captured), carry)
 
-    def run(stage: Any, active: Any, count: Index, carry: Carry) -> Carry:
+    def run(stage: Any, active: Any, pace: _Pace, carry: Carry) -> Carry:
         def body(loop: tuple[Index, Array, Carry]) -> tuple[Index, Array, Carry]:
             carry = stage(*loop)
-            return loop[0] + chunk, active(carry), carry
+            return loop[0] + pace.chunk, active(carry), carry
 
         start = index(0), active(carry), carry
-        return lax.while_loop(lambda loop: (loop[0] < count) & loop[1].any(), body, start)[2]
+        return lax.while_loop(lambda loop: (loop[0] < pace.turns) & loop[1].any(), body, start)[2]
 
     @jax.custom_batching.custom_vmap
-    def loop(count: Index, captured: Any, carry: Carry) -> Carry:
+    def loop(pace: _Pace, captured: Any, carry: Carry) -> Carry:
         def stage(first: Index, _: Array, carry: Carry) -> Carry:
-            return stretch(turn, count, first, captured, carry)
+            return stretch(turn, pace, first, captured, carry)
 
-        return run(stage, functools.partial(active, captured), count, carry)
+        return run(stage, functools.partial(active, captured), pace, carry)
 
     @loop.def_vmap
-    def _(size: int, batched: list[Any], count: Index, captured: Any, carry: Carry) -> Any:
+    def _(size: int, batched: list[Any], pace: _Pace, captured: Any, carry: Carry) -> Any:
         axes = batch_axes(batched[1])
-        turns = functools.partial(stretch, jax.vmap(turn, (axes, None, 0)), count)
+        turns = functools.partial(stretch, jax.vmap(turn, (axes, None, 0)), pace)
 
         def stage(first: Index, live: Array, carry: Carry) -> Carry:
             if size < 2 * lanes:
@@ -77,10 +82,10 @@ def repeat_while(
             )
 
         lives = functools.partial(jax.vmap(active, (axes, 0)), captured)
-        carry = run(stage, lives, count, batch_first(carry, batched[2], size))
+        carry = run(stage, lives, pace, batch_first(carry, batched[2], size))
         return carry, jax.tree.map(lambda _: True, carry)
 
-    return loop(index(count), captured, carry)
+    return loop(_Pace(index(count), index(chunk)), captured, carry)
 
 
 def _in_groups(
