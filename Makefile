@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # JAX keeps compiled code here, so that a second run of an example starts sooner.
 CACHED = JAX_COMPILATION_CACHE_DIR=$(CURDIR)/build/jax-cache JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
 
-.PHONY: demo test test-slow gpu-check lint docs package bench compare validate examples
+.PHONY: demo test test-slow gpu-check lint docs package bench compare lines validate examples
 
 demo: $(VENV)/.has-core
 	$(CACHED) $(BIN)/python examples/blow_up.py
@@ -34,6 +34,9 @@ bench: $(VENV)/.has-test $(VENV)/.has-bench
 # Times two commits side by side, as in `make compare OLD=7548e36`. NEW is by default the files here.
 compare: $(VENV)/.has-core
 	cd examples && $(abspath $(BIN))/python -m benchmarks.commits $(OLD) $(or $(NEW),.) $(ONLY)
+
+lines: $(VENV)/.has-core
+	cd examples && $(abspath $(BIN))/python -m benchmarks.lines $(OLD) $(or $(NEW),.)
 
 validate: $(VENV)/.has-test
 	cd examples && $(abspath $(BIN))/python -m validation $(ONLY)

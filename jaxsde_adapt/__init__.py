@@ -26,6 +26,7 @@ from ._results.storage import load, save
 from ._results.tuning import Tuning, paper_settings
 from ._sampling.replay import LevelSample
 from ._schemes.euler import Euler, GuardedEuler, TamedEuler
+from ._schemes.gillespie import Gillespie
 from ._schemes.linearised import Exponential, Implicit
 from ._schemes.milstein import Milstein
 from ._schemes.moment_matching import MomentMatching
@@ -48,6 +49,7 @@ __all__ = [
     "Euler",
     "ExitTime",
     "Exponential",
+    "Gillespie",
     "GuardedEuler",
     "Implicit",
     "Integral",

@@ -228,6 +228,8 @@ STRUCTURED: dict[str, tuple[Callable[[], Problem], float]] = {
     "wide basket": (wide_basket, 1e-4),
     "weekly Asian": (weekly_asian, 2e-4),
     "many factors": (many_factors, 1e-3),
+}
+DEAR: dict[str, tuple[Callable[[], Problem], float]] = {
     "watched photons": (watched_photons, 0.15),
     "sparking rod": (sparking_rod, 0.05),
 }

@@ -4,7 +4,7 @@ import jax
 from pages import run_parts
 from problems import catalogue
 from problems.orders import ORDERS
-from problems.structured import STRUCTURED
+from problems.structured import DEAR, STRUCTURED
 
 from . import coverage, generated, look_ahead, multilevel, single_level
 from .common import FAULTS
@@ -25,6 +25,7 @@ if __name__ == "__main__":  # The workers of a study import this too.
             "jump-coverage": lambda: coverage.values(catalogue.JUMPS, 400, 20),
             "risk-coverage": lambda: coverage.values(catalogue.RISKS, 500, 20),
             "scheme-coverage": lambda: coverage.values(STRUCTURED, 600, 20),
+            "dear-coverage": lambda: coverage.values(DEAR, 650, 10),
             "order-coverage": lambda: coverage.values(ORDERS, 700, 20),
             "hard-coverage": coverage.hard,
             "gradient-coverage": coverage.gradients,

@@ -23,9 +23,11 @@ def quantile(
 
     Args:
         sde: The equation.
-        observable: `g(x, args)` or a path observable, returning one real number.
+        observable: `g(x, args)` or a path observable, returning real numbers. Each entry of an
+            array or a pytree gets its own quantiles.
         key: A PRNG key.
-        probability: A number between 0 and 1, or an array of them, which share their paths.
+        probability: A number between 0 and 1, or an array of them, which share their paths. Its
+            axes come first in each leaf of the result.
         **options: Those of `expectation`, but for `transform`. `tol` is in the observable's units.
 
     Example:

@@ -97,7 +97,9 @@ def to_tolerance(
     progress: bool | None,
 ) -> Estimate:
     posed = functools.partial(pose, sde, observable, mesh, scheme)
-    problem, key = posed(sampled=readout.sampled), check_key(key)
+    given, key = posed(), check_key(key)
+    readout = readout.for_values(given.observable.layout)
+    problem = given if readout.settings is None else posed(sampled=readout.sampled)
     if is_traced(problem):
         raise TypeError(TRACED)
     if grad_tol is not None and not grad:
@@ -126,7 +128,7 @@ def to_tolerance(
     problem = dataclasses.replace(problem, halt=deadline.signal)
     max_level = check_count("max_level", max_level, (tuning.base_level or 0) + WINDOW)
     max_level = max(max_level, len(earlier.record.wanted) - 1 if earlier else 0)
-    given = problem if readout.settings is None else unplaced(posed())
+    given = problem if readout.settings is None else unplaced(given)
     task = Task(
         problem=problem,
         facts=Facts(given.model, own_key, deadline),

@@ -9,6 +9,7 @@ from .._facts.linear import STIFF
 from .._facts.timeline import survey
 from .._facts.trials import Verdict
 from .._schemes.base import AbstractMidpointScheme, AbstractScheme
+from .._schemes.gillespie import Gillespie
 from .._schemes.linearised import Exponential
 from .._schemes.moment_matching import MomentMatching
 from .._schemes.platen import Platen
@@ -16,6 +17,7 @@ from .._schemes.runge_kutta import RungeKutta
 from .._schemes.skew import Skew
 from .task import Task
 
+_MANY_DATES = 64
 _LONG_WAIT = 32  # times that the drift takes to relax, within a life
 _MANY_TURNS = 32  # radians over the horizon, from which the first explicit levels all blow up
 
@@ -54,7 +56,8 @@ def _may_be_thrown_out(task: Task) -> bool:
 def _is_a_large_wave(task: Task) -> bool:
     """Whether a complex state, which turns fast, has so many steps that noise stays in bounds."""
     problem = task.problem
-    return problem.is_dear and any(problem.sde.layout.complex) and problem.sde.noise_size <= UNROLL
+    large = problem.is_large and problem.cells >= _MANY_DATES
+    return large and any(problem.sde.layout.complex) and problem.sde.noise_size <= UNROLL
 
 
 _SCHEMES = (
@@ -99,6 +102,11 @@ def _gains_from_areas(task: Task, scheme: AbstractScheme) -> bool:
 
 def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
     """With the reason, if it is not the usual one."""
+    if task.scheme_is_ours and task.facts.rates_have_ceilings():
+        return Gillespie(), []
+    sde = task.problem.sde
+    if task.scheme_is_ours and sde.quiet and sde.drift_reads_state:
+        return RungeKutta(), ["Between jumps there is no noise."]
     if not task.scheme_is_ours or task.problem.sde.events:
         return task.problem.scheme, []
     found = ((scheme, [reason]) for applies, scheme, reason in _SCHEMES if applies(task))

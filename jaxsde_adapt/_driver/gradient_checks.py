@@ -38,8 +38,8 @@ def _doubts(run: Run, known: Bound) -> tuple[np.ndarray, list[str]]:
     """For each result and each real parameter, whether the derivative is wrong; and the causes."""
     facts = run.task.facts
     steps, wrong = facts.missed_steps(), _differences(run, known)
-    for spoilt in steps.values():  # The means of a quantile's windows are all of one value.
-        wrong = wrong | spoilt
+    for spoilt in steps.values():
+        wrong = wrong | run.readout.by_mean(spoilt)
     if known.means is None or (linear := run.readout.linear(known.means)) is None:
         return wrong, list(steps)
     atoms = run.readout.atoms(known.means, facts.may_have_density)

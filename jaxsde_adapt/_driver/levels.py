@@ -35,7 +35,7 @@ def level_model(task: Task, problem: Problem, record: Record) -> LevelModel:
     lives, cuts, least_samples, top = 1.0, 0.0, 0.0, len(record.tallies) - 1
     if problem.sde.cuts_steps and record.tallies:
         cuts = record.tallies[top].mean_steps - steps[top]
-        costs = costs + _CUT_COST * max(cuts, 0)
+        costs = costs + _CUT_COST * max(cuts, 0) * np.where(levels > 0, 2, 1)
         least_samples = task.facts.least_jumps() / np.clip(cuts, rare_jumps(1), 1)
     elif problem.observable.stops and record.tallies:
         lives = max(record.tallies[top].mean_steps / steps[top], 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._facts.timeline import survey
+from .._facts.timeline import Survey, survey
 from .._guards.time_scales import time_scales
 from .._meshes.adaptive import Adaptive
 from .._meshes.base import AbstractMesh
@@ -10,6 +10,7 @@ from .._meshes.uniform import Uniform
 from .._observables.base import Exits
 from .._problem.problem import Problem, can_adapt
 from .._results.record import Record
+from .._schemes.base import AbstractScheme
 from .._statistics.rates import WINDOW
 from .first_scheme import first_scheme
 from .task import Method, Task
@@ -19,16 +20,15 @@ _NON_MONOTONE_STEPS = 1024  # The last levels start here, if equal steps meet a 
 _FINGERPRINT_LEVEL = 8  # at most
 
 
-def _first_mesh(task: Task, lifetimes: int = 1) -> tuple[AbstractMesh, list[str]]:
+def _first_mesh(task: Task, scheme: AbstractScheme) -> tuple[AbstractMesh, list[str]]:
     """The mesh that the model's structure in time calls for, and why."""
-    problem, timeline = task.problem, task.facts.timeline()
-    shared = timeline.shared
+    if (problem := task.problem.with_method(Uniform(), scheme)).is_exact:
+        return Uniform(initial_steps=1), []
+    shared = (timeline := task.facts.timeline()).shared
     nodes = timeline.nodes(shared)
     rough = survey(timeline, nodes).rough and can_adapt(problem.sde)
     if rough and survey(timeline).steps <= _MOST_ADAPTIVE_STEPS:
         return Adaptive(), ["A coefficient is rough in time, so each path has its own mesh."]
-    if problem.is_exact:
-        return Uniform(initial_steps=1), []
     jumps, poles = len(timeline.inner(shared.jumps)), len(shared.poles)
     reasons = [
         *[f"Jumps in time were found and made nodes ({jumps})."] * (jumps > 0),
@@ -36,6 +36,7 @@ def _first_mesh(task: Task, lifetimes: int = 1) -> tuple[AbstractMesh, list[str]
         *[f"Pulses in time were found and given nodes ({len(shared.pulses)})."]
         * bool(shared.pulses),
     ]
+    lifetimes = 1 if task.mesh else task.experiments.lives()
     return Uniform(nodes=nodes, lifetimes=lifetimes), reasons
 
 
@@ -62,11 +63,13 @@ def first_record(task: Task, method: Method | None = None) -> Record:
     why = []
     if method is None:
         scheme, why = first_scheme(task)
-        method = Method(task.mesh or _first_mesh(task, task.experiments.lives())[0], scheme)
-    (mesh, scheme, importance), (surveyed, reasons) = method, _first_mesh(task)
+        method = Method(task.mesh or _first_mesh(task, scheme)[0], scheme)
+    (mesh, scheme, importance), (surveyed, reasons) = method, _first_mesh(task, method.scheme)
     follows = type(mesh) is type(surveyed) and set(mesh.own_nodes) >= set(surveyed.own_nodes)
     problem = task.problem.with_method(mesh, scheme)
-    seen = survey(task.facts.timeline(), mesh.own_nodes)
+    seen = Survey(False, False, 1, 0.0)
+    if not problem.is_exact:
+        seen = survey(task.facts.timeline(), mesh.own_nodes)
     non_monotone = seen.rough and may_be_non_monotone(mesh, task)
     non_monotone |= seen.hidden and task.tuning.weak_rate is None
     # The last levels start from the equal steps that resolve the shortest time that matters.

@@ -1,5 +1,6 @@
 """When the next jump may come. The times depend on the path's key, so all its meshes share them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.loops import index
+from .._arrays.loops import index, materialise
 from .._model.flat import FlatSDE, Scalar
 from .._noise.random import Key, Stream
 from .._noise.wiener import Wiener
@@ -16,6 +17,9 @@ Pending = Float[Array, " pending"]
 
 EARLY = 2
 """The gaps between jumps that take Sobol points."""
+Ceiling = Callable[[Scalar, Scalar], Scalar]
+"""Of the total rate between two times, if the state stays."""
+_A_WINDOW, _NO_CEILING = 3, 2.0**60  # candidates, in a window and over the horizon
 _STRIPS, _A_CELL, _SERIALS = 18, 4, 64
 _TOPS = 2.0 ** np.arange(1, _STRIPS + 1)
 _WIDTHS = np.diff(_TOPS, prepend=0)
@@ -27,6 +31,8 @@ class Candidate(NamedTuple):
     t: Scalar
     key: Key
     height: Scalar
+    ceiling: Scalar | None = None
+    """Of the heights, if the likelihood is to count the candidates that are rejected."""
 
 
 class Direct(NamedTuple):
@@ -43,7 +49,7 @@ class Direct(NamedTuple):
             gap = jnp.where(number == place, early, gap)
         return jnp.where(rate > 0, gap / rate, 2 * self.duration)
 
-    def start(self, rate: Scalar) -> Pending:
+    def start(self, rate: Scalar, ceiling: Ceiling) -> Pending:
         return self._gap(jnp.zeros(()), rate)[None]
 
     def next_time(self, times: Pending, rate: Scalar) -> Scalar:
@@ -54,12 +60,18 @@ class Direct(NamedTuple):
         return Candidate(times[0], key, key.halves()[1] * rate)
 
     def passed(
-        self, times: Pending, count: Scalar, now: Scalar, before: Scalar, after: Scalar
+        self,
+        times: Pending,
+        count: Scalar,
+        now: Scalar,
+        before: Scalar,
+        after: Scalar,
+        ceiling: Ceiling,
     ) -> Pending:
         """The times once the candidate is past. The total rate was `before`, and is now `after`."""
         return times + self._gap(count + 1, after)
 
-    def is_beyond(self, rate: Scalar) -> Bool[Array, ""]:
+    def is_beyond(self, times: Pending, rate: Scalar) -> Bool[Array, ""]:
         return rate * self.duration > 2**30
 
 
@@ -75,7 +87,7 @@ class Thinning(NamedTuple):
     key: Key
     duration: Scalar
 
-    def start(self, rate: Scalar) -> Pending:
+    def start(self, rate: Scalar, ceiling: Ceiling) -> Pending:
         return jnp.zeros(2 * _STRIPS)
 
     def _read(self, times: Pending, rate: Scalar) -> Array:
@@ -102,7 +114,13 @@ class Thinning(NamedTuple):
         return Candidate(jnp.maximum(t, now), key, jnp.where(is_point, height, jnp.inf))
 
     def passed(
-        self, times: Pending, count: Scalar, now: Scalar, before: Scalar, after: Scalar
+        self,
+        times: Pending,
+        count: Scalar,
+        now: Scalar,
+        before: Scalar,
+        after: Scalar,
+        ceiling: Ceiling,
     ) -> Pending:
         strip, width, t, serial = self._next(times, before)
         later = t + self.key.child(index(serial + 1), strip).halves()[0] / width
@@ -117,17 +135,71 @@ class Thinning(NamedTuple):
         chosen = jnp.arange(_STRIPS, dtype=strip.dtype) == strip
         return jnp.where(chosen[None], new[:, None], times.reshape(2, -1)).reshape(-1)
 
-    def is_beyond(self, rate: Scalar) -> Bool[Array, ""]:
+    def is_beyond(self, times: Pending, rate: Scalar) -> Bool[Array, ""]:
         return 2 * rate * self.duration > float(_TOPS[-1])
 
 
-Arrivals = Direct | Thinning
+class Windowed(NamedTuple):
+    """Lewis and Shedler's thinning, under a ceiling that holds for a window of time.
+
+    Each candidate opens a new window, of a length in which a few more should come. If none does,
+    its end is a candidate that cannot jump. `times` holds the next candidate's time, its ceiling or
+    else 0, and the length of the window after it.
+    """
+
+    key: Key
+    duration: Scalar
+
+    def _opened(self, now: Scalar, length: Scalar, number: Scalar, ceiling: Ceiling) -> Pending:
+        end = jnp.minimum(now + length, self.duration)
+        top = materialise(jnp.minimum(ceiling(now, end), _NO_CEILING / self.duration))
+        t = now + self.key.child(index(number), 0).halves()[0] / top
+        is_known = top < _NO_CEILING / 2 / self.duration
+        later = jnp.where(end < self.duration, end, 2 * self.duration)
+        return jnp.stack(
+            [
+                jnp.where(is_known, jnp.where(t < end, t, later), now),
+                jnp.where(is_known & (t < end), top, 0),
+                jnp.clip(_A_WINDOW / top, length / 16, 4 * length),
+            ]
+        )
+
+    def start(self, rate: Scalar, ceiling: Ceiling) -> Pending:
+        return self._opened(jnp.zeros(()), self.duration / 16, jnp.zeros(()), ceiling)
+
+    def next_time(self, times: Pending, rate: Scalar) -> Scalar:
+        return times[0]
+
+    def candidate(self, times: Pending, count: Scalar, now: Scalar, rate: Scalar) -> Candidate:
+        key = self.key.child(index(count + 1), 0)
+        height = jnp.where(times[1] > 0, key.halves()[1] * times[1], jnp.inf)
+        return Candidate(times[0], key, height, times[1])
+
+    def passed(
+        self,
+        times: Pending,
+        count: Scalar,
+        now: Scalar,
+        before: Scalar,
+        after: Scalar,
+        ceiling: Ceiling,
+    ) -> Pending:
+        return self._opened(times[0], times[2], count + 1, ceiling)
+
+    def is_beyond(self, times: Pending, rate: Scalar) -> Bool[Array, ""]:
+        """A window shrinks without end before a pole."""
+        return (rate * self.duration > 2**30) | (times[0] + times[2] / 4 == times[0]) & (
+            times[0] < self.duration
+        )
 
 
-def arrivals_of(sde: FlatSDE, wiener: Wiener, steady: bool) -> Arrivals:
+Arrivals = Direct | Thinning | Windowed
+
+
+def arrivals_of(sde: FlatSDE, wiener: Wiener, steady: bool, ceiled: bool) -> Arrivals:
     key, duration = wiener.key.child(0, int(Stream.JUMPS)), jax.lax.stop_gradient(sde.duration)
     if not steady:
-        return Thinning(key, duration)
+        return (Windowed if ceiled else Thinning)(key, duration)
     if wiener.early is None:
         return Direct(key, jnp.zeros(0), duration)
     return Direct(key, -jnp.log(jax.lax.erfc(wiener.early / 2**0.5) / 2), duration)

@@ -17,9 +17,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays.early_exit import by_forward_mode
-from .._arrays.loops import Index, choose, index, may_go_on, repeat, take
-from .._arrays.unrolled import UNROLL, each
-from .._jax.optimised_loop import Mode, optimised_loop
+from .._arrays.loops import Index, choose, index, materialise, may_go_on, repeat, take
+from .._arrays.unrolled import UNROLL
+from .._jax.optimised_loop import FEW_LANES, MANY_LANES, Mode, optimised_loop
 from .._model.event import Fault, Role
 from .._model.flat import Scalar, Vector
 from .._noise.random import Stream
@@ -28,12 +28,12 @@ from .._schemes.step import Step, Times
 from .._steps.state import State
 from .._steps.stepper import History
 from .._steps.wrappers import AbstractWrapper, Weights
-from .arrivals import Arrivals, Pending
+from .arrivals import Arrivals, Ceiling, Direct, Pending, Windowed
 from .cursor import Cursor, bridged, within
 from .rates import Kinds, Rates
 
 _MOST_CANDIDATES = 2**22
-_BETWEEN_TESTS = 8  # jumps, where nothing else moves the state
+_BETWEEN_TESTS = 16  # jumps, where nothing else moves the state
 
 _BAD_RATE = Fault(
     "A jump's rate is negative or not finite. If the state can step just outside its range, clip "
@@ -76,19 +76,27 @@ class Jumping(AbstractWrapper):
         weights = Weights.of(before).times(factor, exponent, self.has_ended(before))
         return state.keeping(weights=weights)
 
+    def _ceiling(self, state: State) -> Ceiling:
+        return functools.partial(self.rates.ceiling, self.sde, state.x)
+
     def _checked(self, state: State, rates: Kinds) -> State:
+        """Only the fault is noted. In the state, XLA would repeat this for each component."""
         sound = jnp.isfinite(state.x).all()
         # A jump of rate 0 may lead out of the model's range, and that path clips its rates.
         in_range = (rates >= 0) | ((rates < 0) & (Weights.of(state).of_value.factor == 0))
-        state = self.failing(state, sound & ~jnp.all(in_range & (rates < jnp.inf)), _BAD_RATE)
-        too_many = self.arrivals.is_beyond(rates.sum()) | (self.cuts(state) >= _MOST_CANDIDATES)
-        return self.failing(state, sound & too_many, _EXPLOSION)
+        noted = self.failing(state, sound & ~jnp.all(in_range & (rates < jnp.inf)), _BAD_RATE)
+        too_many = self.arrivals.is_beyond(Clock.of(state).pending, rates.sum())
+        too_many |= self.cuts(state) >= _MOST_CANDIDATES
+        return self.failing(noted, sound & too_many, _EXPLOSION)._replace(x=state.x)
+
+    def _failed(self, state: State) -> State:
+        return self.failing(state, state.fault != 0, None)
 
     def start(self, x0: Vector) -> State:
         state, zero = self.inner.start(x0), jnp.zeros(())
         rates, sampled = self.rates.at(self.sde, self.sde.beside(zero, 1), state.x)
-        clock = Clock(zero, zero, self.arrivals.start(sampled.sum()))
-        return self._checked(state.keeping(clock=clock), rates)
+        clock = Clock(zero, zero, self.arrivals.start(sampled.sum(), self._ceiling(state)))
+        return self._failed(self._checked(state.keeping(clock=clock), rates))
 
     def cuts(self, state: State) -> Scalar:
         return Clock.of(state).candidates
@@ -110,8 +118,7 @@ class Jumping(AbstractWrapper):
         clock, setting = Clock.of(state), self.setting
         t = self.arrivals.next_time(clock.pending, self._rate_ahead(state, step, cursor))
         matters = setting.goes_on | ~self.has_ended(state)
-        matters &= may_go_on(setting.halt, clock.candidates)
-        return (t < step.t + step.dt) & jnp.isfinite(state.x).all() & matters
+        return (t < step.t + step.dt) & jnp.isfinite(state.x).all() & (state.fault == 0) & matters
 
     def _piece(
         self,
@@ -129,9 +136,11 @@ class Jumping(AbstractWrapper):
             self.rates.at(self.sde, t, each.x)
             for t, each in zip(piece.ends(self.sde), (state, after), strict=True)
         )
-        drawn = jnp.sum(sampled_left + sampled) * lax.stop_gradient(piece.dt)
-        after = self._reweighted(after, state, 1.0, (drawn - jnp.sum(left + right) * piece.dt) / 2)
-        return self._checked(after, right), right, sampled
+        if not isinstance(self.arrivals, Windowed):
+            drawn = jnp.sum(sampled_left + sampled) * lax.stop_gradient(piece.dt)
+            true = jnp.sum(left + right) * piece.dt
+            after = self._reweighted(after, state, 1.0, (drawn - true) / 2)
+        return after, right, sampled
 
     def _landed(self, state: State, t: Scalar, x: Vector) -> State:
         """The state after a jump to `x`, which may lie beyond a boundary or an extreme."""
@@ -145,7 +154,7 @@ class Jumping(AbstractWrapper):
     ) -> tuple[State, Cursor, _Log | None]:
         sde, clock, ahead = self.sde, Clock.of(state), self._rate_ahead(state, step, cursor)
         now = lax.stop_gradient(step.t + cursor.elapsed)
-        t, key, height = self.arrivals.candidate(clock.pending, clock.candidates, now, ahead)
+        t, key, height, top = self.arrivals.candidate(clock.pending, clock.candidates, now, ahead)
         stretch = step.dt / lax.stop_gradient(step.dt)  # 1, with a derivative
         elapsed = stretch * lax.stop_gradient(jnp.clip(t - step.t, cursor.elapsed, step.dt))
         t += step.t + elapsed - lax.stop_gradient(step.t + elapsed)
@@ -156,21 +165,28 @@ class Jumping(AbstractWrapper):
             reached = bridged(parts, cursor, elapsed, normals)
         ends = cursor, reached
         before, rates, sampled = self._piece(state, step, parts, ends, self.uniforms(key, 0))
-        kinds = np.arange(len(rates))
-        tops = each(lambda kind: jnp.where(kinds <= kind, sampled, 0).sum(), len(rates))
-        chosen = (height < tops) & (height >= jnp.concatenate([jnp.zeros(1), tops[:-1]]))
-        (sizes,) = sde.call(Role.SIZES, t, before.x, key.for_user())
-        size, jumped = jnp.where(chosen[:, None], sizes, 0).sum(0), chosen.any()
-        ratio = jnp.where(jumped, jnp.where(chosen, stretch * rates / sampled, 0).sum(), 1)
+        if not (sde.still and isinstance(self.arrivals, Direct)):  # Else they are as they were.
+            before = self._checked(before, rates)
+        kind = self.rates.choose(sampled, height)
+        chosen, jumped = kind == np.arange(len(rates), dtype=kind.dtype), kind < len(rates)
+        size = self.rates.size(sde, kind, t, before.x, key.for_user())
+        true, drawn = (jnp.where(chosen, each, 0).sum() for each in (stretch * rates, sampled))
+        if top is not None:  # A rejection has a likelihood too.
+            rejected = ~jumped & (top > 0)
+            true += jnp.where(rejected, top - stretch * rates.sum(), 0)
+            drawn += jnp.where(rejected, top - sampled.sum(), 0)
+        ratio = jnp.where(drawn > 0, true, 1) / jnp.where(drawn > 0, drawn, 1)
         if log is not None:
             spare = len(log.ts) - 1
             row = jnp.where(jumped, jnp.minimum(index(clock.jumps), spare), spare)
-            entry = _Log(t, jnp.argmax(chosen).astype(float), before.x + size, size)
+            entry = _Log(t, kind, before.x + size, size)
             log = jax.tree.map(lambda column, value: column.at[row].set(value), log, entry)
         state = self._reweighted(self._landed(before, t, before.x + size), before, ratio, 0.0)
 
         rates, sampled = self.rates.at(sde, t, state.x)
-        pending = self.arrivals.passed(clock.pending, clock.candidates, now, ahead, sampled.sum())
+        pending = self.arrivals.passed(
+            clock.pending, clock.candidates, now, ahead, sampled.sum(), self._ceiling(state)
+        )
         clock = Clock(clock.jumps + jumped.astype(float), clock.candidates + 1, pending)
         return self._checked(state.keeping(clock=clock), rates), reached, log
 
@@ -181,7 +197,12 @@ class Jumping(AbstractWrapper):
         start = state, Cursor(jnp.zeros_like(step.dt), jnp.zeros_like(step.dw)), log
 
         def active(carry: Any) -> Array:
-            return self._has_candidate(step, *carry[:2])
+            in_time = may_go_on(self.setting.halt, self.cuts(carry[0]))
+            return self._has_candidate(step, *carry[:2]) & in_time
+
+        def turn(_: Index, carry: Any) -> Any:
+            goes = materialise(self._has_candidate(step, *carry[:2]).astype(float)) > 0
+            return choose(goes, body(carry), carry)
 
         def body(carry: Any) -> Any:
             return self._pass_candidate(step, parts, *carry)
@@ -189,13 +210,14 @@ class Jumping(AbstractWrapper):
         if self.rates.use.reversible:  # Without that derivative the loop is much faster.
             return lax.while_loop(active, body, start)
         return optimised_loop(
-            lambda _, carry: choose(active(carry), body(carry), carry),
+            turn,
             _MOST_CANDIDATES + 1,
             start,
             Mode.FORWARD,
             scalarise=len(state.x) <= UNROLL,
             chunk=_BETWEEN_TESTS if self.sde.still else 1,
             active=active,
+            lanes=MANY_LANES if self.sde.still else FEW_LANES,
         )
 
     def advance(
@@ -209,7 +231,8 @@ class Jumping(AbstractWrapper):
         reversible = self.rates.use.reversible
         (state, cursor), clock = by_forward_mode(run, inputs) if reversible else run(inputs)
         ends = cursor, Cursor(step.dt, step.dw)
-        return self._piece(state.keeping(clock=clock), step, parts, ends)[0]
+        state, rates, _ = self._piece(state.keeping(clock=clock), step, parts, ends)
+        return self._failed(self._checked(state, rates))
 
     def reversible(self) -> Self:
         rates = self.rates._replace(use=self.rates.use._replace(reversible=True))

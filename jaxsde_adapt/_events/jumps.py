@@ -1,6 +1,7 @@
 """Jumps as users write them, and on flat states."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._jax.tracing import Traced
-from .._model.calls import call_user, one_real_array
+from .._model.calls import accepts, call_user, one_real_array
 from .._model.checks import check_instance, is_traced
 from .._model.event import AbstractEvent, Role, Use
 from .._model.flat import FlatSDE, Scalar, Vector
@@ -26,12 +27,13 @@ from .rates import Rates
 
 
 class Jumps(eqx.Module):
-    """One kind of jump. The drift is used as it is written, with no compensation.
+    """A kind of jump, or a vector of kinds. The drift is not compensated for them.
 
     Attributes:
-        rate: The mean number of jumps in a unit of time: a number, or `f(t, x, args)`. It needs no
-            upper bound.
+        rate: The mean number of jumps in a unit of time: a number, a vector, or `f(t, x, args)`
+            that returns either. It needs no upper bound.
         size: `f(key, t, x, args)`, the change of the state, from the state just before the jump.
+            With a vector of rates it is `f(key, t, x, args, index)`, for the entry that fired.
 
     Example:
         >>> claims = jsa.Jumps(3.0, lambda key, t, x, args: -jr.exponential(key))
@@ -41,15 +43,19 @@ class Jumps(eqx.Module):
     """
 
     rate: Any
-    size: Callable[[Any, Any, Any, Any], PyTree]
+    size: Callable[..., PyTree]
 
-    def __init__(self, rate: Any, size: Callable[[Any, Any, Any, Any], PyTree]) -> None:
+    def __init__(self, rate: Any, size: Callable[..., PyTree]) -> None:
         if not callable(rate):
-            if not eqx.is_array_like(rate) or np.shape(rate) != ():
+            rate = np.asarray(rate) if isinstance(rate, list) and not is_traced(rate) else rate
+            if not eqx.is_array_like(rate) or np.ndim(rate) > 1:
                 raise TypeError(
-                    f"rate must be a number or a function `rate(t, x, args)`, but got {rate!r}."
+                    "rate must be a number, a vector or a function `rate(t, x, args)`, but got "
+                    f"{rate!r}."
                 )
-            if not is_traced(rate) and not 0 <= float(rate) < math.inf:
+            if not is_traced(rate) and not np.all(
+                np.isfinite(known := np.asarray(rate)) & (known >= 0)
+            ):
                 raise ValueError(f"A jump's rate is negative or not finite: {rate}.")
             rate = jnp.asarray(rate, float)
         self.rate, self.size = rate, size
@@ -59,7 +65,9 @@ class FlatJumps(AbstractEvent):
     rates: Traced
     """With an entry for each kind."""
     sizes: Traced
-    """With a row for each kind."""
+    """With a row for each of the user's `Jumps`. It takes the entry that has fired in each."""
+    counts: tuple[int, ...] = eqx.field(static=True)
+    """The kinds in each of those."""
     constant: tuple[bool, ...] = eqx.field(static=True)
     free: tuple[bool, ...] = eqx.field(static=True)
     use: Use = eqx.field(static=True, default=Use())
@@ -78,7 +86,18 @@ class FlatJumps(AbstractEvent):
         return not self.rates.reads(0) and (resting or not self.rates.reads(1))
 
     def is_exact(self, sde: FlatSDE) -> bool:
-        return self._are_steady(sde)
+        return self._are_steady(sde) or self.use.ceiled
+
+    def call(self, field: str, *inputs: Any) -> Array:
+        """The sizes have a row for each kind."""
+        if field != "sizes":
+            return super().call(field, *inputs)
+        counts = np.array(self.counts, np.int32)
+        if (most := counts.max()) == 1:
+            return self.sizes(*inputs, 0 * counts)
+        entries = np.minimum(np.arange(most, dtype=np.int32)[:, None], counts - 1)
+        rows = jax.vmap(functools.partial(self.sizes, *inputs))(entries)
+        return jnp.concatenate([rows[:count, i] for i, count in enumerate(self.counts)])
 
     def sobol_dimensions(self, sde: FlatSDE) -> int:
         return EARLY * self._are_steady(sde)
@@ -91,8 +110,8 @@ class FlatJumps(AbstractEvent):
         return self.use.differentiated or self.use.old_file
 
     def around(self, stepper: AbstractStepper, wiener: Wiener) -> AbstractStepper:
-        arrivals = arrivals_of(stepper.sde, wiener, self._are_steady(stepper.sde))
-        return Jumping(stepper, arrivals, Rates(self.constant, self.free, self.use))
+        arrivals = arrivals_of(stepper.sde, wiener, self._are_steady(stepper.sde), self.use.ceiled)
+        return Jumping(stepper, arrivals, Rates(self.counts, self.constant, self.free, self.use))
 
     @property
     def draws(self) -> int:
@@ -113,34 +132,43 @@ def as_kinds(jumps: Any) -> tuple[Jumps, ...]:
 
 
 def flatten_jumps(kinds: tuple[Jumps, ...], inputs: Inputs) -> FlatJumps:
-    state = inputs.state
+    state, shapes = inputs.state, {}
 
-    def rate(kind: Jumps, *point: Any) -> Array:
-        found = (
-            call_user("rate", "t, x, args", kind.rate, *point) if callable(kind.rate) else kind.rate
-        )
-        if (found := one_real_array("rate", found)).size != 1:
+    def rate(kind: Jumps, t: Array, x: Array, args: list[Array]) -> Array:
+        found, point = kind.rate, (t, state.unflatten(x), inputs.args(args))
+        found = call_user("rate", "t, x, args", found, *point) if callable(found) else found
+        if (found := one_real_array("rate", found)).ndim > 1 and found.size != 1:
             raise ValueError(
-                f"rate must return one number, but got shape {found.shape}. Pass a Jumps "
-                "for each kind."
+                f"rate must return a number or a vector, but got shape {found.shape}. Flatten it."
             )
-        return found.reshape(())
+        if not found.size:
+            raise ValueError("rate returned an empty vector. Leave that Jumps out.")
+        shapes[id(kind)] = found.shape
+        return found.reshape(-1)
 
-    def rates(t: Array, x: Array, args: list[Array]) -> Array:
-        return jnp.stack([rate(kind, t, state.unflatten(x), inputs.args(args)) for kind in kinds])
+    def rates(*point: Any) -> Array:
+        return jnp.concatenate([rate(kind, *point) for kind in kinds])
 
-    def sizes(t: Array, x: Array, args: list[Array], key: PRNGKeyArray) -> Array:
+    def size(kind: Jumps, entry: Array, *point: Any) -> Array:
+        shape = shapes[id(kind)]
+        # A vector of one rate may stand for a number.
+        if math.prod(shape) > 1 or (shape and not accepts(kind.size, 4)):
+            found = call_user("size", "key, t, x, args, index", kind.size, *point, entry)
+        else:
+            found = call_user("size", "key, t, x, args", kind.size, *point)
+        return as_flat_state("size", found, state)
+
+    def sizes(t: Array, x: Array, args: list[Array], key: PRNGKeyArray, entries: Array) -> Array:
         point = key, t, state.unflatten(x), inputs.args(args)
-        changes = (call_user("size", "key, t, x, args", kind.size, *point) for kind in kinds)
-        return jnp.stack([as_flat_state("size", change, state) for change in changes])
+        return jnp.stack([size(kind, entries[i], *point) for i, kind in enumerate(kinds)])
 
     def is_constant(kind: Jumps) -> bool:
-        own = Traced(
-            lambda t, x, args: rate(kind, t, state.unflatten(x), inputs.args(args)), *inputs.point
-        )
+        own = Traced(functools.partial(rate, kind), *inputs.point)
         return not (own.reads(0) or own.reads(1))
 
-    key, constant = jax.eval_shape(example_key), tuple(map(is_constant, kinds))
     traced = Traced(rates, *inputs.point)
+    counts = tuple(math.prod(shapes[id(kind)]) for kind in kinds)
+    constant = tuple(np.repeat(list(map(is_constant, kinds)), counts).tolist())
+    chosen = jax.eval_shape(example_key), jax.ShapeDtypeStruct((len(kinds),), jnp.int32)
     free = tuple(map(is_traced, traced.captured))
-    return FlatJumps(traced, Traced(sizes, *inputs.point, key), constant, free)
+    return FlatJumps(traced, Traced(sizes, *inputs.point, *chosen), counts, constant, free)

@@ -1,5 +1,6 @@
 """The rates at which jumps are simulated, which may be higher than the true ones."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,17 +8,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._arrays.loops import index, materialise
+from .._arrays.unrolled import UNROLL
+from .._jax.listing import Listing
 from .._model.event import Role, Use
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.tripwire import without_derivative
+from .._reading.intervals import Interval, limits
 from .._statistics.sample_sizes import rare_jumps
 
 Kinds = Float[Array, " kinds"]
 
 
+def _running_sums(rates: Kinds) -> Kinds:
+    if len(rates) <= UNROLL**2:
+        return jnp.stack(list(itertools.accumulate(rates)))
+    return jnp.cumsum(rates)
+
+
 class Rates(NamedTuple):
+    counts: tuple[int, ...]
+    """The kinds in each of the user's `Jumps`."""
     constant: tuple[bool, ...]
     """For each kind, whether its rate is free of the time and the state."""
     free: tuple[bool, ...]
@@ -30,12 +43,39 @@ class Rates(NamedTuple):
         A derivative needs the paths with a jump of rate 0 too, if a parameter moves that rate.
         """
         (rates,) = sde.call(Role.RATES, t, x)
-        fewest = rare_jumps(len(rates)) if self.use.summed else 0.0
-        fixed, least = jax.lax.stop_gradient((rates, fewest / sde.duration))
+        fixed, least = jax.lax.stop_gradient((rates, self._least(sde)))
         counts = (fixed > 0) | (np.array(self.constant) & self.use.old_file)
         if self.use.differentiated:
             counts |= (fixed == 0) & self._have_slopes(*jax.lax.stop_gradient((sde, t, x)))
         return rates, jnp.where(counts, jnp.maximum(fixed, least), 0)
+
+    def _least(self, sde: FlatSDE) -> Scalar:
+        return (rare_jumps(len(self.constant)) if self.use.summed else 0.0) / sde.duration
+
+    def ceiling(self, sde: FlatSDE, x: Vector, left: Scalar, right: Scalar) -> Scalar:
+        """Above the sum of the simulated rates between two times, while the state is `x`.
+
+        Candidates that are rejected tell of the rate too, and a tight ceiling has too few of them.
+        """
+        sde, x, left, right = jax.lax.stop_gradient((sde, x, left, right))
+        listing = Listing.of(lambda t: sde.call(Role.RATES, t, x), left)
+        highest = Interval.of(listing.results(limits(listing, [Interval(left, right)]))[0]).high
+        margin = 2 if self.use.differentiated else 1 + 1 / 32
+        return margin * jnp.maximum(highest, self._least(sde)).sum()
+
+    def choose(self, sampled: Kinds, height: Scalar) -> Scalar:
+        """The kind within whose share of the rates the height lies, or else their count."""
+        return materialise(jnp.sum(~(height < _running_sums(sampled)), dtype=float))
+
+    def size(self, sde: FlatSDE, kind: Scalar, t: Scalar, x: Vector, key: PRNGKeyArray) -> Vector:
+        """Of a jump of this kind, or 0 for none. A vector of kinds is evaluated once."""
+        edges = list(itertools.pairwise(itertools.accumulate(self.counts, initial=0)))
+        entries = [index(jnp.clip(kind - first, 0, last - first - 1)) for first, last in edges]
+        (function,), size = sde.event_functions(Role.SIZES), jnp.zeros_like(x)
+        rows = function(sde.t0 + t, x, sde.args, key, jnp.stack(entries))
+        for row, (_, last) in reversed(list(enumerate(edges))):
+            size = jnp.where(kind < last, rows[row], size)
+        return size
 
     def _parameters(self, sde: FlatSDE) -> tuple[list[Any], Callable[..., Kinds]]:
         """The floats that may be differentiated, and the rates of those, a time and a state."""

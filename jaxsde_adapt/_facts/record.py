@@ -8,6 +8,7 @@ from .._model.zeros import find_zeros
 from .._noise.random import Key
 from .._observables.flat import Model
 from .._sampling.deadline import Deadline
+from .ceilings import rates_have_ceilings
 from .constants import limits_of
 from .flow import SMOOTH, Flow
 from .linear import linear_rates, noise_is_superlinear, quickest_pull
@@ -31,6 +32,7 @@ class Facts:
         self.quickest_pull = deadline.once(quickest_pull, model.sde)
         self.zeros = deadline.once(find_zeros, model.sde)
         self.rate_at_zeros = deadline.once(lambda: steps_at_a_zero(model, self.zeros()))
+        self.rates_have_ceilings = deadline.once(rates_have_ceilings, model.sde)
         self.movement = deadline.once(how_components_move, model.sde)
 
     @functools.cached_property
@@ -47,7 +49,7 @@ class Facts:
     def reaches_a_zero(self) -> bool:
         return bool(np.any(np.asarray(feller_ratios(self.model.sde, self.zeros())) < 1))
 
-    def may_have_density(self) -> bool:
-        """Whether some randomness reaches the first value without passing a switch."""
+    def may_have_density(self) -> np.ndarray:
+        """Whether some randomness reaches each value without passing a switch."""
         smooth = True if (movement := self.movement()) is None else ~movement.counting
-        return bool(self._flow[0].values((), smooth=smooth)[0] & SMOOTH)
+        return self._flow[0].values((), smooth=smooth) & SMOOTH > 0

@@ -111,26 +111,27 @@ def couple_levels(
     def in_turns(
         stepper: AbstractStepper, states: list[State], strides: list[_Stride]
     ) -> list[_Taken]:
-        """A path and its twin take turns in one loop, so that their steps are compiled once."""
+        """Steps take turns in one loop, as do a path and its twin, to be compiled once."""
         shared = jax.tree.map(lambda *x: jnp.stack(x), *((s.row, *s.step[:2]) for s in strides))
 
         def turn(number: Index, carry: Any) -> Any:
-            (state, other), ((*noise, uniforms), *later), (_, *xs) = carry
-            row, *times = take(shared, number >> 1)
+            (state, *other), ((*noise, uniforms), *later), (_, *xs) = carry
+            row, *times = take(shared, number >> len(other))
             state = advance(stepper, state, _Stride(row, Step(*times, *noise), uniforms))
-            return [other, state], [*later, (*noise, uniforms)], [*xs, state.x]
+            return [*other, state], [*later, (*noise, uniforms)], [*xs, state.x]
 
-        pairs = zip(strides, _reversed(strides), strict=True)
-        noises = [(*stride.step[2:], stride.uniforms) for pair in pairs for stride in pair]
+        orders = zip(*(strides, _reversed(strides))[: (count := len(states))], strict=True)
+        noises = [(*stride.step[2:], stride.uniforms) for each in orders for stride in each]
         first = states, noises, [states[0].x] * len(noises)
         states, _, xs = optimised_loop(turn, len(noises), first, loops.mode, scalarise=scalarise)
-        return [(states[0], xs[::2]), (states[1], xs[1::2])]
+        return [(state, xs[place::count]) for place, state in enumerate(states)]
 
     def walk(
         path: Path, dates: DateRecorder, walkers: list[_Walker], strides: list[_Stride]
     ) -> list[_Walker]:
         stepper, states, walked = path.stepper, [walker.state for walker in walkers], []
-        if len(states) > 1 and setting.scheme.cost(stepper.sde) > _DEAR_STEP:
+        dear = len(states) > 1 and setting.scheme.cost(stepper.sde) > _DEAR_STEP
+        if dear or (stepper.sde.cuts_steps and len(states) * len(strides) > 1):
             taken = in_turns(stepper, states, strides)
         else:
             orders = zip(states, (strides, _reversed(strides)), strict=False)

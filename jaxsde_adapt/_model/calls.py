@@ -58,12 +58,12 @@ def call_user(name: str, signature: str, function: Any, *inputs: Any) -> Any:
 
 def call_at(name: str, function: Any, t: Any, x: Any, args: Any) -> Any:
     """`function(x, args)`, or `function(t, x, args)` if it needs three arguments."""
-    if not _accepts(function, 2) and _accepts(function, 3):
+    if not accepts(function, 2) and accepts(function, 3):
         return call_user(name, "t, x, args", function, t, x, args)
     return call_user(name, "x, args", function, x, args)
 
 
-def _accepts(function: Any, count: int) -> bool:
+def accepts(function: Any, count: int) -> bool:
     try:
         inspect.signature(function).bind(*range(count))
     except (TypeError, ValueError):

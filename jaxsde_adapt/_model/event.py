@@ -40,6 +40,8 @@ class Use(NamedTuple):
     reversible: bool = True
     old_file: bool = False
     """Whether it must match the samples of a file that holds no text of its functions."""
+    ceiled: bool = False
+    """Whether rates that read the time are thinned under a ceiling that is proved."""
 
 
 class AbstractEvent(eqx.Module):
@@ -66,6 +68,10 @@ class AbstractEvent(eqx.Module):
         self, sde: Any, key: PRNGKeyArray, t: Array, x: Array, dt: Array, draws: Array
     ) -> Float[Array, " d"]:
         """A move with the way and the dependences of those that it makes, for reading the model."""
+
+    def call(self, field: str, *inputs: Any) -> Array:
+        """All that one of its `functions` can give."""
+        return getattr(self, field)(*inputs)
 
     @property
     def draws(self) -> int:

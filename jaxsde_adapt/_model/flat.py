@@ -63,8 +63,10 @@ class FlatSDE(eqx.Module):
     noise: str = eqx.field(static=True)
     noise_size: int = eqx.field(static=True)
     stratonovich: bool = eqx.field(static=True)
+    quiet: bool = eqx.field(static=True)
+    """Whether there are jumps, and the diffusion is zero."""
     still: bool = eqx.field(static=True)
-    """Whether there are jumps, and the drift and the diffusion are zero."""
+    """Whether the drift is zero too."""
     events: tuple[AbstractEvent, ...]
     """In the order in which they wrap the scheme."""
     band: Band | None = eqx.field(static=True, default=None)
@@ -122,7 +124,12 @@ class FlatSDE(eqx.Module):
     def call(self, role: Role, t: Scalar, x: Vector, key: Any = None) -> list[Array]:
         """The results of the events' functions that have this role."""
         inputs = (self.t0 + t, x, self.args, key)[: 3 + (role is Role.SIZES)]
-        return [function(*inputs) for function in self.event_functions(role)]
+        return [
+            event.call(field, *inputs)
+            for event in self.events
+            for field, (_, own) in event.functions.items()
+            if own is role
+        ]
 
     @property
     def is_analytic(self) -> bool:

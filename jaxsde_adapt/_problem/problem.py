@@ -75,7 +75,9 @@ class Problem(eqx.Module):
             stepper = event.around(stepper, wiener)
         if sde.moving:
             nodes = jnp.sort(jnp.concatenate([nodes, sde.breakpoints[: sde.moving]]))
-        return Path(stepper, stepper.start(x0), wiener, nodes)
+        start = stepper.start(x0)
+        start = start if wiener.spare is None else stepper.resting_if(wiener.spare, start)
+        return Path(stepper, start, wiener, nodes)
 
     def used(self, **use: bool) -> "Problem":
         """The problem, for paths whose `Use` differs in these fields."""

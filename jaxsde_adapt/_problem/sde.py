@@ -242,7 +242,8 @@ def flatten(sde: SDE) -> tuple[FlatSDE, Inputs]:
         noise=noise,
         noise_size=noise_size,
         stratonovich=sde.calculus == "stratonovich",
-        still=bool(sde.jumps) and traced_diffusion.is_zero() and traced_drift.is_zero(),
+        quiet=(quiet := bool(sde.jumps) and traced_diffusion.is_zero()),
+        still=quiet and traced_drift.is_zero(),
         events=events,
     )
     if callable(sde.breakpoints):

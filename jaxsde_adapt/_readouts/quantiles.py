@@ -11,18 +11,19 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._arrays.layout import Layout
 from .._statistics.bound import Bound
-from .._statistics.guard import guard
 from .._statistics.level_model import LevelModel
 from .._statistics.readout import Cuts, Linear, Readout, linearised
-from .._statistics.request import Failure
 from .._statistics.tails import Limits
 from .._statistics.tally import FINE, Tally
 from .._statistics.tolerance import Tolerance
-from .ramps import CELLS, as_ramps
+from .brackets import Bracket, check_unique, quantile_atoms
+from .ramps import CELLS, as_ramps, sources
 
 _CELLS_IN_TOLERANCE = 6
 _UNSEEN = 5  # paths, that a cell may have missed by chance
+_ONE_NUMBER = Layout.of(0.0)
 
 
 class _Columns(NamedTuple):
@@ -30,99 +31,15 @@ class _Columns(NamedTuple):
 
     cells: np.ndarray
     halves: np.ndarray
-    range: int
+    range: np.ndarray
     shortfall: np.ndarray
 
     @classmethod
-    def of(cls, count: int) -> "_Columns":
-        cells, halves, (extent,), shortfall = np.split(
-            np.arange((CELLS + 3) * count + 1), np.cumsum([CELLS * count, 2 * count, 1])
+    def of(cls, count: int, values: int) -> "_Columns":
+        cells, halves, extent, shortfall = np.split(
+            np.arange((CELLS + 3) * count + values), np.cumsum([CELLS * count, 2 * count, values])
         )
         return cls(cells.reshape(count, CELLS), halves.reshape(count, 2), extent, shortfall)
-
-
-class _Bracket(NamedTuple):
-    """Where one quantile lies, in cells from the window's left end."""
-
-    probability: float
-    means: np.ndarray
-    errors: np.ndarray
-    biases: np.ndarray
-
-    @property
-    def shift(self) -> float:
-        """How far the bias may move an atom. The cells beyond one are the same on every level."""
-        rises = np.abs(np.diff(self.means))
-        mass = max(rises.sum(), 1e-300)
-        # In narrow cells one path of a fine level is a step too, but not one beyond the noise.
-        steepest = np.max(rises - (self.errors - self.biases)[1:])
-        lumpiness = np.clip(CELLS * steepest / mass / 2 - 2, 0, 1)
-        return float(np.fmin(lumpiness * self.biases.sum() / mass, 8 * CELLS))
-
-    @property
-    def low(self) -> int:
-        """-1 if it may lie before the window."""
-        return int(np.flatnonzero(self.means + self.errors < self.probability).max(initial=-1))
-
-    @property
-    def high(self) -> int:
-        after = np.flatnonzero(self.means - self.errors >= self.probability)
-        return int(after[after > self.low].min(initial=CELLS)) + 1
-
-    @property
-    def closed(self) -> bool:
-        return self.low >= 0 and self.high <= CELLS
-
-    @property
-    def typical(self) -> int:
-        """The cell that the samples are planned for: that of the median error, or an atom's."""
-        cells = np.arange(max(self.low, 0), min(self.high, CELLS))
-        if self.shift > 0.5:
-            return int(np.argmax(self.biases))
-        return int(cells[np.argsort(self.errors[cells])[len(cells) // 2]])
-
-    @property
-    def middle(self) -> float:
-        return (self.low + self.high) / 2
-
-    @property
-    def reach(self) -> float:
-        """Half its length. That of an open one is a guess, from the window's mean slope."""
-        if self.closed:
-            return (self.high - self.low) / 2 + self.shift
-        error = self.errors[self.typical]
-        return max(CELLS * error / max(self.means[-1] - self.means[0], error / 8), CELLS / 2)
-
-    def better(self, least: float) -> tuple[float, float] | None:
-        """A new centre and width of a cell, in old cells. It is not to be narrower than `least`."""
-        if self.closed:
-            width = max(3 * self.reach / CELLS, least)
-            return (self.middle, width) if width < (0.67 if width == least else 0.4) else None
-        noise = 2 * (self.errors - self.biases)  # The window follows the finest level.
-        if self.means[0] - noise[0] > self.probability:
-            return -2 * CELLS, 8
-        if self.means[-1] + noise[-1] < self.probability:
-            return 3 * CELLS, 8
-        if self.shift > 0.5:
-            return self.middle, 4
-        return (self.middle, 1) if self.high - self.low < CELLS / 3 else None
-
-
-@guard(
-    assumes="The law has a density at the quantile.",
-    on_failure="The derivative's bound is infinite, and a warning says why.",
-)
-def quantile_atoms(bracket: _Bracket, smooth: bool, *, times: float = 3) -> bool:
-    """Look for two cells by the bracket that rise so many `times` as much as the two beside them.
-
-    Values on a grid that is finer than the cells do not show so. They are known from the text: no
-    randomness reaches them `smooth`ly.
-    """
-    rises = np.pad(np.diff(bracket.means), 2, "reflect")
-    inner, beside = rises[1:-2] + rises[2:-1], np.abs(rises[:-3]) + np.abs(rises[3:])
-    noise = bracket.errors - bracket.biases
-    near = slice(max(bracket.low - 1, 0), bracket.high + 2)
-    return not smooth or bool(np.any((inner > times * beside + noise)[near]))
 
 
 @dataclasses.dataclass
@@ -135,10 +52,33 @@ class Quantiles(Readout):
     cuts: Cuts | None = None
     """A pilot finds the first ones."""
 
+    values: Layout = _ONE_NUMBER
+    """Of the observable."""
     ranks: ClassVar[bool] = True
 
+    def for_values(self, values: Layout) -> "Quantiles":
+        """Until now it has had a window for each probability, and the layout of those."""
+        if any(values.complex):
+            raise ValueError("A quantile needs an observable that returns real numbers.")
+        (lead,) = self.layout.shapes
+
+        def spread(each: np.ndarray) -> np.ndarray:
+            return np.concatenate([np.repeat(each, size) for size in values.sizes])
+
+        layout = dataclasses.replace(values, shapes=tuple(lead + own for own in values.shapes))
+        given = spread(self.probabilities), spread(self.signs), self.tail_means
+        return Quantiles(*given, values=values, layout=layout)
+
     def sampled(self, observable: Any) -> tuple[Any, Any]:
-        return as_ramps(observable), self.settings
+        return as_ramps(observable, self.values), self.settings
+
+    @property
+    def _sources(self) -> np.ndarray:
+        return sources(self.values, len(self.signs) // self.values.size)
+
+    def by_mean(self, by_value: np.ndarray) -> np.ndarray:
+        own, values = self._sources, np.arange(self.values.size)
+        return by_value[np.concatenate([own.repeat(CELLS), own.repeat(2), values, own])]
 
     def describe(self) -> dict[str, Any]:
         return {"side of the quantiles": self.signs.tolist()}
@@ -153,20 +93,23 @@ class Quantiles(Readout):
             f"{'upper' if sign < 0 else 'lower'} {100 * share:g}%"
             for sign, share in zip(self.signs, self.probabilities, strict=True)
         ]
-        return f"The tail mean is that of the {', and of the '.join(tails)}." * self.tail_means
+        return (
+            f"The tail mean is that of the {', and of the '.join(dict.fromkeys(tails))}."
+            * self.tail_means
+        )
 
     def with_cuts(self, cuts: Cuts | None) -> "Quantiles":
         return dataclasses.replace(self, cuts=cuts)
 
     @property
     def _columns(self) -> _Columns:
-        return _Columns.of(len(self.signs))
+        return _Columns.of(len(self.signs), self.values.size)
 
     def unbounded(self, k: int) -> np.ndarray:
         return np.isin(np.arange(k), self._columns.shortfall) & self.tail_means
 
     def scales(self, tolerance: Tolerance, k: int) -> np.ndarray:
-        return np.where(np.arange(k) == self._columns.range, 0, np.inf)
+        return np.where(np.isin(np.arange(k), self._columns.range), 0, np.inf)
 
     def allows_error(self, tolerance: Tolerance, means: np.ndarray) -> np.ndarray:
         return self.unbounded(len(means))
@@ -175,19 +118,18 @@ class Quantiles(Readout):
         """The brackets allow for unseen paths by themselves, so only the shortfalls need one."""
         (signs, lefts, cells), columns = self.settings.T, self._columns
         widths = np.full(columns.shortfall[-1] + 1, np.inf)
-        lowest = np.where(signs > 0, limits.low, -limits.high)
+        lowest = np.where(signs > 0, limits.low[self._sources], -limits.high[self._sources])
         widths[columns.shortfall] = np.maximum(lefts + cells * CELLS / 2 - lowest, 0)
-        return widths if limits.widths[0] else np.zeros_like(widths)
+        return np.where(self.by_mean(limits.widths) == 0, 0, widths)
 
-    def atoms(self, means: Bound, smooth: Callable[[], bool]) -> np.ndarray:
-        is_smooth = smooth()
-        return np.array([quantile_atoms(bracket, is_smooth) for bracket in self._brackets(means)])
+    def atoms(self, means: Bound, smooth: Callable[[], np.ndarray]) -> np.ndarray:
+        return np.array(list(map(quantile_atoms, self._brackets(means), smooth()[self._sources])))
 
-    def _brackets(self, means: Bound) -> list[_Bracket]:
+    def _brackets(self, means: Bound) -> list[Bracket]:
         unseen = _UNSEEN / means.samples
         pairs = zip(self.probabilities, self._columns.cells, strict=True)
         return [
-            _Bracket(p, means.value[own], means.error[own] + unseen, means.extrapolated[own])
+            Bracket(p, means.value[own], means.error[own] + unseen, means.extrapolated[own])
             for p, own in pairs
         ]
 
@@ -198,7 +140,7 @@ class Quantiles(Readout):
     def _size(self, value: np.ndarray, means: Bound) -> np.ndarray:
         """What the rounding of each result is relative to. Near zero, that is a typical value."""
         typical = np.sinh(means.levels.size[means.base, FINE, self._columns.range])
-        return np.maximum(np.abs(value[: len(self.signs)]), max(typical, 1e-20))
+        return np.maximum(np.abs(value[: len(self.signs)]), typical[self._sources].clip(1e-20))
 
     def linear(self, means: Bound) -> Linear:
         """A quantile's derivative is that of the value, as a mean over the paths in the window."""
@@ -208,8 +150,9 @@ class Quantiles(Readout):
             values[rows, columns.shortfall] = -self.signs / self.probabilities
             return Linear(values, values, mixed)
         derivatives, masses = values.copy(), np.maximum(means.value[columns.halves].sum(1), 1e-100)
-        for row, bracket in enumerate(self._brackets(means)):
-            sign, _, width = self.settings[row]
+        for row, bracket, (sign, _, width) in zip(
+            rows, self._brackets(means), self.settings, strict=True
+        ):
             scale = (
                 width * max(bracket.reach - 1, 1e-3) / bracket.errors.clip(1e-100)[bracket.typical]
             )
@@ -273,18 +216,11 @@ class Quantiles(Readout):
             return None
         finest = 4 * eps * self._size(known.value, means)
         if self.cuts is None:
-            highest, lowest = np.sinh(
-                np.max(
-                    [tally.peaks[..., self._columns.range] for tally in tallies[means.base :]],
-                    axis=(0, 1),
-                )
-                * [1, -1]
-            )
-            width = max((highest - lowest) / (CELLS - 4), 1e-6 * abs(highest), 1e-30)
-            return tuple(
-                (float(sign * (highest + lowest) / 2 - width * CELLS / 2), float(width))
-                for sign in signs
-            )
+            peaks = [tally.peaks[..., self._columns.range] for tally in tallies[means.base :]]
+            highest, depth = np.sinh(np.max(peaks, axis=(0, 1)))[:, self._sources]
+            widths = np.maximum((highest + depth) / (CELLS - 4), 1e-6 * abs(highest)).clip(1e-30)
+            lefts = signs * (highest - depth) / 2 - widths * CELLS / 2
+            return tuple(zip(lefts.tolist(), widths.tolist(), strict=True))
         cuts = list(self.cuts)
         for row, bracket in enumerate(self._brackets(means)):
             least = max(0 if self.tail_means else allowed[row] / _CELLS_IN_TOLERANCE, finest[row])
@@ -294,15 +230,5 @@ class Quantiles(Readout):
                 centre, width = np.array(better) * widths[row]
                 cuts[row] = float(lefts[row] + centre - width * CELLS / 2), float(width)
             elif not self.tail_means and known.error[row] > allowed[row]:
-                _check_unique(bracket)
+                check_unique(bracket)
         return None if tuple(cuts) == self.cuts else tuple(cuts)
-
-
-def _check_unique(bracket: _Bracket) -> None:
-    inner = bracket.means[bracket.low + 2 : bracket.high - 2]
-    sharp = bracket.errors.max() < 1e-3 * bracket.probability
-    if bracket.closed and sharp and len(inner) > CELLS / 4 and np.ptp(inner) == 0:
-        raise Failure(
-            "The law has a gap at this probability, so the quantile may be at either side of it. "
-            "Ask for a probability a little above or below."
-        )

@@ -1,12 +1,14 @@
-"""A scalar observable's distribution near a few thresholds, as a vector of means."""
+"""An observable's distribution near a few thresholds, as a vector of means."""
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._arrays.layout import Layout
 from .._model.flat import Scalar, Vector
 from .._observables.barrier import Barrier, ExitTime
 from .._observables.base import AbstractObservable, Context
@@ -17,37 +19,51 @@ CELLS = 32
 """Of the window around each quantile."""
 
 
-def ramps(context: Context, value: PyTree) -> dict[str, Array]:
-    """What a path with this value adds. Each window looks at `y`, the value times its sign.
+def sources(values: Layout, probabilities: int) -> np.ndarray:
+    """For each window, the value that it looks at. Within a leaf the probability comes first."""
+    leaves = np.split(np.arange(values.size), np.cumsum(values.sizes)[:-1])
+    return np.concatenate([np.tile(leaf, probabilities) for leaf in leaves])
+
+
+def _for_windows(values: Layout, flat: Array, count: int) -> Array:
+    """`flat[sources(...)]`, without a gather."""
+    leaves = jnp.split(flat, np.cumsum(values.sizes)[:-1])
+    return jnp.concatenate([jnp.tile(leaf, count // values.size) for leaf in leaves])
+
+
+def ramps(context: Context, values: Layout, value: PyTree, chance: Any = None) -> dict[str, Array]:
+    """What a path with this value adds. Each window looks at `y`, an entry times its sign.
 
     The mean of a cell's ramp is the mean of the distribution function of `y` over that cell. The
     settings have a row for each window: its sign, and the left end and width of its first cell.
     """
-    if (
-        len(leaves := jax.tree.leaves(value)) != 1
-        or np.size(leaves[0]) != 1
-        or jnp.iscomplexobj(leaves[0])
-    ):
-        raise ValueError("A quantile needs an observable that returns one real number.")
-    value, (sign, left, width) = jnp.asarray(leaves[0], float).reshape(()), context.settings.T
-    place = ((sign * value - left) / width)[:, None]
+    flat, (sign, left, width) = values.flatten(value), context.settings.T
+    own = _for_windows(values, flat, len(sign))
+    place = ((sign * own - left) / width)[:, None]
     lower, upper = (place >= 0) & (place < CELLS / 2), (place >= CELLS / 2) & (place < CELLS)
-    return {
+    windows = {
         "cells": jnp.clip(np.arange(1, CELLS + 1, dtype=place.dtype)[None] - place, 0, 1),
         "halves": jnp.concatenate([lower, upper], axis=1).astype(float),
-        "range": jnp.arcsinh(value),
-        "shortfall": jnp.maximum(left + width * CELLS / 2 - sign * value, 0),
+        "shortfall": jnp.maximum(left + width * CELLS / 2 - sign * own, 0)[:, None],
     }
+    if chance is None:
+        return windows | {"range": jnp.arcsinh(flat)}
+    weights = _for_windows(values, chance := values.flatten(chance), len(sign))[:, None]
+    weighted = {name: weights * each for name, each in windows.items()}
+    return weighted | {"range": chance * jnp.arcsinh(flat)}
 
 
 class _Ramps(PathFunctional):
     """Of an observable whose value on a path is a sample of its law."""
 
-    def __init__(self, inner: AbstractObservable) -> None:
+    values: Layout = eqx.field(static=True)
+
+    def __init__(self, inner: AbstractObservable, values: Layout) -> None:
         self.payoff, self.statistics, self._order = _inner, {"inner": inner}, ("inner",)
+        self.values = values
 
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
-        return ramps(context, super().finish(context, memory, x))
+        return ramps(context, self.values, super().finish(context, memory, x))
 
 
 def _inner(x: Any, path: dict[str, Any], args: Any) -> Any:
@@ -55,27 +71,33 @@ def _inner(x: Any, path: dict[str, Any], args: Any) -> Any:
 
 
 class _BarrierRamps(Barrier):
+    values: Layout = eqx.field(static=True)
+
+    def __init__(self, barrier: Barrier, values: Layout) -> None:
+        rebate = barrier.rebate or (lambda t, x, args: values.unflatten(np.zeros(values.size)))
+        super().__init__(barrier.distance, as_ramps(barrier.payoff, values), rebate)
+        self.values = values
+
     def _rebate(self, context: Context, t: Scalar, x: Vector) -> PyTree:
-        return ramps(context, super()._rebate(context, t, x))
+        return ramps(context, self.values, super()._rebate(context, t, x))
 
 
 class _DigitalRamps(Digital):
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
-        paid = ramps(context, super().finish(context, jnp.ones_like(memory), x))
-        chance = memory.reshape(())
-        return jax.tree.map(lambda a, b: chance * a + (1 - chance) * b, paid, ramps(context, 0.0))
+        values = Layout.of(paid := super().finish(context, jnp.ones_like(memory), x))
+        outcomes = ramps(context, values, paid, memory), ramps(context, values, 0.0, 1 - memory)
+        return jax.tree.map(jnp.add, *outcomes)
 
 
-def as_ramps(observable: AbstractObservable) -> AbstractObservable:
+def as_ramps(observable: AbstractObservable, values: Layout) -> AbstractObservable:
     """A barrier's or a digital's value is a mean over outcomes, so each of those gets its ramps."""
     if isinstance(observable, ExitTime):
-        return as_ramps(Barrier(observable.distance, _time, _time))
+        observable = Barrier(observable.distance, _time, _time)
     if isinstance(observable, Barrier):
-        rebate = observable.rebate or (lambda t, x, args: 0.0)
-        return _BarrierRamps(observable.distance, as_ramps(observable.payoff), rebate)
+        return _BarrierRamps(observable, values)
     if isinstance(observable, Digital):
         return _DigitalRamps(observable.distance, observable.payout)
-    return _Ramps(observable)
+    return _Ramps(observable, values)
 
 
 def _time(t: Any, x: Any, args: Any) -> Any:

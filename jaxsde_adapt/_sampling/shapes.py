@@ -61,11 +61,12 @@ def streaming_shape(
         return Shape(quasi, way, REPLICATES // 4, 1, capacity, None)
     if problem.steps(level) >= DEEP:
         width = max(width // 8, 4)
+    shape = Shape(quasi, way, REPLICATES, width, capacity, None)
+    if (problem.mesh.lives > 1 or problem.sde.cuts_steps) and way.mode is Mode.FROZEN:
+        shape = shape._replace(width=WIDER * width, spares_rest=True)
     if (own := way.own_width(problem, points)) or platform != "cpu" or problem.is_exact:
-        return Shape(quasi, way, REPLICATES, max(width, own or 1), 0, level)
-    if problem.mesh.lives > 1 and way.mode is Mode.FROZEN:
-        return Shape(quasi, way, REPLICATES, WIDER * width, capacity, None, spares_rest=True)
-    return Shape(quasi, way, REPLICATES, width, capacity, None)
+        return shape._replace(width=max(shape.width, own or 1), capacity=0, level=level)
+    return shape
 
 
 def fitted(

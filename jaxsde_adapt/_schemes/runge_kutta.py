@@ -28,7 +28,8 @@ class RungeKutta(AbstractMidpointScheme):
     The flows are those of Stratonovich's equation, with the noise held constant over the step. They
     keep every norm and constraint that the model does, and the classical steps keep those to fourth
     order. It is stable for an oscillation of up to 5.6 radians a step. A Stratonovich model needs
-    no derivative; an Itô one needs that of its diffusion.
+    no derivative; an Itô one needs that of its diffusion. Between jumps, a flow with no noise
+    takes one step, of order 4 unless it reads the time.
 
     Strong order 1 and weak order 2 for smooth commutative noise. Otherwise the orders are 1/2 and
     1, with the antithetic coupling on uniform meshes as for `Milstein`.
@@ -44,6 +45,8 @@ class RungeKutta(AbstractMidpointScheme):
         return sde.may_have_areas
 
     def cost(self, sde: FlatSDE) -> float:
+        if sde.quiet:
+            return 2.0
         if self.secants:
             return 3.0 + 0.75 * sde.noise_size
         return 3.0 if sde.stratonovich or sde.additive else 5.0 + 4 * sde.noise_size
@@ -53,6 +56,9 @@ class RungeKutta(AbstractMidpointScheme):
             own = sde.drift if self.secants else sde.stratonovich_drift
             return own(times.drift, y) * (step.dt / 2)
 
+        if sde.quiet:
+            move = _flow(lambda y: sde.drift(times.drift, y) * step.dt, x)
+            return Move(x + move, sde.drift(times.drift, x), sde.diffusion(times.diffusion, x))
         at, move = functools.partial(sde.diffusion, times.diffusion), _flow(drift, x)
         if self.secants:
             diffusion = at(middle := x + move)

@@ -74,6 +74,9 @@ def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarra
     )
     gain = np.nan_to_num(plain / (REPLICATES * drawn * variance), nan=1)
     allowed_for = gain < _ALLOWANCE
+    # A level whose replicates agree by chance is not to take the base's place for that.
+    lucky = (gain[FINE] <= _REAL_GAIN) & (np.arange(known) != bound.base)
+    variance[FINE] *= np.where(lucky, np.maximum(gain[FINE], 1), 1)
     gain = np.where(model.quasi & (gain > _REAL_GAIN), gain, 1)
     power = np.clip(1 + np.log(gain) / np.log(np.maximum(drawn, 16)), 1, 2) * np.ones((2, known))
     # The values of all levels are alike, so the one with the most points shows what they gain.

@@ -49,6 +49,14 @@ class Readout:
     ranks: ClassVar[bool] = False
     """Whether the means are chances that the value lies below thresholds."""
 
+    def for_values(self, values: Any) -> "Readout":
+        """The readout of an observable that has this layout."""
+        return self
+
+    def by_mean(self, by_value: np.ndarray) -> np.ndarray:
+        """For each mean, the row of the observable's value that it is made from."""
+        return by_value
+
     def sampled(self, observable: Any) -> tuple[Any, Any]:
         """The observable to sample, and its `settings`."""
         return observable, self.settings
@@ -83,7 +91,7 @@ class Readout:
         """How far apart two samples of each mean can be, from the limits of the observable."""
         return limits.widths
 
-    def atoms(self, means: Bound, smooth: Callable[[], bool]) -> np.ndarray:
+    def atoms(self, means: Bound, smooth: Callable[[], np.ndarray]) -> np.ndarray:
         """The results that need a density for their derivative, where the law has none."""
         return np.array(False)
 
