@@ -19,9 +19,13 @@ from .batch import noise, solve_batch
 from .draws import BLOCK
 from .shapes import Shape
 
-MOST_BATCHES = 64
 _MANY_COLUMNS = 32
 _ALL_FINITE = BLOCK * REPLICATES
+
+
+def most_batches(problem: Problem) -> int:
+    """Of a job. Each has a row of moments, and those should stay in the cache."""
+    return min(max(2**16 // problem.observable.layout.size, 1), 64)
 
 
 class Job(NamedTuple):
@@ -113,7 +117,7 @@ def summarise(
     k = problem.observable.layout.size
     components = k * (1 + shape.way.size(problem))
     empty = Summary(
-        jnp.zeros((MOST_BATCHES, 6, 3 * k + 3)),
+        jnp.zeros((most_batches(problem), 6, 3 * k + 3)),
         jnp.zeros((shape.replicates, 2, components)),
         jnp.full((shape.replicates, 2, k), -jnp.inf),
         index([_ALL_FINITE]),
@@ -126,10 +130,10 @@ def summarise(
 def to_tally(parts: list[Summary], block: int) -> Tally:
     """Merge in float64 the summaries of all replicates. Their first axis runs over devices."""
     summaries = Summary._make(np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
-    batches = np.asarray(summaries.batches, float).reshape(-1, *summaries.batches.shape[2:])
-    batches = batches[batches[:, 0, 0] > 0]
+    batches = summaries.batches[summaries.batches[..., 0, 0] > 0].astype(float)
     with np.errstate(all="ignore"):
-        powers = batches[:, 3:] * batches[:, 2:3] ** np.arange(2, 5)[:, None]
+        scale = batches[:, 2:3]
+        powers = batches[:, 3:] * scale * np.cumprod(np.repeat(scale, 3, 1), 1)
         groups = np.concatenate([batches[:, 1:2], powers], axis=1)
         moments = Moments.pool([int(count) for count in batches[:, 0, 0]], groups)
         sums = np.asarray(summaries.sums, float).sum(0)

@@ -23,7 +23,7 @@ from .deadline import Deadline
 from .derivatives import Differentiation, best_way, parameters
 from .devices import Devices, replicate, spans_processes, without_nan_checks
 from .draws import BLOCK
-from .kernel import MOST_BATCHES, Job, Summary, to_tally
+from .kernel import Job, Summary, most_batches, to_tally
 from .machine import Machine
 from .shapes import WIDER, Shape, fitted, streaming_shape
 
@@ -111,7 +111,7 @@ class Sampler:
         if shape.spares_rest:  # A full batch is the cheapest, if that leaves each thread one.
             cost = min(cost, _JOB_COST / WIDER)
         affordable = int(_JOB_COST * (1 if on_cpu else 64) / cost)
-        size, start = unit * max(min(affordable, shared, MOST_BATCHES), 1), span.start
+        size, start = unit * max(min(affordable, shared, most_batches(self.problem)), 1), span.start
         while start < span.stop:
             block, first = divmod(start, BLOCK)
             stop = min(start + size * count, span.stop, (block + 1) * BLOCK)

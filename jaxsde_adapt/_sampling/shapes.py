@@ -14,6 +14,7 @@ DEEP = 8192
 """From this many steps a level gets few samples, and so a narrower batch."""
 WIDER = 4
 """Times, for paths that end early. A batch ends with its longest life, which all then share."""
+_MANY_OUTPUTS = 1024
 _CPU_BATCH_BYTES = 2**28  # A larger batch is no faster on a CPU.
 
 
@@ -59,7 +60,7 @@ def streaming_shape(
         return Shape(quasi, way, REPLICATES, width, capacity, None)
     if problem.is_dear and platform == "cpu":  # Every core has a share of even one point.
         return Shape(quasi, way, REPLICATES // 4, 1, capacity, None)
-    if problem.steps(level) >= DEEP:
+    if problem.steps(level) >= DEEP or problem.observable.layout.size > _MANY_OUTPUTS:
         width = max(width // 8, 4)
     shape = Shape(quasi, way, REPLICATES, width, capacity, None)
     if (problem.mesh.lives > 1 or problem.sde.cuts_steps) and way.mode is Mode.FROZEN:

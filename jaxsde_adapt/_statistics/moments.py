@@ -27,12 +27,13 @@ class Moments(NamedTuple):
         anchor = means[np.argmax(counts)]
         mean = anchor + (sizes * (means - anchor)).sum(0) / max(sum(counts), 1)
         shift = np.where(sizes > 0, means - mean, 0)
+        apart = sizes * shift * shift  # NumPy takes higher powers far more slowly.
         return cls(
             sum(counts),
             mean,
-            (m2 + sizes * shift**2).sum(0),
-            (m3 + 3 * shift * m2 + sizes * shift**3).sum(0),
-            (m4 + 4 * shift * m3 + 6 * shift**2 * m2 + sizes * shift**4).sum(0),
+            (m2 + apart).sum(0),
+            (m3 + shift * (3 * m2 + apart)).sum(0),
+            (m4 + shift * (4 * m3 + shift * (6 * m2 + apart))).sum(0),
         )
 
     def merge(self, other: "Moments") -> "Moments":
