@@ -98,7 +98,7 @@ def to_tolerance(
 ) -> Estimate:
     posed = functools.partial(pose, sde, observable, mesh, scheme)
     given, key = posed(), check_key(key)
-    readout = readout.for_values(given.observable.layout)
+    readout = readout.for_values(given.observable.layout, bool(grad))
     problem = given if readout.settings is None else posed(sampled=readout.sampled)
     if is_traced(problem):
         raise TypeError(TRACED)

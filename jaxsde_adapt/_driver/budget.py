@@ -20,6 +20,10 @@ _FIRMING, _FIRMING_SHARE = 6.0, 1 / 4
 # A forecast within the first multiple of the budget is tried, and within the second made firmer.
 _LIKELY, _NEAR = 1.5, 4
 _PACED = 0.2  # seconds of sampling, from which their pace is known
+DIFFUSION_LIMIT = (
+    "Very many small jumps are far cheaper in their diffusion approximation, which has the drift "
+    "rate * size and the diffusion sqrt(rate) * size."
+)
 
 
 class OverTime(OverBudget):
@@ -84,13 +88,13 @@ class Budget:
         if self.seconds < math.inf and _agreed(self._spent, sampler) > self.seconds:
             raise TimeoutError
 
-    def ran_out(self, sampling: float, finished: bool) -> OverBudget:
+    def ran_out(self, sampling: float, finished: bool, jumps: bool) -> OverBudget:
         """`finished` says whether any of the `sampling` seconds gave a sample."""
         where = (
             f"Sampling took {sampling:.2g} s, and tracing and compiling the rest."
             if finished or sampling < self.seconds / 10
             else f"One batch of paths did not finish in {sampling:.2g} s: each takes very many "
-            "jumps or steps, or the model's functions are slow."
+            "jumps or steps, or the model's functions are slow." + f" {DIFFUSION_LIMIT}" * jumps
         )
         return OverBudget(
             f"Time ran out: the budget max_seconds={self.seconds:g} was spent before the run could "

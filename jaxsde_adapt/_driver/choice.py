@@ -20,6 +20,7 @@ from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
 from .._schemes.platen import Platen
 from .._statistics.request import NoVariance
+from .._statistics.sample_sizes import rare_jumps
 from .grading import forgets_the_start, long_early_steps, short_late_steps
 from .symptoms import Symptoms
 from .task import Method
@@ -101,6 +102,7 @@ def _only_forgets(seen: Symptoms) -> bool:
 
 _FORGETS = "The observable forgets the start, so early steps are longer."
 _STEEP = "The drift is too stiff or steep for explicit steps."
+_RUNS = "Rare paths carry the value, so importance sampling is used, with tilted rates."
 _RARE = "Rare paths carry the value, so importance sampling is used, with shifts of the noise ({})."
 # A pilot is cut short by the forecasts of those before it, so the likeliest come first.
 CANDIDATES = (
@@ -116,25 +118,39 @@ CANDIDATES = (
 )
 
 
-def _importance(seen: Symptoms) -> Importance | None:
-    """A change of the leader's noise, if rare paths carry the value."""
-    run, record = seen.run, seen.run.record
+def _rare_paths(seen: Symptoms) -> dict[Method, str]:
+    """Changes of the leader's noise or rates, if rare paths carry the value."""
+    run, record, found = seen.run, seen.run.record, {}
     if not run.task.tuning.importance_sampling or record.importance or run.readout.ranks:
-        return None
+        return found
     if not (seen.in_trouble or (seen.waits_for_rare_paths and not _steps_may_overshoot(seen))):
-        return None
+        return found
     if seen.unstable or not (rare := seen.rare):
-        return None
+        return found
     level = max(
         seen.bound.first + 1, record.least_level - 1, int(np.sum(run.model.steps < _SEARCH_STEPS))
     )
-    return seen.run.task.experiments.importance(record.mesh, record.scheme, level, rare)
+    if shifts := run.task.experiments.importance(record.mesh, record.scheme, level, rare):
+        found[Method(record.mesh, record.scheme, shifts)] = _RARE.format(len(shifts.shares) - 1)
+    if run.problem.sde.can_tilt:
+        # The nearest power of two, so that the pilot is not compiled again in every round.
+        mean = 2 ** np.round(np.log2(max(run.model.cuts, rare_jumps(1))))
+        tilts = Importance.of_jumps(
+            float(mean), np.array(record.centre or [0.0] * record.tallies[0].values)
+        )
+        found[Method(record.mesh, record.scheme, tilts)] = _RUNS
+    return found
 
 
 def _with_areas(seen: Symptoms) -> dict[Method, str]:
     """The leader's scheme at a higher order, if a slow run has no other fault."""
     run, (mesh, scheme) = seen.run, (seen.run.record.mesh, seen.run.record.scheme)
-    if getattr(scheme, "areas", True) or mesh.per_path or not run.task.scheme_is_ours:
+    if (
+        getattr(scheme, "areas", True)
+        or mesh.per_path
+        or not run.task.scheme_is_ours
+        or run.problem.sde.events
+    ):
         return {}
     scheme, sde = dataclasses.replace(scheme, areas=True), run.problem.sde
     gains = scheme.reads_areas(sde) if sde.additive else scheme.needs_jacobian or sde.may_have_areas
@@ -165,16 +181,11 @@ def candidates(seen: Symptoms) -> Iterator[dict[Method, str]]:
 
     A later group is worked out only if no method of an earlier one has taken over.
     """
-    if seen.run.problem.is_exact:
-        return
-    record, found = seen.run.record, _methods(seen)
+    found = {} if seen.run.problem.is_exact else _methods(seen)
     if any(method.scheme.needs_jacobian for method in found) and _steps_may_overshoot(seen):
         yield found
         found = {}
-    if (importance := _importance(seen)) is not None:
-        reason = _RARE.format(len(importance.shares) - 1)
-        found = {Method(record.mesh, record.scheme, importance): reason, **found}
-    if found:
+    if found := _rare_paths(seen) | found:
         yield found
     if found := _with_areas(seen):
         yield found

@@ -61,7 +61,7 @@ def _terms(run: Run, known: Bound) -> list[tuple[int, int, Moments]]:
 def _unsure_level(run: Run, known: Bound) -> str:
     """Name a level whose few paths leave much of the error bar unsure, if tails were not met."""
     means, terms = known.means or known, _terms(run, known)
-    base, k = terms[0][2], run.problem.observable.layout.size
+    base, k = terms[0][2], run.record.tallies[0].values
     met = not base.samples < kurtosis_samples(
         np.fmax.reduce(base.kurtosis * known.tails.needed), True
     )
@@ -83,10 +83,10 @@ def _assumed(run: Run, known: Bound) -> list[str]:
     unmoved, unseen = known.tails.unmoved, known.tails.unseen
     if not (unmoved := unmoved & run.readout.unbounded(len(unmoved))).any():
         return []
-    limits = run.task.facts.limits()
+    constant, conserved = map(run.readout.by_mean, run.task.facts.limits()[2:])
     kinds = {
-        "nothing random reaches, so taken as constant": ~unseen & limits.constant,
-        "the moves of the state cancel in, so taken as conserved": ~unseen & limits.conserved,
+        "nothing random reaches, so taken as constant": ~unseen & constant,
+        "the moves of the state cancel in, so taken as conserved": ~unseen & conserved,
         "no path has moved, so bounded by their range alone": unseen,
     }
     counts = {text: int(np.sum(which & unmoved)) for text, which in kinds.items()}

@@ -51,7 +51,8 @@ def drive(task: Task, earlier: Earlier | None, bar: Any) -> tuple[Estimate, list
         return conclude(leader)
     except TimeoutError:
         finished = leader is not None and leader.sampler.cost > 0
-        return partial(task.budget.ran_out(task.deadline.sampling, finished)), []
+        jumps = task.problem.sde.cuts_steps
+        return partial(task.budget.ran_out(task.deadline.sampling, finished, jumps)), []
     except KeyboardInterrupt as interrupt:
         task.deadline.end()
         result = partial(Failure("Interrupted."))
@@ -81,7 +82,7 @@ def _leaders(task: Task, earlier: Earlier | None, bar: Any) -> Iterator[Run]:
             yield (run := Run(task, rival))
         elif (request := seen.request) is not None:
             cost = run.cost_of(request)
-            task.budget.check_request(request, cost, run.sampler, run.forecast_is_firm)
+            task.budget.check_request(request, cost, run.sampler, run.forecast_is_final)
             run.accept(request)
             bar.total = bar.n + 1.001 * max(cost, request.remaining)
             bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")

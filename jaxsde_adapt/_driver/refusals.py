@@ -7,11 +7,12 @@ import numpy as np
 from .._statistics.rates import WINDOW
 from .._statistics.request import NoGradient, NoVariance, OverBudget
 from .._statistics.tally import FINE, REPLICATES
-from .budget import OverTime
+from .budget import DIFFUSION_LIMIT, OverTime
 from .gradient_checks import explain_nan
 from .run import Run
 from .symptoms import Symptoms
 
+_MANY_JUMPS = 1e4  # on a path
 _SLOW_RATE, _LARGE_SHARE = 0.75, 1 / 3  # of the level variances, and of the work ahead
 
 
@@ -106,6 +107,8 @@ def _with_cause(seen: Symptoms, message: str, constant: bool) -> str:
             f"{message} The observable has a step or a pole close to a zero of the noise, so its "
             f"bias may fall as slowly as steps^-{rate:.2g}. Smooth it, or move it from the zero."
         )
+    if not constant and run.model.cuts > _MANY_JUMPS:
+        return f"{message} {DIFFUSION_LIMIT}"
     if seen.bound.tails.on_range.any():
         return (
             f"{message} A part of the observable depends on an event too rare to sample, so only "

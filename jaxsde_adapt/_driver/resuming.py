@@ -139,7 +139,7 @@ def check_fingerprint(earlier: Earlier, own: Callable[[], np.ndarray], sampler: 
     if not (stored := record.fingerprint).size:
         return
     found, k = own(), sampler.problem.observable.layout.size
-    lacks_slopes = stored.shape[-1] == k < found.shape[-1]
+    lacks_slopes = record.call.get("grad") and stored.shape[-1] == k < found.shape[-1]
     if not _agree(stored, found[..., :k] if lacks_slopes else found):
         raise _refuse(source, _PROBLEM)
     sound = [n for n, t in enumerate(record.tallies) if n != record.alone and t.bad is None]

@@ -66,8 +66,9 @@ class Run:
         if quasi:
             turned = with_directions if record.rotated else with_room_for_directions
             self.problem = turned(self.problem)
+        machine = task.batch_size, task.devices, task.deadline
         self.sampler = Sampler(
-            self.problem, task.key, quasi, grad, task.batch_size, task.devices, task.deadline
+            self.problem, task.key, quasi, grad, *machine, reduce=self.readout.tally
         )
         self._update_model()
         self._widths: Callable[[], np.ndarray] = self._ranges
@@ -119,6 +120,14 @@ class Run:
     def forecast_is_firm(self) -> bool:
         likely, worst = self.outlook()
         return likely is None or (worst is not None and worst.cost <= _FIRM * likely.cost)
+
+    def forecast_is_final(self) -> bool:
+        """Whether more samples could neither raise nor lower it by much."""
+        likely, best = (
+            self.stopping.plan(self.record.tallies, self.record.base, n) for n in (0, -1)
+        )
+        may_fall = likely is not None and best is not None and _FIRM * best.cost < likely.cost
+        return not may_fall and self.forecast_is_firm()
 
     def advance(self, report: Callable[[float], None] = lambda cost: None) -> SampleRequest | None:
         """Draw what is wanted, and say what to draw next; `None` if the bound is met and audited.

@@ -24,13 +24,15 @@ from .._model.event import Fault, Role
 from .._model.flat import Scalar, Vector
 from .._noise.random import Stream
 from .._observables.bridges import Part
+from .._observables.flat import Value
 from .._schemes.step import Step, Times
-from .._steps.state import State
+from .._steps.state import End, State
 from .._steps.stepper import History
 from .._steps.wrappers import AbstractWrapper, Weights
 from .arrivals import Arrivals, Ceiling, Direct, Pending, Windowed
 from .cursor import Cursor, bridged, within
 from .rates import Kinds, Rates
+from .tilting import Tilt
 
 _MOST_CANDIDATES = 2**22
 _BETWEEN_TESTS = 16  # jumps, where nothing else moves the state
@@ -53,6 +55,8 @@ class Clock(NamedTuple):
     candidates: Scalar
     pending: Pending
     """When the next candidates come."""
+    exposure: Any = None
+    """Under a tilt, the integral of the rates without it."""
 
     @staticmethod
     def of(state: State) -> "Clock":
@@ -71,6 +75,18 @@ class _Log(NamedTuple):
 class Jumping(AbstractWrapper):
     arrivals: Arrivals
     rates: Rates = eqx.field(static=True)
+    tilt: Tilt | None
+
+    def _tilted(self, rates: Array, jumps: Scalar) -> Array:
+        return rates if self.tilt is None else self.tilt.speed(jumps) * rates
+
+    def value(self, end: End) -> Value:
+        if self.tilt is not None:
+            clock, weights = Clock.of(end.state), Weights.of(end.state)
+            weight = lax.stop_gradient(self.tilt.weight(clock.jumps, clock.exposure))
+            weights = weights.times(weight, 0.0, jnp.asarray(False))
+            end = end._replace(state=end.state.keeping(weights=weights))
+        return self.inner.value(end)
 
     def _reweighted(self, state: State, before: State, factor: Any, exponent: Any) -> State:
         weights = Weights.of(before).times(factor, exponent, self.has_ended(before))
@@ -85,7 +101,8 @@ class Jumping(AbstractWrapper):
         # A jump of rate 0 may lead out of the model's range, and that path clips its rates.
         in_range = (rates >= 0) | ((rates < 0) & (Weights.of(state).of_value.factor == 0))
         noted = self.failing(state, sound & ~jnp.all(in_range & (rates < jnp.inf)), _BAD_RATE)
-        too_many = self.arrivals.is_beyond(Clock.of(state).pending, rates.sum())
+        clock = Clock.of(state)
+        too_many = self.arrivals.is_beyond(clock.pending, self._tilted(rates.sum(), clock.jumps))
         too_many |= self.cuts(state) >= _MOST_CANDIDATES
         return self.failing(noted, sound & too_many, _EXPLOSION)._replace(x=state.x)
 
@@ -95,7 +112,8 @@ class Jumping(AbstractWrapper):
     def start(self, x0: Vector) -> State:
         state, zero = self.inner.start(x0), jnp.zeros(())
         rates, sampled = self.rates.at(self.sde, self.sde.beside(zero, 1), state.x)
-        clock = Clock(zero, zero, self.arrivals.start(sampled.sum(), self._ceiling(state)))
+        pending = self.arrivals.start(self._tilted(sampled.sum(), zero), self._ceiling(state))
+        clock = Clock(zero, zero, pending, self.tilt and zero)
         return self._failed(self._checked(state.keeping(clock=clock), rates))
 
     def cuts(self, state: State) -> Scalar:
@@ -112,7 +130,7 @@ class Jumping(AbstractWrapper):
         left, right = rest.ends(sde)
         times = (left, (left + right) / 2, right) if sde.events_read_time(Role.RATES) else (left,)
         totals = [self.rates.at(sde, t, state.x)[1].sum() for t in times]
-        return functools.reduce(jnp.maximum, totals)
+        return self._tilted(functools.reduce(jnp.maximum, totals), Clock.of(state).jumps)
 
     def _has_candidate(self, step: Step, state: State, cursor: Cursor) -> Bool[Array, ""]:
         clock, setting = Clock.of(state), self.setting
@@ -140,6 +158,10 @@ class Jumping(AbstractWrapper):
             drawn = jnp.sum(sampled_left + sampled) * lax.stop_gradient(piece.dt)
             true = jnp.sum(left + right) * piece.dt
             after = self._reweighted(after, state, 1.0, (drawn - true) / 2)
+            if self.tilt is not None:
+                counts = self.tilt.lasts((clock := Clock.of(state)).jumps) & ~self.has_ended(state)
+                exposure = clock.exposure + jnp.where(counts, drawn / 2, 0)
+                after = after.keeping(clock=clock._replace(exposure=exposure))
         return after, right, sampled
 
     def _landed(self, state: State, t: Scalar, x: Vector) -> State:
@@ -167,7 +189,7 @@ class Jumping(AbstractWrapper):
         before, rates, sampled = self._piece(state, step, parts, ends, self.uniforms(key, 0))
         if not (sde.still and isinstance(self.arrivals, Direct)):  # Else they are as they were.
             before = self._checked(before, rates)
-        kind = self.rates.choose(sampled, height)
+        kind = self.rates.choose(self._tilted(sampled, clock.jumps), height)
         chosen, jumped = kind == np.arange(len(rates), dtype=kind.dtype), kind < len(rates)
         size = self.rates.size(sde, kind, t, before.x, key.for_user())
         true, drawn = (jnp.where(chosen, each, 0).sum() for each in (stretch * rates, sampled))
@@ -184,10 +206,10 @@ class Jumping(AbstractWrapper):
         state = self._reweighted(self._landed(before, t, before.x + size), before, ratio, 0.0)
 
         rates, sampled = self.rates.at(sde, t, state.x)
-        pending = self.arrivals.passed(
-            clock.pending, clock.candidates, now, ahead, sampled.sum(), self._ceiling(state)
-        )
-        clock = Clock(clock.jumps + jumped.astype(float), clock.candidates + 1, pending)
+        jumps, ceiling = clock.jumps + jumped.astype(float), self._ceiling(state)
+        after = self._tilted(sampled.sum(), jumps)
+        pending = self.arrivals.passed(clock.pending, clock.candidates, now, ahead, after, ceiling)
+        clock = Clock(jumps, clock.candidates + 1, pending, Clock.of(before).exposure)
         return self._checked(state.keeping(clock=clock), rates), reached, log
 
     def _pass_candidates(

@@ -24,6 +24,7 @@ from .._steps.stepper import AbstractStepper
 from .arrivals import EARLY, arrivals_of
 from .jumping import FAULTS, Jumping
 from .rates import Rates
+from .tilting import Tilt
 
 
 class Jumps(eqx.Module):
@@ -109,9 +110,15 @@ class FlatJumps(AbstractEvent):
     def may_weigh_nothing(self) -> bool:
         return self.use.differentiated or self.use.old_file
 
+    @property
+    def can_tilt(self) -> bool:
+        return not self.use.ceiled
+
     def around(self, stepper: AbstractStepper, wiener: Wiener) -> AbstractStepper:
         arrivals = arrivals_of(stepper.sde, wiener, self._are_steady(stepper.sde), self.use.ceiled)
-        return Jumping(stepper, arrivals, Rates(self.counts, self.constant, self.free, self.use))
+        tilt = self.use.tilted and Tilt.drawn(self.use.tilted, wiener.key)
+        rates = Rates(self.counts, self.constant, self.free, self.use)
+        return Jumping(stepper, arrivals, rates, tilt)
 
     @property
     def draws(self) -> int:

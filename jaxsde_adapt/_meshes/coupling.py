@@ -204,11 +204,19 @@ def couple_levels(
         halt=setting.halt,
         lanes=FEW_LANES if source.lifetimes > 1 else MANY_LANES,
     )
-    value, *twin = (stepper.value(End(state, dates.read(table))) for state, table in fines)
-    if twin:  # On level 0 the steps of a group may differ in length, so it has no twin.
-        value = jnp.where(level > 0, (value + twin[0]) / 2, value)
-    coarse_value, last, zero = jnp.zeros_like(value), fines[0].state, jnp.zeros(())
-    for state, table in coarses:
-        coarse_value += coarse.stepper.value(End(state, coarse_dates.read(table))) / len(coarses)
+
+    def values(stepper: AbstractStepper, dates: DateRecorder, walkers: list[_Walker]) -> Array:
+        value, *twin = (stepper.value(End(state, dates.read(table))) for state, table in walkers)
+        # On level 0 the steps of a group may differ in length, so it has no twin.
+        return (
+            jnp.where(level > 0, stepper.observable.with_twin(value, *twin), value)
+            if twin
+            else value
+        )
+
+    value, last, zero = values(stepper, dates, fines), fines[0].state, jnp.zeros(())
+    coarse_value = (
+        values(coarse.stepper, coarse_dates, coarses) if coarses else jnp.zeros_like(value)
+    )
     steps = (jnp.asarray(source.size, float) if lived is None else lived) + stepper.cuts(last)
     return Coupled(value, coarse_value, steps, FloorError(zero, zero), fine.log_size(last))

@@ -42,6 +42,8 @@ class Use(NamedTuple):
     """Whether it must match the samples of a file that holds no text of its functions."""
     ceiled: bool = False
     """Whether rates that read the time are thinned under a ceiling that is proved."""
+    tilted: Any = None
+    """The `Importance` that tilts the rates, if one does."""
 
 
 class AbstractEvent(eqx.Module):
@@ -81,6 +83,11 @@ class AbstractEvent(eqx.Module):
     @property
     def may_weigh_nothing(self) -> bool:
         """Whether it draws paths that cannot happen, for the derivative's sake."""
+        return False
+
+    @property
+    def can_tilt(self) -> bool:
+        """Whether importance sampling can make it come more or less often."""
         return False
 
     def is_exact(self, sde: Any) -> bool:

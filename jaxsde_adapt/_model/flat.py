@@ -104,6 +104,10 @@ class FlatSDE(eqx.Module):
     def is_weighted(self) -> bool:
         return any(event.is_weighted for event in self.events)
 
+    @property
+    def can_tilt(self) -> bool:
+        return any(event.can_tilt for event in self.events)
+
     def used(self, **use: bool) -> "FlatSDE":
         """The equation, for paths whose `Use` differs in these fields."""
         if not self.events:

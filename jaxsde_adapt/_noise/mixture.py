@@ -15,9 +15,21 @@ class Importance(NamedTuple):
     shifts: tuple[tuple[float, ...], ...]
     centre: tuple[float, ...]
     """The value of a typical path."""
+    tilts: tuple[float, ...] = ()
+    """In place of shifts: factors on the rates of all jumps, of which the first is 1."""
+    tilted_jumps: int = 0
+    """After so many a path is no longer tilted, or rates that grow with the state would explode."""
 
     def __repr__(self) -> str:
-        return f"Importance({len(self.shares) - 1} shifts)"
+        return f"Importance({len(self.shares) - 1} {'tilts' if self.tilts else 'shifts'})"
+
+    @classmethod
+    def of_jumps(cls, mean: float, centre: np.ndarray, rungs: int = 8) -> "Importance":
+        """A ladder on which a Poisson count of this mean moves 1.5 deviations a rung, both ways."""
+        roots = 1 + 0.75 / mean**0.5 * np.array([*range(1, rungs + 1), *range(-rungs, 0)])
+        tilts = (roots[roots > 0] ** 2).tolist()
+        shares = 0.25, *[0.75 / len(tilts)] * len(tilts)
+        return cls(shares, (), tuple(centre.tolist()), (1.0, *tilts), int(2 * mean * max(tilts)))
 
 
 class Mixture(NamedTuple):

@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -72,6 +72,9 @@ class Context(NamedTuple):
 
 class AbstractObservable(eqx.Module):
     """A functional of the path. The dual runs through its memory, so the mesh sees it."""
+
+    twin_apart: ClassVar[bool] = False
+    """Whether its value has two equal halves, of which a twin is to fill the second."""
 
     def dated(self) -> list[Any]:
         """The `At` statistics within it. Their dates must be mesh nodes."""

@@ -30,6 +30,7 @@ class FlatObservable(eqx.Module):
     watchers: int = eqx.field(static=True)
     memory_size: int = eqx.field(static=True)
     snapshot_size: int = eqx.field(static=True)
+    twin_apart: bool = eqx.field(static=True)
 
     @property
     def has_memory(self) -> bool:
@@ -73,6 +74,12 @@ class FlatObservable(eqx.Module):
 
     def finish(self, sde: FlatSDE, memory: Memory, x: Vector, dated: Dated) -> Value:
         return self._run("finish", sde, memory, x, dated)
+
+    def with_twin(self, value: Value, twin: Value) -> Value:
+        """The value of a sample."""
+        if self.twin_apart:
+            return jnp.where(np.arange(len(value)) < len(value) // 2, value, twin)
+        return (value + twin) / 2
 
     def outcomes(self, sde: FlatSDE, t: Scalar, x: Vector, memory: Memory, dated: Dated) -> Array:
         """Rows of which `finish` is a weighted mean, for some memories, times and states."""

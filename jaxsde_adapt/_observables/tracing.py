@@ -190,4 +190,5 @@ def flatten_observable(
         watchers=tracer.watchers,
         memory_size=tracer.memory.size,
         snapshot_size=tracer.snapshots.layout.size,
+        twin_apart=observable.twin_apart,
     )

@@ -19,7 +19,8 @@ from .._statistics.tails import Limits
 from .._statistics.tally import FINE, Tally
 from .._statistics.tolerance import Tolerance
 from .brackets import Bracket, check_unique, quantile_atoms
-from .ramps import CELLS, as_ramps, sources
+from .outcomes import Outcomes, tally_of_outcomes
+from .ramps import CELLS, Ramps, as_ramps, sources
 
 _CELLS_IN_TOLERANCE = 6
 _UNSEEN = 5  # paths, that a cell may have missed by chance
@@ -54,9 +55,10 @@ class Quantiles(Readout):
 
     values: Layout = _ONE_NUMBER
     """Of the observable."""
+    grad: bool = False
     ranks: ClassVar[bool] = True
 
-    def for_values(self, values: Layout) -> "Quantiles":
+    def for_values(self, values: Layout, grad: bool) -> "Quantiles":
         """Until now it has had a window for each probability, and the layout of those."""
         if any(values.complex):
             raise ValueError("A quantile needs an observable that returns real numbers.")
@@ -67,10 +69,16 @@ class Quantiles(Readout):
 
         layout = dataclasses.replace(values, shapes=tuple(lead + own for own in values.shapes))
         given = spread(self.probabilities), spread(self.signs), self.tail_means
-        return Quantiles(*given, values=values, layout=layout)
+        return Quantiles(*given, values=values, grad=grad, layout=layout)
 
     def sampled(self, observable: Any) -> tuple[Any, Any]:
-        return as_ramps(observable, self.values), self.settings
+        ramps = as_ramps(observable, self.values)
+        if isinstance(ramps, Ramps) and self.values.size > 1 and not self.grad:
+            ramps = Outcomes(observable, self.values)
+        return ramps, self.settings
+
+    def tally(self, both: np.ndarray) -> Tally:
+        return tally_of_outcomes(both, self._sources, self.settings, self.tail_means)
 
     @property
     def _sources(self) -> np.ndarray:

@@ -53,7 +53,7 @@ def ramps(context: Context, values: Layout, value: PyTree, chance: Any = None) -
     return weighted | {"range": chance * jnp.arcsinh(flat)}
 
 
-class _Ramps(PathFunctional):
+class Ramps(PathFunctional):
     """Of an observable whose value on a path is a sample of its law."""
 
     values: Layout = eqx.field(static=True)
@@ -97,7 +97,7 @@ def as_ramps(observable: AbstractObservable, values: Layout) -> AbstractObservab
         return _BarrierRamps(observable, values)
     if isinstance(observable, Digital):
         return _DigitalRamps(observable.distance, observable.payout)
-    return _Ramps(observable, values)
+    return Ramps(observable, values)
 
 
 def _time(t: Any, x: Any, args: Any) -> Any:

@@ -60,6 +60,8 @@ _OPTIONAL = {
     "rotated": False,
     "antithetic": False,
     "areas": False,
+    "tilts": (),
+    "tilted_jumps": 0,
     "secants": False,
     "fingerprint_points": None,
 }

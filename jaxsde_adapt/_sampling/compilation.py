@@ -16,6 +16,7 @@ from .batch import shared_work
 from .devices import Devices, on_each
 from .kernel import Job, summarise
 from .machine import cores
+from .rows import collect
 from .shapes import Shape
 
 _KEPT_KERNELS = 64
@@ -51,7 +52,8 @@ def lower(inputs: KernelInputs, shape: Shape, devices: Devices) -> Any:
 
     def run(leaves: list[Any], scale: Array, job: Array, work: Any) -> Any:
         problem, key = structure.unflatten(leaves)
-        return summarise(problem, key, scale, Job(*job), shape, work)
+        sample = collect if problem.observable.twin_apart else summarise
+        return sample(problem, key, scale, Job(*job), shape, work)
 
     def alone(leaves: list[Any], scale: Array, jobs: Array, work: Any) -> Any:
         summary, work = run(leaves, scale, jobs[0], work)

@@ -35,7 +35,7 @@ def with_nodes_of(problem: Problem, importance: Importance | None) -> Problem:
     If too many are left, the shifts are those of other dates, and the paths are NaN.
     """
     nodes, duration = problem.nodes, problem.sde.duration
-    if importance is None or not is_traced(nodes):
+    if importance is None or importance.tilts or not is_traced(nodes):
         return problem
     for count in range(nodes.size, -1, -1):
         fewer = dataclasses.replace(problem, nodes=nodes[:count])
@@ -51,14 +51,20 @@ def with_nodes_of(problem: Problem, importance: Importance | None) -> Problem:
 def with_importance(problem: Problem, importance: Importance | None) -> Problem:
     if importance is None:
         return problem
-    sizes = math.prod(skeleton_shape(problem)), problem.observable.layout.size
-    if (len(importance.shifts[0]), len(importance.centre)) != sizes:
+    if importance.tilts:
+        fits = problem.sde.can_tilt
+    else:
+        fits = len(importance.shifts[0]) == math.prod(skeleton_shape(problem))
+    if not fits or len(importance.centre) != problem.observable.layout.size:
         raise ValueError(
             "The importance sampling was found for other noise, dates or outputs. Take the plan "
             "from an expectation of this problem."
         )
     dtype = problem.sde.duration.dtype
     centre = np.asarray(importance.centre, dtype)
+    if importance.tilts:
+        tilted = importance._replace(centre=())  # That is no part of the compiled code.
+        return dataclasses.replace(problem.used(tilted=tilted), centre=centre)
     return dataclasses.replace(problem, mixture=Mixture.of(importance, dtype), centre=centre)
 
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays.loops import Index, index, put, repeat
+from .._meshes.base import Coupled
 from .._model.flat import Scalar
 from .._noise.random import Key, word
 from .._problem.problem import Problem
@@ -25,7 +26,8 @@ _ALL_FINITE = BLOCK * REPLICATES
 
 def most_batches(problem: Problem) -> int:
     """Of a job. Each has a row of moments, and those should stay in the cache."""
-    return min(max(2**16 // problem.observable.layout.size, 1), 64)
+    size = problem.observable.layout.size * (256 if problem.observable.twin_apart else 1)
+    return min(max(2**16 // size, 1), 64)
 
 
 class Job(NamedTuple):
@@ -36,6 +38,9 @@ class Job(NamedTuple):
     start: Any
     stop: Any
     first_replicate: Any
+
+    def batches(self, shape: Shape) -> Index:
+        return lax.div(self.stop - self.start + shape.width - 1, index(shape.width))
 
 
 class Summary(NamedTuple):
@@ -69,6 +74,25 @@ def _all_moments(groups: list[Float[Array, "replicates width k"]], counted: Arra
     return jax.vmap(one, 0, 1)(jnp.concatenate([jnp.moveaxis(group, 2, 0) for group in groups]))
 
 
+def solve_part(
+    problem: Problem, key: Key, scale: Scalar, job: Job, shape: Shape, number: Index, work: Any
+) -> tuple[Coupled, Array, Array, Array]:
+    """One batch: its samples, the sums of their derivatives, its points, and which count."""
+    level, block, start, stop, first_replicate = job
+    level = level if shape.level is None else shape.level
+    points = start + number * shape.width + jnp.arange(shape.width, dtype="i4")
+    # Spare lanes repeat a counted sample, so that they cannot fail on their own.
+    counted, points = points < stop, jnp.minimum(points, stop - 1)
+    wieners = noise(problem, key, shape, level, word(block), first_replicate, word(points))
+    solve = functools.partial(solve_batch, level=level, shape=shape, scale=scale, work=work)
+    if shape.spares_rest:
+        wieners = wieners._replace(spare=jnp.broadcast_to(~counted, wieners.key.first.shape))
+    samples, derivatives = shape.way.sample(solve, problem, wieners, counted)
+    if shape.spares_rest:
+        samples = jax.tree.map(lambda leaf: leaf[:, points - points[0]], samples)
+    return samples, derivatives, points, counted
+
+
 def summarise(
     problem: Problem,
     key: Key,
@@ -81,22 +105,12 @@ def summarise(
 
     `work` is from `shared_work`, or from an earlier job.
     """
-    level, block, start, stop, first_replicate = job
-    level = level if shape.level is None else shape.level
-    replicates = first_replicate + jnp.arange(shape.replicates, dtype="i4")
+    inputs = problem, key, scale, job, shape
+    replicates = job.first_replicate + jnp.arange(shape.replicates, dtype="i4")
 
     def body(number: Index, carry: tuple[Summary, Any]) -> tuple[Summary, Any]:
         summary, work = carry
-        points = start + number * shape.width + jnp.arange(shape.width, dtype="i4")
-        # Spare lanes repeat a counted sample, so that they cannot fail on their own.
-        counted, points = points < stop, jnp.minimum(points, stop - 1)
-        wieners = noise(problem, key, shape, level, word(block), first_replicate, word(points))
-        solve = functools.partial(solve_batch, level=level, shape=shape, scale=scale, work=work)
-        if shape.spares_rest:
-            wieners = wieners._replace(spare=jnp.broadcast_to(~counted, wieners.key.first.shape))
-        samples, derivatives = shape.way.sample(solve, problem, wieners, counted)
-        if shape.spares_rest:
-            samples = jax.tree.map(lambda leaf: leaf[:, points - points[0]], samples)
+        samples, derivatives, points, counted = solve_part(*inputs, number, work)
         kinds = [samples.fine - samples.coarse, samples.fine, samples.coarse]
         sums = jnp.stack([jnp.where(counted[None, :, None], v, 0).sum(1) for v in kinds[:2]], 1)
         extras = jnp.stack([samples.steps, *samples.floor], -1)
@@ -123,8 +137,7 @@ def summarise(
         index([_ALL_FINITE]),
         jnp.zeros(1),
     )
-    batches = lax.div(stop - start + shape.width - 1, index(shape.width))
-    return repeat(body, batches, (empty, work), halt=problem.halt)
+    return repeat(body, job.batches(shape), (empty, work), halt=problem.halt)
 
 
 def to_tally(parts: list[Summary], block: int) -> Tally:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import numpy as np
 from .._arrays.loops import chunk_for
 from .._noise.random import Key
 from .._problem.problem import Problem
+from .._statistics.readout import Readout
 from .._statistics.tally import REPLICATES, Tally
 from .._steps.wrappers import Perturbation
 from .compilation import KernelInputs, kernel, thread_pool
@@ -23,8 +24,9 @@ from .deadline import Deadline
 from .derivatives import Differentiation, best_way, parameters
 from .devices import Devices, replicate, spans_processes, without_nan_checks
 from .draws import BLOCK
-from .kernel import Job, Summary, most_batches, to_tally
+from .kernel import Job, most_batches, to_tally
 from .machine import Machine
+from .rows import rows_to_tally
 from .shapes import WIDER, Shape, fitted, streaming_shape
 
 _JOB_COST = 1.5e7  # in Euler steps: long enough to hide the dispatch, short enough for Ctrl-C
@@ -56,6 +58,7 @@ class Sampler:
         devices: Devices,
         deadline: Deadline | None = None,
         coarse_moments: bool = False,
+        reduce: Callable[[np.ndarray], Tally] | None = None,
     ) -> None:
         self.machine = Machine.of(devices)
         errors = np.zeros((2, problem.sde.layout.size), problem.sde.duration.dtype)
@@ -68,7 +71,7 @@ class Sampler:
         self.way = best_way(problem, parameters(problem)[0]) if grad else Differentiation()
         # Processes compare their clocks between jobs, and that must not overlap a job's collective.
         self.queued = 0 if spans_processes(devices) else 4 * self.machine.threads
-        self.deadline = deadline or Deadline()
+        self.deadline, self._reduce = deadline or Deadline(), reduce or Readout().tally
         self.seconds, self.cost, self._coarse_moments = 0.0, 0.0, coarse_moments
         self.costs = problem.cost(np.arange(32.0))
         """Of a sample on each level. A run corrects them by what it has measured."""
@@ -167,12 +170,12 @@ class Sampler:
         self.deadline.check()
         return result
 
-    def _run(self, compiled: Any, inputs: Any, jobs: np.ndarray) -> tuple[Summary, float]:
+    def _run(self, compiled: Any, inputs: Any, jobs: np.ndarray) -> tuple[Any, float]:
         # This thread has not the caller's settings. A path that is not finite is counted.
         with jax.enable_x64(self._dtype == np.float64), without_nan_checks():
             started = time.perf_counter()
             summary, work = compiled(*inputs, jobs, self._take_work(compiled))
-            summary = Summary._make(map(np.asarray, summary))
+            summary = jax.tree.map(np.asarray, summary)
         self._idle[compiled].append(work)
         return summary, time.perf_counter() - started
 
@@ -189,8 +192,12 @@ class Sampler:
             summaries, seconds = zip(*map(self._wait, jobs), strict=True)
         finally:
             self.deadline.sampling += time.monotonic() - started
-        tally = to_tally(list(summaries), span.start // BLOCK)
-        self.seconds += sum(seconds) / self.machine.threads
+        started = time.monotonic()
+        if self.problem.observable.twin_apart:
+            tally = rows_to_tally(list(summaries), span.start, self._reduce)
+        else:
+            tally = to_tally(list(summaries), span.start // BLOCK)
+        self.seconds += max(sum(seconds) / self.machine.threads, time.monotonic() - started)
         self.cost += tally.moments.samples * self.costs[span.level]
         return span, tally
 

@@ -74,7 +74,10 @@ def more_of_one_level(
     # Sobol points do no worse than random ones, whose error is known far more sharply.
     plain = np.sqrt(known.levels.variance[0, FINE] / (REPLICATES * drawn))
     sampling = known.quantile * np.minimum(known.std_error, plain)
-    points = drawn * max(min(excess(sampling, room), 1e12) ** 2, 1.125)
+    # What lies far above that is an allowance, which falls like one over the samples.
+    allowance = known.quantile * np.where(known.std_error > 2 * plain, known.std_error, 0)
+    growth = max(min(excess(sampling, room), 1e12) ** 2, min(excess(allowance, room), 1e24))
+    points = drawn * max(growth, 1.125)
     forecast = Allocation(0, np.array([points]), REPLICATES * (points - drawn) * model.costs[0])
     return _approach(forecast._replace(points=np.ceil(forecast.points)), np.array([drawn]), model)
 

@@ -35,6 +35,14 @@ class Linear(NamedTuple):
         moved = self.derivatives @ slopes + np.tensordot(means, self.mixed, (-1, -1))
         return np.concatenate([means @ self.values.T, moved.reshape(*lead, q * p)], axis=-1)
 
+    def narrowed(self) -> tuple["Linear", np.ndarray]:
+        """The map of only the means that it reads, and their places with their derivatives'."""
+        _, p, k = self.mixed.shape
+        reads = self.values.any(0) | self.mixed.any((0, 1)) | (p > 0 and self.derivatives.any(0))
+        used = np.flatnonzero(reads)
+        places = np.append(used, k + p * used[:, None] + np.arange(p))
+        return Linear(*(matrix[..., used] for matrix in self)), places
+
     def power(self, exponent: int) -> "Linear":
         """The map with the entries' moduli to this power."""
         return Linear(*(np.abs(matrix) ** exponent for matrix in self))
@@ -49,7 +57,7 @@ class Readout:
     ranks: ClassVar[bool] = False
     """Whether the means are chances that the value lies below thresholds."""
 
-    def for_values(self, values: Any) -> "Readout":
+    def for_values(self, values: Any, grad: bool) -> "Readout":
         """The readout of an observable that has this layout."""
         return self
 
@@ -60,6 +68,10 @@ class Readout:
     def sampled(self, observable: Any) -> tuple[Any, Any]:
         """The observable to sample, and its `settings`."""
         return observable, self.settings
+
+    def tally(self, both: np.ndarray) -> Tally:
+        """From the fine and coarse values themselves, if what it samples keeps its twin apart."""
+        raise NotImplementedError
 
     def of(self, means: Any) -> Self:
         """The readout of means that have this layout."""
@@ -131,10 +143,11 @@ def linearised(
 
     What the guards have added to the variances of the means is carried over in proportion.
     """
+    linear, read = linear.narrowed()
     moduli, squares, rows = linear.power(1), linear.power(2), []
     for level, tally in enumerate(tallies):
-        raw, count = tally.sums / tally.points, tally.moments.samples
-        own = Spread(*(array[level] for array in means.levels))
+        raw, count = tally.sums[..., read] / tally.points, tally.moments.samples
+        own = Spread(*(array[level][..., read] for array in means.levels))
         replicates = linear(raw - raw[0])
         apart = squares((raw - raw[0]).var(0, ddof=1))
         kept = np.where(apart > 0, replicates.var(0, ddof=1) / apart, 1)
@@ -153,8 +166,9 @@ def linearised(
             )
         )
     levels = Spread(*map(np.array, zip(*rows, strict=True)))
-    levels.mean[:, FINE] += value - linear(means.value)
+    levels.mean[:, FINE] += value - linear(means.value[read])
     # The error of the normal draws' scale is that of the result's own deviation.
-    rounding = moduli(np.maximum(means.rounding - means.base_rounding[means.base], 0))
+    rounding = moduli(np.maximum(means.rounding - means.base_rounding[means.base], 0)[read])
     known = summed(levels, model, means.first, means.base, rounding, len(linear.values))
-    return known._replace(value=value, floor=moduli(means.floor), tails=means.tails, means=means)
+    floor = moduli(means.floor[read])
+    return known._replace(value=value, floor=floor, tails=means.tails, means=means)

@@ -129,7 +129,10 @@ class StoppingRule:
         tolerance, levels = self._planned_tolerance(known), known.levels
         if not self.model.window:
             return more_of_one_level(known, int(drawn[0]), self.model, tolerance).forecast
-        means = np.abs(levels.mean) + doubt * np.sqrt(levels.mean_variance)
+        means = np.maximum(np.abs(levels.mean) + doubt * np.sqrt(levels.mean_variance), 0)
+        if doubt < 0:  # A rate below the method's own may be noise too.
+            weak = np.maximum(known.decay.weak, self.model.least_rate)
+            known = known._replace(decay=known.decay._replace(weak=weak))
         return allocate(
             known._replace(levels=levels._replace(mean=means)), drawn, self.model, tolerance
         )

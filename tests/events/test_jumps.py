@@ -272,10 +272,11 @@ def test_the_gradient_in_the_horizon_counts_the_jumps_that_it_adds():
 
 
 @pytest.mark.slow
-def test_counts_are_compared_exactly_and_a_long_run_of_jumps_is_refused():
+def test_counts_are_compared_exactly_and_a_long_run_of_jumps_needs_a_tilt():
     assert_solves(counting(1.0), lambda x, _: x <= 1, 2 / math.e, 3e-3)
     with pytest.raises(jsa.ConvergenceError, match="too rare to sample"):
-        jsa.expectation(counting(1.0), lambda x, _: x > 11.5, KEY, rtol=0.1)
+        plain = jsa.Tuning(importance_sampling=False)
+        jsa.expectation(counting(1.0), lambda x, _: x > 11.5, KEY, rtol=0.1, tuning=plain)
 
 
 @pytest.mark.usefixtures("quick_compile")

@@ -132,8 +132,8 @@ def test_a_checkpoint_goes_on_in_its_window(tmp_path):
 
 
 def test_bad_questions_are_named():
-    with pytest.raises(ValueError, match="one real number"):
-        jsa.quantile(BROWNIAN, lambda x, args: (x, x), KEY, 0.5, tol=0.1)
+    with pytest.raises(ValueError, match="real numbers"):
+        jsa.quantile(BROWNIAN, lambda x, args: 1j * x, KEY, 0.5, tol=0.1)
     with pytest.raises(ValueError, match="probability must be between"):
         jsa.quantile(BROWNIAN, identity, KEY, 95, tol=0.1)
     with pytest.raises(ValueError, match="takes no transform"):

@@ -1,0 +1,53 @@
+"""The kernel for a readout that makes its own tally, from each sample's values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._arrays.loops import Index, put, repeat
+from .._model.flat import Scalar
+from .._noise.random import Key
+from .._problem.problem import Problem
+from .._statistics.moments import Moments
+from .._statistics.tally import REPLICATES, Tally
+from .kernel import Job, most_batches, solve_part
+from .shapes import Shape
+
+Rows = Float[Array, "batches replicates width 2*k+5"]
+"""The fine and the coarse values, the steps, the floor error, the size, and whether it counts."""
+
+
+def collect(
+    problem: Problem, key: Key, scale: Scalar, job: Job, shape: Shape, work: Any
+) -> tuple[Rows, Any]:
+    """As `summarise`, with no reduction."""
+
+    def body(number: Index, carry: tuple[Rows, Any]) -> tuple[Rows, Any]:
+        found, _, _, counted = solve_part(problem, key, scale, job, shape, number, carry[1])
+        counts = jnp.broadcast_to(counted[None].astype(float), found.steps.shape)
+        extras = jnp.stack([found.steps, *found.floor, found.log_size, counts], -1)
+        rows = jnp.concatenate([found.fine, found.coarse, extras], axis=-1)
+        return put(carry[0], number, rows), found.work
+
+    columns = 2 * problem.observable.layout.size + 5
+    empty = jnp.zeros((most_batches(problem), shape.replicates, shape.width, columns))
+    return repeat(body, job.batches(shape), (empty, work), halt=problem.halt)
+
+
+def rows_to_tally(parts: list[Any], start: int, reduce: Callable[[np.ndarray], Tally]) -> Tally:
+    """The parts have the replicates between them, and a first axis that runs over devices."""
+    rows = np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+    rows = rows[:, rows[0, ..., -1] > 0].astype(float)
+    both, extras = np.stack(np.split(rows[..., :-5], 2, -1)), rows[..., -5:-2].reshape(-1, 3)
+    tally, bad = reduce(both), np.flatnonzero(~np.isfinite(both).all((0, 3)).T)
+    with np.errstate(all="ignore"):
+        singles = np.pad(extras[:, None], ((0, 0), (0, 3), (0, 0)))
+        columns = zip(tally.moments[1:], Moments.pool([1] * len(extras), singles)[1:], strict=True)
+        return tally._replace(
+            moments=Moments(len(extras), *map(np.concatenate, columns)),
+            bad=start * REPLICATES + int(bad[0]) if bad.size else None,
+            log_size=float(rows[..., -2].mean()),
+        )
