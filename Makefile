@@ -49,7 +49,7 @@ gpu-check:
 examples: $(VENV)/.has-plot
 	mkdir -p build/examples
 	cd build/examples && for name in blow_up greeks calibration neural_sde exotic_options exit_time first_passage \
-		chemical_langevin reaction_rates portfolio_risk; do \
+		chemical_langevin reaction_rates portfolio_risk fan_chart; do \
 		$(CACHED) $(abspath $(BIN))/python $(CURDIR)/examples/$$name.py || exit 1; done
 	cp build/examples/*.png docs/figures/
 	cd examples && $(CACHED) $(abspath $(BIN))/python -m pages.tutorial

@@ -1,5 +1,6 @@
 import jax
 from pages import run_parts
+from problems.practice_jumps import WITH_JUMPS
 
 from . import (
     against_c,
@@ -25,6 +26,7 @@ run_parts(
         "other-work": other_work.large,
         "hard": hard.problems,
         "practice": hard.practice,
+        "jump-practice": lambda: hard.practice(WITH_JUMPS),
         "specialists": against_specialists.compare,
         "boundaries": events.boundaries,
         "jumps": events.jumps,

@@ -1,5 +1,6 @@
 """Problems for which a library of their own field has a method. Its times are extrapolated."""
 
+import functools
 import math
 import time
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from pages import table
 from problems.practice import PRACTICE
+from problems.practice_jumps import WITH_JUMPS
 
 from .common import in_a_new_process
 
@@ -54,17 +56,36 @@ def _cavity() -> Draw:
     return lambda: np.real(qutip.smesolve(*inputs, ntraj=12, **named).runs_expect[0])
 
 
+def _gene() -> Draw:
+    """Gillespie's direct method, in Rust."""
+    import rebop
+
+    network = rebop.Gillespie()
+    for rate, before, after in [
+        (0.5, "gene", "gene rna"),
+        (math.log(2) / 6, "rna", "rna protein"),
+        (math.log(2) / 120, "rna", ""),
+        (math.log(2) / 600, "protein", ""),
+        (0.025, "gene protein", "bound"),
+        (1.0, "bound", "gene protein"),
+    ]:
+        network.add_reaction(rate, before.split(), after.split())
+    runs = functools.partial(network.run, {"gene": 1}, tmax=1000.0, nb_steps=1)
+    return lambda: [runs(rng=seed)["protein"].values[-1] for seed in range(1000)]
+
+
 PEERS: dict[str, tuple[str, Callable[[], Draw]]] = {
     "SABR smile": ("PyFENG", _sabr),
     "long Heston": ("PyFENG", _heston),
     "homodyne cavity": ("QuTiP", _cavity),
+    "self-repressing gene": ("rebop", _gene),
 }
 
 
 def compare() -> str:
     rows = []
     for name, (library, peer) in PEERS.items():
-        make, tolerance = PRACTICE[name]
+        make, tolerance = (PRACTICE | WITH_JUMPS)[name]
         theirs = _seconds(peer(), tolerance.get("tol") or tolerance["rtol"] * make().exact)
         warm = in_a_new_process("practice", name, 3, 60)["times"][1:]
         ours = [f"{np.mean(warm):.2g}", f"**{np.mean(warm) / theirs:.2g}**"] if warm else []

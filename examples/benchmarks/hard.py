@@ -32,9 +32,9 @@ def problems() -> str:
     return f"{table(header, rows)}\n\nThe yardstick of this run was {unit:.2f} s."
 
 
-def practice() -> str:
+def practice(catalogue: dict = PRACTICE) -> str:
     unit, rows = yardstick(), []
-    for name, (_, tolerance) in PRACTICE.items():
+    for name, (_, tolerance) in catalogue.items():
         found = in_a_new_process("practice", name, PRACTICE_KEYS, PRACTICE_SECONDS)
         (first, *warm), used = found["times"] or [None], found["used"]
         rows.append(

@@ -20,6 +20,7 @@ import numpy as np
 import problems
 import problems.hard
 import problems.practice
+import problems.practice_jumps
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._arrays.loops import repeat
@@ -75,12 +76,12 @@ def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
 
 def practice(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
     """A first call, and then others with new keys, until one is refused."""
-    make, tolerance = problems.practice.PRACTICE[name]
-    (sde, observable, exact), times, used = make(), [], []
+    make, tolerance = (problems.practice.PRACTICE | problems.practice_jumps.WITH_JUMPS)[name]
+    (sde, observable, exact, solve), times, used = (*make(), jsa.expectation)[:4], [], []
     options = {"confidence": 0.99, "max_seconds": most_seconds, "throw": False, **tolerance}
     for key in range(keys):
         started = time.perf_counter()
-        result = jsa.expectation(sde, observable, jr.key(key), **options)
+        result = solve(sde, observable, jr.key(key), **options)
         if not result.converged:
             break
         times.append(time.perf_counter() - started)

@@ -71,11 +71,9 @@ def values(catalogue: dict = problems.CATALOGUE, first: int = 0, count: int = KE
         for column, tol in enumerate((2 * loose, loose)):
             keys = jr.split(jr.key(2 * number + column), count)
             results = [solve(sde, observable, key, tol=tol, confidence=CONFIDENCE) for key in keys]
-            missed = np.array([abs(result.value - exact) for result in results])
-            if missed.ndim > 1:  # Each entry has its own confidence, so only the last counts.
-                missed, errors = missed[:, -1], [result.error[-1] for result in results]
-            else:
-                errors = [result.error for result in results]
+            # Each entry has its own confidence, so only the last counts.
+            missed = np.array([np.ravel(abs(result.value - exact))[-1] for result in results])
+            errors = [np.ravel(result.error)[-1] for result in results]
             failures.append(int(np.sum(missed > errors)))
             rows[-1] += [tol, failures[-1], np.sum(missed > tol)]
         print(rows[-1], flush=True)

@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from .._arrays.unrolled import UNROLL
-from .._facts.linear import STIFF
+from .._facts.linear import STIFF, noisy_rates
 from .._facts.timeline import survey
 from .._facts.trials import Verdict
+from .._model.event import Role
 from .._schemes.base import AbstractMidpointScheme, AbstractScheme
 from .._schemes.gillespie import Gillespie
 from .._schemes.linearised import Exponential
@@ -18,6 +19,7 @@ from .._schemes.skew import Skew
 from .task import Task
 
 _MANY_DATES = 64
+_SQUARED = 256  # times the drift's time scale: the longest step whose exponential is accurate
 _LONG_WAIT = 32  # times that the drift takes to relax, within a life
 _MANY_TURNS = 32  # radians over the horizon, from which the first explicit levels all blow up
 
@@ -100,17 +102,42 @@ def _gains_from_areas(task: Task, scheme: AbstractScheme) -> bool:
     return task.facts.quickest_pull() / task.experiments.lives() > _LONG_WAIT
 
 
+def _is_a_flow(task: Task) -> bool:
+    return task.problem.sde.quiet and task.problem.sde.drift_reads_state
+
+
+def spikes_alone(task: Task) -> float | None:
+    """The steps that `Exponential` needs, if only jumps excite the fast modes of a linear drift.
+
+    It follows those exactly between jumps. That is enough if nothing reads them in between.
+    """
+    sde, observable = task.problem.model
+    if len(sde.events) != 1 or observable.has_memory or sde.reads_time or sde.has_random_start:
+        return None
+    if (movement := task.facts.movement()) is None or sde.event_functions(Role.RATES)[0].reads(1):
+        return None
+    if (fastest := np.abs(task.facts.linear_rates()).max(initial=0)) < _MANY_TURNS:
+        return None
+    noisy = np.abs(noisy_rates(sde, movement.noisy)).max(initial=0)
+    return max(noisy / 2, fastest / _SQUARED) if noisy < _MANY_TURNS else None
+
+
+_WITH_EVENTS = (
+    (lambda task: task.facts.rates_have_ceilings(), Gillespie(), ""),
+    (lambda task: spikes_alone(task) is not None, Exponential(areas=True), "Spikes decay fast."),
+    (_is_a_flow, RungeKutta(), "Between jumps there is no noise."),
+)
+
+
 def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
     """With the reason, if it is not the usual one."""
-    if task.scheme_is_ours and task.facts.rates_have_ceilings():
-        return Gillespie(), []
-    sde = task.problem.sde
-    if task.scheme_is_ours and sde.quiet and sde.drift_reads_state:
-        return RungeKutta(), ["Between jumps there is no noise."]
-    if not task.scheme_is_ours or task.problem.sde.events:
+    if not task.scheme_is_ours:
         return task.problem.scheme, []
-    found = ((scheme, [reason]) for applies, scheme, reason in _SCHEMES if applies(task))
+    rules = _WITH_EVENTS if task.problem.sde.events else _SCHEMES
+    found = ((scheme, [reason]) for applies, scheme, reason in rules if applies(task))
     scheme, reasons = next(found, (task.problem.scheme, []))
+    if task.problem.sde.events:
+        return scheme, reasons
     if is_tame := isinstance(scheme, AbstractMidpointScheme) and _is_tame_in_time(task):
         scheme = dataclasses.replace(scheme, guarded=False)
     if _gains_from_a_twin(task, scheme, is_tame):

@@ -49,6 +49,7 @@ class Run:
     def __init__(self, task: Task, record: Record) -> None:
         self.task, self.record = task, record
         problem = task.problem.with_method(record.mesh, record.scheme)
+        problem = dataclasses.replace(problem, busy=record.busy)
         problem = problem.used(old_file=TEXT not in record.call)
         self.problem = with_importance(problem, record.importance)
         self._set_up()

@@ -1,5 +1,7 @@
 """The record that a run starts from: its first mesh, and the levels that it must reach."""
 
+import dataclasses
+
 import numpy as np
 
 from .._facts.timeline import Survey, survey
@@ -11,12 +13,14 @@ from .._observables.base import Exits
 from .._problem.problem import Problem, can_adapt
 from .._results.record import Record
 from .._schemes.base import AbstractScheme
+from .._schemes.linearised import Exponential
 from .._statistics.rates import WINDOW
-from .first_scheme import first_scheme
+from .first_scheme import first_scheme, spikes_alone
 from .task import Method, Task
 
 _MOST_ADAPTIVE_STEPS = 4096  # just to meet a feature, beyond which equal steps are cheaper
 _NON_MONOTONE_STEPS = 1024  # The last levels start here, if equal steps meet a rough coefficient.
+_BUSY = 2e5  # jumps on a path
 _FINGERPRINT_LEVEL = 8  # at most
 
 
@@ -66,7 +70,8 @@ def first_record(task: Task, method: Method | None = None) -> Record:
         method = Method(task.mesh or _first_mesh(task, scheme)[0], scheme)
     (mesh, scheme, importance), (surveyed, reasons) = method, _first_mesh(task, method.scheme)
     follows = type(mesh) is type(surveyed) and set(mesh.own_nodes) >= set(surveyed.own_nodes)
-    problem = task.problem.with_method(mesh, scheme)
+    busy = (movement := task.facts.movement()) is not None and movement.jumps > _BUSY
+    problem = dataclasses.replace(task.problem.with_method(mesh, scheme), busy=busy)
     seen = Survey(False, False, 1, 0.0)
     if not problem.is_exact:
         seen = survey(task.facts.timeline(), mesh.own_nodes)
@@ -74,7 +79,11 @@ def first_record(task: Task, method: Method | None = None) -> Record:
     non_monotone |= seen.hidden and task.tuning.weak_rate is None
     # The last levels start from the equal steps that resolve the shortest time that matters.
     resets = task.experiments.reset_steps()
-    modes = time_scales(problem, task.experiments.rates) if scheme.needs_jacobian else 0
+    modes = 0.0
+    if isinstance(scheme, Exponential) and (spikes := spikes_alone(task)) is not None:
+        modes = spikes
+    elif scheme.needs_jacobian:
+        modes = time_scales(problem, task.experiments.rates)
     steps = max(seen.steps, resets, modes, _NON_MONOTONE_STEPS * non_monotone)
     least = 0 if problem.is_exact else max(level_with(problem, steps) + WINDOW - 1, WINDOW)
     ranks, stops = task.readout.ranks, problem.observable.stops
@@ -94,4 +103,5 @@ def first_record(task: Task, method: Method | None = None) -> Record:
         timed_exits=stops and task.exits >= Exits.TIMED,
         curved_exits=stops and task.exits >= Exits.CURVED,
         importance=importance,
+        busy=busy,
     )

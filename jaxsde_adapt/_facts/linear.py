@@ -33,6 +33,14 @@ def linear_rates(sde: FlatSDE) -> np.ndarray:
     return np.linalg.eigvals(_jacobian_if_any(sde, only_constant=True))
 
 
+def noisy_rates(sde: FlatSDE, noisy: np.ndarray) -> np.ndarray:
+    """Those of the components that the `noisy` ones reach through a linear drift."""
+    jacobian = _jacobian_if_any(sde, only_constant=True)
+    for _ in jacobian:
+        noisy = noisy | (jacobian != 0) @ noisy
+    return np.linalg.eigvals(jacobian[np.ix_(noisy, noisy)])
+
+
 def quickest_pull(sde: FlatSDE) -> float:
     """The fastest rate at which a component relaxes by itself, times the horizon."""
     return float(-np.diag(_jacobian_if_any(sde, only_constant=False)).min(initial=0))

@@ -17,6 +17,8 @@ class Movement(NamedTuple):
     jumping: np.ndarray
     counting: np.ndarray
     """Whether it moves only by whole numbers."""
+    jumps: float
+    """On a path whose rates stay as they are near the start."""
 
     def roundings(self, steps: int, with_jumps: float) -> np.ndarray:
         """How many times the rounding of the steps alone each component gathers."""
@@ -29,18 +31,19 @@ class Movement(NamedTuple):
 def how_components_move(sde: FlatSDE) -> Movement | None:
     if not sde.event_functions(Role.SIZES):
         return None
-    noisy, jumping, inexact = map(np.asarray, _probed(sde))
-    return Movement(noisy, jumping, ~inexact)
+    noisy, jumping, inexact, jumps = map(np.asarray, _probed(sde))
+    return Movement(noisy.any(0), jumping.any(0), ~inexact.any(0), float(np.median(jumps)))
 
 
 @jax.jit
-def _probed(sde: FlatSDE) -> tuple[Array, Array, Array]:
-    def at(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+def _probed(sde: FlatSDE) -> tuple[Array, ...]:
+    def at(key: PRNGKeyArray) -> tuple[Array, ...]:
         path, t, x = near_start(sde, key)
         x, dw = jnp.round(x), jnp.sqrt(2.0 + jnp.arange(0.0, sde.noise_size))
         noisy = path.apply(path.diffusion(t, x), dw) != 0
         sizes = jnp.concatenate(path.call(Role.SIZES, t, x, key))
         inexact = noisy | (path.drift(t, x) != 0) | jnp.any(sizes != jnp.round(sizes), 0)
-        return noisy, jnp.any(sizes != 0, 0), inexact
+        jumps = jnp.concatenate(path.call(Role.RATES, t, x)).sum() * sde.duration
+        return noisy, jnp.any(sizes != 0, 0), inexact, jumps
 
-    return jax.tree.map(lambda found: found.any(0), jax.vmap(at)(probe_keys(32)))
+    return jax.vmap(at)(probe_keys(32))

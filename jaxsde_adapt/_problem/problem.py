@@ -54,6 +54,8 @@ class Problem(eqx.Module):
     """This and the next two are as in `Setting`."""
     chunk: int = eqx.field(static=True, default=1)
     halt: Halt = None
+    busy: bool = eqx.field(static=True, default=False)
+    """Whether a path is expected to have so many jumps that it is dear."""
 
     @property
     def model(self) -> Model:
@@ -147,7 +149,7 @@ class Problem(eqx.Module):
     @property
     def is_dear(self) -> bool:
         """Whether one path of the first level takes milliseconds, so that each must be needed."""
-        return self.is_large and self.cost(0) * self.step_cost > _DEAR_PATH
+        return self.busy or (self.is_large and self.cost(0) * self.step_cost > _DEAR_PATH)
 
 
 def can_adapt(sde: FlatSDE) -> bool:

@@ -49,6 +49,8 @@ class Record:
     """Whether the first Sobol coordinates follow the dual."""
 
     restarts: int = 0
+    busy: bool = False
+    """As in `Problem`."""
     fingerprint_points: int | None = None
     """If they are fewer than usual."""
 

@@ -60,6 +60,7 @@ _OPTIONAL = {
     "rotated": False,
     "antithetic": False,
     "areas": False,
+    "busy": False,
     "tilts": (),
     "tilted_jumps": 0,
     "secants": False,

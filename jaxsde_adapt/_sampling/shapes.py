@@ -58,8 +58,9 @@ def streaming_shape(
     width, capacity = default_width(problem, platform), way.capacity(problem, level)
     if problem.mesh.per_path:
         return Shape(quasi, way, REPLICATES, width, capacity, None)
-    if problem.is_dear and platform == "cpu":  # Every core has a share of even one point.
-        return Shape(quasi, way, REPLICATES // 4, 1, capacity, None)
+    if problem.is_dear and platform == "cpu":  # The cores share even one point of a large state.
+        replicates = REPLICATES // 4 if problem.is_large else REPLICATES
+        return Shape(quasi, way, replicates, 1, capacity, 0 if problem.is_exact else None)
     if problem.steps(level) >= DEEP or problem.observable.layout.size > _MANY_OUTPUTS:
         width = max(width // 8, 4)
     shape = Shape(quasi, way, REPLICATES, width, capacity, None)

@@ -170,7 +170,7 @@ class Exponential(_AbstractLinearised):
 
     def is_antithetic(self, sde: FlatSDE) -> bool:
         # The leading error is in when, within a step, the noise came. A twin reverses that.
-        return not (sde.additive and self.reads_areas(sde))
+        return not (self.areas and (sde.additive or bool(sde.events)))
 
     def linear_cost(self, sde: FlatSDE) -> float:
         assert sde.band is not None

@@ -86,8 +86,9 @@ def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarra
     points = np.concatenate([drawn, model.pilots[known:count]]).astype(float)
     rate = np.clip(np.nan_to_num(bound.variance_rate[worst[-1, DIFFERENCE, 0]], nan=1), 0, 2)
     fall = 2 ** (-rate * model.octaves * np.arange(1, count - known + 1))
-    # An allowance is gone by the time that a new level has the samples which count.
-    last = np.where(allowed_for, plain / REPLICATES, variance * drawn)[:, -1:]
+    last = variance[:, -1:] * drawn[-1]
+    if allowed_for[DIFFERENCE, -1]:  # That is gone once a new level has the samples which count.
+        last[DIFFERENCE] = plain[DIFFERENCE, -1] / REPLICATES
     ahead = last / points[known:] * np.stack([fall, np.ones_like(fall)])
     return _Curves(
         drawn=np.pad(drawn, (0, count - known)),

@@ -161,3 +161,26 @@ def test_a_rare_run_of_jumps_is_found_by_tilting_the_rates(name, tmp_path):
     assert (plan := jsa.load(tmp_path / "plan.json")).importance.tilts
     if name == "three":
         assert float(jsa.estimate(*make(), jr.key(1), plan)) == pytest.approx(exact, rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_fast_spike_takes_about_one_step_a_jump():
+    spikes = jsa.Jumps(20.0, lambda key, t, x, args: jnp.stack([0.0, jr.exponential(key)]))
+    pulls, noise = np.array([1.0, 200.0]), np.array([0.5, 0.0])
+    sde = jsa.SDE(
+        lambda t, x, a: -pulls * x,
+        lambda t, x, a: noise,
+        jnp.zeros(2),
+        4.0,
+        noise="scalar",
+        jumps=spikes,
+    )
+    exact = -math.expm1(-8) / 8 + 20 / 200 + (20 / 200) ** 2
+    result = assert_solves(sde, lambda x, args: x.sum() ** 2, exact, 0.02)
+    assert result.levels[0].steps < 80 + 32
+
+
+@pytest.mark.study
+def test_a_million_jumps_a_path_are_refused_with_the_cure():
+    with pytest.raises(jsa.ConvergenceError, match=r"forecast to need.*diffusion approximation"):
+        jsa.expectation(counting(1e6), identity, KEY, tol=0.1, max_seconds=120)

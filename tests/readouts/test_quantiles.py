@@ -133,7 +133,7 @@ def test_a_checkpoint_goes_on_in_its_window(tmp_path):
 
 def test_bad_questions_are_named():
     with pytest.raises(ValueError, match="real numbers"):
-        jsa.quantile(BROWNIAN, lambda x, args: 1j * x, KEY, 0.5, tol=0.1)
+        jsa.quantile(BROWNIAN, lambda x, args: x.astype(complex), KEY, 0.5, tol=0.1)
     with pytest.raises(ValueError, match="probability must be between"):
         jsa.quantile(BROWNIAN, identity, KEY, 95, tol=0.1)
     with pytest.raises(ValueError, match="takes no transform"):
