@@ -103,7 +103,7 @@ class FlatJumps(AbstractEvent):
     def sobol_dimensions(self, sde: FlatSDE) -> int:
         return EARLY * self._are_steady(sde)
 
-    def used(self, **use: bool) -> Self:
+    def used(self, **use: Any) -> Self:
         return dataclasses.replace(self, use=self.use._replace(**use))
 
     @property

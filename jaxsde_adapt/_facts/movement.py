@@ -31,8 +31,9 @@ class Movement(NamedTuple):
 def how_components_move(sde: FlatSDE) -> Movement | None:
     if not sde.event_functions(Role.SIZES):
         return None
-    noisy, jumping, inexact, jumps = map(np.asarray, _probed(sde))
-    return Movement(noisy.any(0), jumping.any(0), ~inexact.any(0), float(np.median(jumps)))
+    *found, jumps = map(np.asarray, _probed(sde))
+    noisy, jumping, inexact = np.stack(found).max(1)
+    return Movement(noisy, jumping, ~inexact, float(np.median(jumps)))
 
 
 @jax.jit

@@ -55,7 +55,7 @@ def _whole(value: Any) -> Any:
 def _literal(literal: Any) -> Any:
     if not _is_complex(literal) or literal.aval.shape:
         return literal.val
-    number = np.asarray(literal.val, literal.aval.dtype)
+    number: Any = np.asarray(literal.val, literal.aval.dtype)
     return _Pair(None if number.imag and not number.real else number.real, number.imag or None)
 
 

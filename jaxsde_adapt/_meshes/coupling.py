@@ -26,9 +26,10 @@ _LARGE = 256  # components, from which a branch that spares level 0 its coarse s
 _DEAR_STEP = 2  # in Euler steps, from which a loop over steps costs little more than their code
 
 
-def merged(steps: list[Step]) -> Step:
+def merged(steps: list[Any]) -> Step:
     """One step over all of these. For their areas to merge, they must be equally long."""
-    (first, *rest), count, area = steps, len(steps), None
+    (first, *rest), count = steps, len(steps)
+    area: Any = None
     if first.area is not None:
         area = sum(s.area + s.dw * ((count - 1) / 2 - i) for i, s in enumerate(steps)) / count
     dt, dw = sum((s.dt for s in rest), first.dt), sum((s.dw for s in rest), first.dw)

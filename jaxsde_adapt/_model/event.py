@@ -98,6 +98,6 @@ class AbstractEvent(eqx.Module):
         """How many quasi-random normals it takes, as `Wiener.early`."""
         return 0
 
-    def used(self, **use: bool) -> Self:
+    def used(self, **use: Any) -> Self:
         """The event, for paths whose `Use` differs in these fields."""
         return self

@@ -108,7 +108,7 @@ class FlatSDE(eqx.Module):
     def can_tilt(self) -> bool:
         return any(event.can_tilt for event in self.events)
 
-    def used(self, **use: bool) -> "FlatSDE":
+    def used(self, **use: Any) -> "FlatSDE":
         """The equation, for paths whose `Use` differs in these fields."""
         if not self.events:
             return self

@@ -81,7 +81,7 @@ class Problem(eqx.Module):
         start = start if wiener.spare is None else stepper.resting_if(wiener.spare, start)
         return Path(stepper, start, wiener, nodes)
 
-    def used(self, **use: bool) -> "Problem":
+    def used(self, **use: Any) -> "Problem":
         """The problem, for paths whose `Use` differs in these fields."""
         return dataclasses.replace(self, sde=self.sde.used(**use)) if self.sde.events else self
 

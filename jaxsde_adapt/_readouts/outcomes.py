@@ -27,6 +27,8 @@ class Outcomes(Ramps):
 
     twin_apart: ClassVar[bool] = True
 
+    __init__ = Ramps.__init__
+
     def finish(self, context: Context, memory: PyTree, x: Vector) -> PyTree:
         flat = self.values.flatten(PathFunctional.finish(self, context, memory, x))
         return jnp.tile(jnp.append(flat, 1), 2)

@@ -86,15 +86,15 @@ def _curves(bound: Bound, drawn: np.ndarray, model: LevelModel, scale: np.ndarra
     points = np.concatenate([drawn, model.pilots[known:count]]).astype(float)
     rate = np.clip(np.nan_to_num(bound.variance_rate[worst[-1, DIFFERENCE, 0]], nan=1), 0, 2)
     fall = 2 ** (-rate * model.octaves * np.arange(1, count - known + 1))
-    last = variance[:, -1:] * drawn[-1]
-    if allowed_for[DIFFERENCE, -1]:  # That is gone once a new level has the samples which count.
-        last[DIFFERENCE] = plain[DIFFERENCE, -1] / REPLICATES
-    ahead = last / points[known:] * np.stack([fall, np.ones_like(fall)])
+    # A new level inherits an allowance, and its quick fall too.
+    later = np.where(allowed_for[:, -1:], 2.0, 1.0) * np.ones(count - known)
+    ahead = variance[:, -1:] * (drawn[-1] / points[known:]) ** later
+    ahead *= np.stack([fall, np.ones_like(fall)])
     return _Curves(
         drawn=np.pad(drawn, (0, count - known)),
         points=points,
         variance=np.concatenate([variance, ahead], axis=1),
-        power=np.pad(power, ((0, 0), (0, count - known)), constant_values=1),
+        power=np.concatenate([power, later], axis=1),
         costs=REPLICATES * model.costs[:count],
         rounding=np.pad(
             np.nan_to_num(bound.base_rounding * scale).max(1), (0, count - known), "edge"

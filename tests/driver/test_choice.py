@@ -120,7 +120,7 @@ def test_a_refusal_names_its_cause(sde, words):
         jsa.expectation(sde, lambda x, args: jnp.tanh(x), KEY, tol=0.02)
 
 
-@slow
+@pytest.mark.study
 def test_slow_coupling_is_named_when_it_costs_the_budget():
     with pytest.raises(jsa.ConvergenceError, match="come together only slowly"):
         jsa.expectation(*hard.two_volatilities()[:2], KEY, tol=1e-4, max_samples=1e8)

@@ -97,7 +97,7 @@ TIMED = {
 
 
 @pytest.mark.slow
-@pytest.mark.study_for("a wave", "a gate", "a table")
+@pytest.mark.study_for("births", "a wave", "a gate", "a table")
 @pytest.mark.parametrize("name", TIMED)
 def test_a_rate_that_reads_the_time_keeps_one_exact_level(name):
     rate, mean = TIMED[name]

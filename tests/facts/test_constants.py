@@ -202,7 +202,8 @@ def with_layer(drift):
 @pytest.mark.study_for("with a premium", "its tail")
 def test_a_value_that_no_path_has_moved_is_not_reported_as_exact(call, exact):
     def ask(entry, sde, observable, *more, **tolerance):
-        return entry(sde, observable, KEY, *more, max_samples=1e7, throw=False, **tolerance)
+        options = {"max_samples": 1e7, "tuning": jsa.Tuning(importance_sampling=False)}
+        return entry(sde, observable, KEY, *more, throw=False, **options, **tolerance)
 
     result = call(ask)
     assert not result.converged and abs(result.value - exact) <= result.error

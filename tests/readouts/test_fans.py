@@ -25,6 +25,7 @@ def assert_within(result, exact, tol):
     jax.tree.map(check, result.value, result.error, exact)
 
 
+@pytest.mark.slow
 def test_a_fan_has_the_probability_first_in_each_leaf():
     times, chances = np.array([0.0, 0.25, 1.0]), np.array([0.1, 0.7])
     fan = jsa.PathFunctional(lambda x, path, a: {"at": path["at"], "end": -2 * x}, at=jsa.At(times))
@@ -73,7 +74,7 @@ def test_the_tally_from_the_values_is_that_of_their_ramps(make):
             np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_each_entry_of_a_digital_has_its_own_chance():
     above = jsa.Digital(lambda x, args: x - jnp.array([-1.0, 1.0]), payout=3.0)
     assert_within(jsa.quantile(BROWNIAN, above, KEY, 0.5, tol=0.01), np.array([3.0, 0.0]), 0.01)

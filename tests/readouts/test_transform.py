@@ -58,6 +58,7 @@ def test_the_gradient_is_that_of_the_function():
     assert abs(result.grad["x0"]) <= result.grad_error["x0"] < 1e-3
 
 
+@pytest.mark.study
 def test_a_conditional_mean_and_a_correlation_as_one_pytree():
     def observable(x, args):
         above = (x > 1).astype(float)

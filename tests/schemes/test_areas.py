@@ -80,8 +80,7 @@ def test_areas_raise_the_strong_order_for_additive_noise(scheme, drift, expected
     assert rate(test.steps[2:], test.variance[2:]) == pytest.approx(expected, abs=0.25)
 
 
-@pytest.mark.slow
-@pytest.mark.study_for("4")
+@pytest.mark.study
 @pytest.mark.parametrize("factor", [2, 4])
 def test_the_levels_telescope_beside_a_barrier_with_twins(factor):
     sde = orders.bilinear().sde
@@ -116,7 +115,7 @@ def test_the_gradient_passes_through_the_areas():
     assert_derivatives(result, exact, 0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_adaptive_mesh_does_without_areas():
     sde = jsa.SDE(lambda t, x, args: -jnp.sin(x), one, 1.0, 2.0)
     ends = [
