@@ -144,15 +144,11 @@ def _rare_paths(seen: Symptoms) -> dict[Method, str]:
 
 def _with_areas(seen: Symptoms) -> dict[Method, str]:
     """The leader's scheme at a higher order, if a slow run has no other fault."""
-    run, (mesh, scheme) = seen.run, (seen.run.record.mesh, seen.run.record.scheme)
-    if (
-        getattr(scheme, "areas", True)
-        or mesh.per_path
-        or not run.task.scheme_is_ours
-        or run.problem.sde.events
-    ):
+    run = seen.run
+    mesh, scheme, sde = run.record.mesh, run.record.scheme, run.problem.sde
+    if getattr(scheme, "areas", True) or mesh.per_path or sde.events or not run.task.scheme_is_ours:
         return {}
-    scheme, sde = dataclasses.replace(scheme, areas=True), run.problem.sde
+    scheme = dataclasses.replace(scheme, areas=True)
     gains = scheme.reads_areas(sde) if sde.additive else scheme.needs_jacobian or sde.may_have_areas
     if not (gains and sde.is_analytic and seen.in_trouble) or seen.unstable:
         return {}

@@ -56,7 +56,7 @@ def _may_be_thrown_out(task: Task) -> bool:
 
 
 def _is_a_large_wave(task: Task) -> bool:
-    """Whether a complex state, which turns fast, has so many steps that noise stays in bounds."""
+    """Whether a large complex state has so many steps that noise stays in bounds."""
     problem = task.problem
     large = problem.is_large and problem.cells >= _MANY_DATES
     return large and any(problem.sde.layout.complex) and problem.sde.noise_size <= UNROLL
@@ -114,7 +114,9 @@ def spikes_alone(task: Task) -> float | None:
     sde, observable = task.problem.model
     if len(sde.events) != 1 or observable.has_memory or sde.reads_time or sde.has_random_start:
         return None
-    if (movement := task.facts.movement()) is None or sde.event_functions(Role.RATES)[0].reads(1):
+    if not sde.additive or (movement := task.facts.movement()) is None:
+        return None
+    if sde.event_functions(Role.RATES)[0].reads(1):
         return None
     if (fastest := np.abs(task.facts.linear_rates()).max(initial=0)) < _MANY_TURNS:
         return None

@@ -21,7 +21,8 @@ from .._sampling.shapes import default_width
 from .._statistics.allocation import Allocation
 from .._statistics.bound import Bound
 from .._statistics.rates import WINDOW
-from .._statistics.request import Failure, SampleRequest
+from .._statistics.request import Failure, NoVariance, SampleRequest
+from .._statistics.sample_sizes import uneven_tilts
 from .._statistics.stopping import StoppingRule
 from .._statistics.tally import FINE, REPLICATES, Tally
 from .levels import level_model
@@ -34,6 +35,10 @@ _MOST_RESTARTS = 200
 _RESTARTS_TO_DOUBLE = 20
 _ROTATING = 1e9  # in Euler steps of one component, ahead on the base level
 _LONG_BASE = 1e8  # in Euler steps of one component, in one round
+_UNEVEN = (
+    "The observable depends on an event too rare to sample, and tilting all rates alike leads to "
+    "it only on a few paths. Change the rates towards that event and weight the paths."
+)
 
 
 def _typical(tally: Tally) -> np.ndarray:
@@ -146,7 +151,9 @@ class Run:
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return self._restart(rotated=True) if self._should_rotate(request) else request
         clock_resolution(self.problem, len(record.tallies) - 1)
-        known = self.bound()
+        known, tilts = self.bound(), record.importance and record.importance.tilts
+        if tilts and uneven_tilts(record.tallies[known.base], known.tails.needed):
+            raise NoVariance(_UNEVEN)
         level = audit(self.sampler, self.model, record.tallies, known, self.readout)
         if level is None and (level := self._unresolved_mode(known.first)) is None:
             return None

@@ -188,9 +188,8 @@ class Windowed(NamedTuple):
 
     def is_beyond(self, times: Pending, rate: Scalar) -> Bool[Array, ""]:
         """A window shrinks without end before a pole."""
-        return (rate * self.duration > 2**30) | (times[0] + times[2] / 4 == times[0]) & (
-            times[0] < self.duration
-        )
+        is_stuck = (times[0] + times[2] / 4 == times[0]) & (times[0] < self.duration)
+        return is_stuck | (rate * self.duration > 2**30)
 
 
 Arrivals = Direct | Thinning | Windowed

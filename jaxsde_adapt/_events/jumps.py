@@ -54,8 +54,8 @@ class Jumps(eqx.Module):
                     "rate must be a number, a vector or a function `rate(t, x, args)`, but got "
                     f"{rate!r}."
                 )
-            if not is_traced(rate) and not np.all(
-                np.isfinite(known := np.asarray(rate)) & (known >= 0)
+            if not is_traced(rate) and not all(
+                0 <= each < math.inf for each in np.asarray(rate).flat
             ):
                 raise ValueError(f"A jump's rate is negative or not finite: {rate}.")
             rate = jnp.asarray(rate, float)

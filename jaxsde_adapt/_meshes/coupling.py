@@ -208,16 +208,12 @@ def couple_levels(
 
     def values(stepper: AbstractStepper, dates: DateRecorder, walkers: list[_Walker]) -> Array:
         value, *twin = (stepper.value(End(state, dates.read(table))) for state, table in walkers)
+        if not twin:
+            return value
         # On level 0 the steps of a group may differ in length, so it has no twin.
-        return (
-            jnp.where(level > 0, stepper.observable.with_twin(value, *twin), value)
-            if twin
-            else value
-        )
+        return jnp.where(level > 0, stepper.observable.with_twin(value, *twin), value)
 
     value, last, zero = values(stepper, dates, fines), fines[0].state, jnp.zeros(())
-    coarse_value = (
-        values(coarse.stepper, coarse_dates, coarses) if coarses else jnp.zeros_like(value)
-    )
+    rough = values(coarse.stepper, coarse_dates, coarses) if coarses else jnp.zeros_like(value)
     steps = (jnp.asarray(source.size, float) if lived is None else lived) + stepper.cuts(last)
-    return Coupled(value, coarse_value, steps, FloorError(zero, zero), fine.log_size(last))
+    return Coupled(value, rough, steps, FloorError(zero, zero), fine.log_size(last))

@@ -4,7 +4,7 @@ from typing import Any
 
 from .guard import guard
 from .level_model import LevelModel
-from .tally import Tally
+from .tally import FINE, Tally
 
 _DRAWS_MORE = "More samples are drawn, as far as they are affordable."
 
@@ -20,6 +20,16 @@ def affordable(
 def kurtosis_samples(kurtosis: Any, is_base: bool, *, base: int = 20, other: int = 2) -> Any:
     """About one path in `kurtosis` carries the variance. Ask for so many of those on a level."""
     return (base if is_base else other) * kurtosis
+
+
+@guard(assumes="The tilted rates lead to the paths that matter.", on_failure="The run is refused.")
+def uneven_tilts(base: Tally, needed: Any) -> bool:
+    """Whether a few weighted paths still make up a variance, after all that are affordable.
+
+    No search has shown the route, so those few may be a small part of the value.
+    """
+    fine = base.of(FINE)
+    return bool(((kurtosis_samples(fine.kurtosis, True) > fine.samples) & needed).any())
 
 
 @guard(assumes="Finer steps cure what made coarse levels fail.", on_failure=_DRAWS_MORE)

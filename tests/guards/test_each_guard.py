@@ -241,6 +241,13 @@ def a_thin_sheet_that_shifted_samples_seldom_meet():
     return shifts_for(lambda z: (np.abs(z[:, 0] - 5) < 0.05) & (np.abs(z[:, 1]) < 0.1), 8) is None
 
 
+@case("uneven_tilts", lambda *_: False)
+def a_queue_that_overflows_by_one_kind_of_jump():
+    kinds = jsa.Jumps(lambda t, x, _: jnp.array([1.0, 2.0]), lambda key, t, x, _, i: 1.0 - 2 * i)
+    sde = jsa.SDE(zero, zero, 0.0, 1.0, jumps=kinds)
+    return covered(sde, lambda x, args: x >= 15, stats.skellam.sf(14, 1, 2), 1e-12)
+
+
 @case("moving_steps", lambda *_: [])
 def a_step_from_searchsorted_under_a_small_parameter():
     def payoff(x, mu):
