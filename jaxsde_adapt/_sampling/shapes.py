@@ -64,7 +64,7 @@ def streaming_shape(
     if problem.steps(level) >= DEEP or problem.observable.layout.size > _MANY_OUTPUTS:
         width = max(width // 8, 4)
     shape = Shape(quasi, way, REPLICATES, width, capacity, None)
-    if (problem.mesh.lives > 1 or problem.sde.cuts_steps) and way.mode is Mode.FROZEN:
+    if (problem.mesh.lives > 1 or problem.is_exact) and way.mode is Mode.FROZEN:
         shape = shape._replace(width=WIDER * width, spares_rest=True)
     if (own := way.own_width(problem, points)) or platform != "cpu" or problem.is_exact:
         return shape._replace(width=max(shape.width, own or 1), capacity=0, level=level)

@@ -243,9 +243,10 @@ def a_thin_sheet_that_shifted_samples_seldom_meet():
 
 @case("uneven_tilts", lambda *_: False)
 def a_queue_that_overflows_by_one_kind_of_jump():
-    kinds = jsa.Jumps(lambda t, x, _: jnp.array([1.0, 2.0]), lambda key, t, x, _, i: 1.0 - 2 * i)
+    kinds = jsa.Jumps(lambda t, x, _: jnp.array([1.0, 1.2]), lambda key, t, x, _, i: 1 - 2 * i)
     sde = jsa.SDE(zero, zero, 0.0, 1.0, jumps=kinds)
-    return covered(sde, lambda x, args: x >= 15, stats.skellam.sf(14, 1, 2), 1e-12)
+    exact = stats.poisson.pmf(np.arange(40), 1.2) @ stats.poisson.sf(17 + np.arange(40), 1)
+    return covered(sde, lambda x, args: x >= 18, exact, 1e-10)
 
 
 @case("moving_steps", lambda *_: [])
