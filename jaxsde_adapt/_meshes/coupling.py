@@ -32,7 +32,9 @@ def merged(steps: list[Any]) -> Step:
     area: Any = None
     if first.area is not None:
         area = sum(s.area + s.dw * ((count - 1) / 2 - i) for i, s in enumerate(steps)) / count
-    dt, dw = sum((s.dt for s in rest), first.dt), sum((s.dw for s in rest), first.dw)
+    dt, dw = first.dt, first.dw
+    for step in rest:
+        dt, dw = dt + step.dt, dw + step.dw
     return Step(first.t, dt, dw, area)
 
 
