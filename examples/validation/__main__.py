@@ -3,6 +3,7 @@ import sys
 import jax
 from pages import run_parts
 from problems import catalogue
+from problems.more_jumps import MORE
 from problems.orders import ORDERS
 from problems.practice_jumps import COVERED
 from problems.structured import DEAR, STRUCTURED
@@ -24,7 +25,7 @@ if __name__ == "__main__":  # The workers of a study import this too.
             "coverage": coverage.values,
             "boundary-coverage": lambda: coverage.values(catalogue.BOUNDARIES, 300, 20),
             "jump-coverage": lambda: coverage.values(catalogue.JUMPS, 400, 20),
-            "clock-coverage": lambda: coverage.values(COVERED, 450, 20),
+            "clock-coverage": lambda: coverage.values(COVERED | MORE, 450, 10),
             "risk-coverage": lambda: coverage.values(catalogue.RISKS, 500, 20),
             "scheme-coverage": lambda: coverage.values(STRUCTURED, 600, 20),
             "dear-coverage": lambda: coverage.values(DEAR, 650, 10),

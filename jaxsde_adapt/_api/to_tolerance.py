@@ -132,7 +132,7 @@ def to_tolerance(
     task = Task(
         problem=problem,
         facts=Facts(given.model, own_key, deadline),
-        experiments=Experiments(problem, own_key, deadline),
+        experiments=Experiments(problem, given.observable, own_key, deadline),
         exits=exits,
         call=call | readout.describe(),
         key=own_key,

@@ -15,6 +15,7 @@ from .._meshes.base import AbstractMesh
 from .._meshes.uniform import Uniform
 from .._noise.mixture import Importance
 from .._problem.problem import can_adapt
+from .._readouts.ramps import CELLS
 from .._schemes.base import AbstractScheme
 from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
@@ -118,18 +119,42 @@ CANDIDATES = (
 )
 
 
+def _search_level(seen: Symptoms) -> int:
+    least = int(np.sum(seen.run.model.steps < _SEARCH_STEPS))
+    return max(seen.bound.first + 1, seen.run.record.least_level - 1, least)
+
+
+def _far_tails(seen: Symptoms) -> dict[Method, str]:
+    """Shifts towards far quantiles. They could hide a route through any other randomness."""
+    run, record, sde = seen.run, seen.run.record, seen.run.problem.sde
+    if sde.is_weighted or sde.has_random_start or not (record.cuts and record.tallies):
+        return {}
+    if not (seen.in_trouble or seen.out_of_reach) or seen.unstable:
+        return {}
+    method, tails = (record.mesh, record.scheme), run.readout.far_tails
+    if (found := run.task.experiments.far_tails(*method, _search_level(seen), tails)) is None:
+        return {}
+    shifts, cuts = found[0], list(record.cuts)
+    for window, (edge, spread) in found[1].items():
+        cuts[window] = edge - 2 * spread, 4 * spread / CELLS
+    shifts = shifts._replace(centre=(0.0,) * record.tallies[0].values)
+    if len(tails) < len(cuts):
+        shifts = shifts.half_plain()
+    return {Method(*method, shifts, tuple(cuts)): _RARE.format(len(shifts.shares) - 1)}
+
+
 def _rare_paths(seen: Symptoms) -> dict[Method, str]:
     """Changes of the leader's noise or rates, if rare paths carry the value."""
     run, record, found = seen.run, seen.run.record, {}
-    if not run.task.tuning.importance_sampling or record.importance or run.readout.ranks:
+    if not run.task.tuning.importance_sampling or record.importance:
         return found
+    if run.readout.ranks:
+        return _far_tails(seen) if run.readout.far_tails else found
     if not (seen.in_trouble or (seen.waits_for_rare_paths and not _steps_may_overshoot(seen))):
         return found
     if seen.unstable or not (rare := seen.rare):
         return found
-    level = max(
-        seen.bound.first + 1, record.least_level - 1, int(np.sum(run.model.steps < _SEARCH_STEPS))
-    )
+    level = _search_level(seen)
     if shifts := run.task.experiments.importance(record.mesh, record.scheme, level, rare):
         found[Method(record.mesh, record.scheme, shifts)] = _RARE.format(len(shifts.shares) - 1)
     if run.problem.sde.can_tilt:
@@ -152,7 +177,9 @@ def _with_areas(seen: Symptoms) -> dict[Method, str]:
     gains = scheme.reads_areas(sde) if sde.additive else scheme.needs_jacobian or sde.may_have_areas
     if not (gains and sde.is_analytic and seen.in_trouble) or seen.unstable:
         return {}
-    return {Method(mesh, scheme, run.record.importance): "Its steps are of a higher order."}
+    shifts = run.record.importance
+    method = Method(mesh, scheme, shifts, shifts and run.record.cuts)
+    return {method: "Its steps are of a higher order."}
 
 
 def _methods(seen: Symptoms) -> dict[Method, str]:

@@ -62,9 +62,10 @@ def _is_a_large_wave(task: Task) -> bool:
     return large and any(problem.sde.layout.complex) and problem.sde.noise_size <= UNROLL
 
 
+_AT_ROOTS = MomentMatching(), "The noise vanishes like a root."
 _SCHEMES = (
     (_oscillates, Exponential(), "The drift is linear, and oscillates."),
-    (_has_zeros, MomentMatching(), "The noise vanishes like a root."),
+    (_has_zeros, *_AT_ROOTS),
     (_has_step, Skew(), "The diffusion jumps across a surface."),
     (_is_stratonovich, RungeKutta(), "It takes Stratonovich's equation as it is."),
     (_is_a_large_wave, RungeKutta(secants=True), "The state is complex and large."),
@@ -128,6 +129,7 @@ _WITH_EVENTS = (
     (lambda task: task.facts.rates_have_ceilings(), Gillespie(), ""),
     (lambda task: spikes_alone(task) is not None, Exponential(areas=True), "Spikes decay fast."),
     (_is_a_flow, RungeKutta(), "Between jumps there is no noise."),
+    (lambda task: not task.problem.sde.faces and _has_zeros(task), *_AT_ROOTS),
 )
 
 
@@ -138,7 +140,7 @@ def first_scheme(task: Task) -> tuple[AbstractScheme, list[str]]:
     rules = _WITH_EVENTS if task.problem.sde.events else _SCHEMES
     found = ((scheme, [reason]) for applies, scheme, reason in rules if applies(task))
     scheme, reasons = next(found, (task.problem.scheme, []))
-    if task.problem.sde.events:
+    if task.problem.sde.events and not isinstance(scheme, MomentMatching):
         return scheme, reasons
     if is_tame := isinstance(scheme, AbstractMidpointScheme) and _is_tame_in_time(task):
         scheme = dataclasses.replace(scheme, guarded=False)

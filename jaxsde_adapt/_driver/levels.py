@@ -6,6 +6,7 @@ from .._facts.timeline import GRADED_LEVELS
 from .._guards.rounding import working_precision
 from .._problem.problem import Problem
 from .._results.record import Record
+from .._sampling.draws import takes_sobol_points
 from .._sampling.machine import Machine
 from .._sampling.shapes import DEEP
 from .._statistics.level_model import MOST_STEPS, LevelModel
@@ -48,7 +49,7 @@ def level_model(task: Task, problem: Problem, record: Record) -> LevelModel:
         dear=problem.is_dear,
         lowest=record.alone or 0,
         pilots=pilots,
-        quasi=tuning.sampling == "sobol",
+        quasi=tuning.sampling == "sobol" and takes_sobol_points(problem),
         eps=working_precision(problem, Machine.of(task.devices).platform),
         confidence=task.confidence,
         weak_rate=tuning.weak_rate,

@@ -55,13 +55,16 @@ class Run:
         self.task, self.record = task, record
         problem = task.problem.with_method(record.mesh, record.scheme)
         problem = dataclasses.replace(problem, busy=record.busy)
-        problem = problem.used(old_file=TEXT not in record.call)
+        problem = problem.used(
+            old_file=TEXT not in record.call, stream=record.stream, many=record.many_cuts
+        )
         self.problem = with_importance(problem, record.importance)
         self._set_up()
 
     def _set_up(self) -> None:
         task, record, dtype = self.task, self.record, self.problem.sde.duration.dtype
-        observable, self.readout = self.problem.observable, task.readout.with_cuts(record.cuts)
+        observable = self.problem.observable
+        self.readout = task.readout.with_cuts(record.cuts, record.importance)
         if record.centre is not None:
             centre = np.asarray(record.centre or np.zeros(observable.layout.size), dtype)
             self.problem = dataclasses.replace(self.problem, centre=centre)
@@ -76,9 +79,8 @@ class Run:
         self.sampler = Sampler(
             self.problem, task.key, quasi, grad, *machine, reduce=self.readout.tally
         )
+        self._sensitivity = functools.cache(self._rounding)
         self._update_model()
-        self._widths: Callable[[], np.ndarray] = self._ranges
-        self._sensitivity: Callable[[int], np.ndarray] = functools.cache(self._rounding)
 
     def _ranges(self) -> np.ndarray:
         """How far apart two samples of each mean can be, with their weights."""
@@ -93,16 +95,17 @@ class Run:
     def _update_model(self) -> None:
         self.model = level_model(self.task, self.problem, self.record)
         self.sampler.costs = self.model.costs
-
-    @property
-    def stopping(self) -> StoppingRule:
-        tolerance = self.task.tolerance
-        return StoppingRule(self.model, tolerance, self._sensitivity, self._widths, self.readout)
+        rule = self.model, self.task.tolerance, self._sensitivity, self._ranges, self.readout
+        self.stopping = StoppingRule(*rule)
 
     def unprobed(self) -> "Run":
         """A view of the samples that starts no experiment, and whose bounds are not to be used."""
         run, size = copy.copy(self), self.record.tallies[0].values
-        run._sensitivity, run._widths = lambda _: np.zeros(size), lambda: np.full(size, np.inf)
+        run.stopping = dataclasses.replace(
+            self.stopping,
+            rounding_sensitivity=lambda _: np.zeros(size),
+            widths=lambda: np.full(size, np.inf),
+        )
         return run
 
     @property
@@ -146,8 +149,10 @@ class Run:
             return self.stopping.first_request()
         self._update_model()
         self._check_finite()
-        if changes := self._changes():
-            return self._restart(**changes)
+        if record.centre == () and record.tallies[-1].bad is None:
+            return self._restart(centre=tuple(_typical(record.tallies[-1]).tolist()))
+        if (request := self._with_better_cuts()) is not None:
+            return request
         if (request := self.stopping.decide(record.tallies, record.base)) is not None:
             return self._restart(rotated=True) if self._should_rotate(request) else request
         clock_resolution(self.problem, len(record.tallies) - 1)
@@ -174,13 +179,18 @@ class Run:
         level = level_with(self.problem, steps)
         return level if level + WINDOW > len(tallies) else None
 
-    def _changes(self) -> dict[str, Any]:
-        """What the samples show should change in the problem: its centre, or its windows."""
-        tallies = self.record.tallies
-        if self.record.centre == () and tallies[-1].bad is None:
-            return {"centre": tuple(_typical(tallies[-1]).tolist())}
-        cuts = self.readout.better_cuts(self.bound, tallies, self.task.tolerance, self.model.eps)
-        return {} if cuts is None else {"cuts": cuts}
+    def _with_better_cuts(self) -> SampleRequest | None:
+        """Windows move before the samples grow, so that only the fewer are given up."""
+        record, model = self.record, self.model
+        new = self.readout.better_cuts(self.bound, record.tallies, self.task.tolerance, model.eps)
+        if new is None:
+            return None
+        request = self.stopping.decide(record.tallies, record.base) if new.grow else None
+        if request is None:
+            return self._restart(cuts=new.cuts)
+        points, unused = request.points, min(request.base, len(request.points) - model.window)
+        fewer = np.minimum(points[:unused], model.pilots[:unused])
+        return request._replace(points=[*map(int, fewer), *points[unused:]], cuts=new.cuts)
 
     def _should_rotate(self, request: SampleRequest) -> bool:
         """Whether so much of the base is ahead that it pays to find directions, and start again."""
@@ -213,7 +223,9 @@ class Run:
 
     def accept(self, request: SampleRequest) -> None:
         self.record.base, self.record.wanted = request.base, request.points
-        if self._can_settle(request):
+        if request.cuts is not None:
+            self._restart(cuts=request.cuts)
+        elif self._can_settle(request):
             self.record.alone = request.base
             self._update_model()
 
@@ -236,7 +248,7 @@ class Run:
 
     def cost_of(self, request: SampleRequest) -> float:
         """The modelled time of the samples that a request adds."""
-        drawn = [tally.points for tally in self.record.tallies]
+        drawn = [] if request.cuts else [tally.points for tally in self.record.tallies]
         counts = itertools.zip_longest(request.points, drawn, fillvalue=0)
         return REPLICATES * sum(
             (a - b) * cost for (a, b), cost in zip(counts, self.model.costs, strict=False)

@@ -9,6 +9,7 @@ from .._guards.time_scales import time_scales
 from .._meshes.adaptive import Adaptive
 from .._meshes.base import AbstractMesh
 from .._meshes.uniform import Uniform
+from .._model.event import STREAM
 from .._observables.base import Exits
 from .._problem.problem import Problem, can_adapt
 from .._results.record import Record
@@ -20,7 +21,7 @@ from .task import Method, Task
 
 _MOST_ADAPTIVE_STEPS = 4096  # just to meet a feature, beyond which equal steps are cheaper
 _NON_MONOTONE_STEPS = 1024  # The last levels start here, if equal steps meet a rough coefficient.
-_BUSY = 2e5  # jumps on a path
+_MANY, _BUSY = 32, 2e5  # jumps on a path
 _FINGERPRINT_LEVEL = 8  # at most
 
 
@@ -68,7 +69,8 @@ def first_record(task: Task, method: Method | None = None) -> Record:
     if method is None:
         scheme, why = first_scheme(task)
         method = Method(task.mesh or _first_mesh(task, scheme)[0], scheme)
-    (mesh, scheme, importance), (surveyed, reasons) = method, _first_mesh(task, method.scheme)
+    mesh, scheme, importance, cuts = method
+    surveyed, reasons = _first_mesh(task, scheme)
     follows = type(mesh) is type(surveyed) and set(mesh.own_nodes) >= set(surveyed.own_nodes)
     busy = (movement := task.facts.movement()) is not None and movement.jumps > _BUSY
     problem = dataclasses.replace(task.problem.with_method(mesh, scheme), busy=busy)
@@ -78,7 +80,7 @@ def first_record(task: Task, method: Method | None = None) -> Record:
     non_monotone = seen.rough and may_be_non_monotone(mesh, task)
     non_monotone |= seen.hidden and task.tuning.weak_rate is None
     # The last levels start from the equal steps that resolve the shortest time that matters.
-    resets = task.experiments.reset_steps()
+    resets = 0 if problem.is_exact else task.experiments.reset_steps()
     modes = 0.0
     if isinstance(scheme, Exponential) and (spikes := spikes_alone(task)) is not None:
         modes = spikes
@@ -102,6 +104,9 @@ def first_record(task: Task, method: Method | None = None) -> Record:
         centre=() if problem.sde.is_weighted and not (ranks or importance) else None,
         timed_exits=stops and task.exits >= Exits.TIMED,
         curved_exits=stops and task.exits >= Exits.CURVED,
+        cuts=cuts,
         importance=importance,
         busy=busy,
+        stream=STREAM,
+        many_cuts=problem.is_exact and movement is not None and movement.jumps > _MANY,
     )

@@ -23,6 +23,7 @@ _SLOW, _TRUSTED, _HOPELESS = 1e9, 5e7, 1000
 _SLOW_STEPS, _SLOW_RATE, _FAR = 4096, 0.6, 64
 _PLAIN_STEP = 1.5  # in Euler steps, for which those limits hold
 _NEGLIGIBLE = 1e-3  # of a value's variance
+_IN_A_TAIL = 100  # paths
 _MANY = 2**18  # samples, from which a tail that is still unseen is taken to stay so
 
 
@@ -98,6 +99,20 @@ class Symptoms:
         return looked > _TRUSTED / 2 and self.forecast * step_cost > _SLOW
 
     @property
+    def cost_of_far_tails(self) -> float:
+        """At least, for plain samples to meet them often enough for a bracket."""
+        run, tails = self.run, self.run.readout.far_tails
+        if run.record.importance or not tails:
+            return 0.0
+        samples = _IN_A_TAIL / min(tail.probability for tail in tails)
+        return samples * run.model.costs[: WINDOW + 1].sum()
+
+    @property
+    def out_of_reach(self) -> bool:
+        """Whether a search for those tails should pay, whatever the tolerance."""
+        return self.cost_of_far_tails * self.run.model.step_cost > _SLOW / 4
+
+    @property
     def fastest_rate(self) -> float:
         """Of the drift, times the time that a path lasts; 0 if it is not known."""
         rates = self.run.task.experiments.rates_if_any
@@ -164,11 +179,12 @@ class Symptoms:
             return math.inf
         run = self.run
         plan = run.stopping.plan(run.record.tallies, run.record.base)
-        cost = math.inf if plan is None else plan.cost
+        cost = math.inf if plan is None else max(plan.cost, self.cost_of_far_tails - run.spent)
         if self.few_paths >= _MANY:  # The guards will draw all that they can afford.
             levels = range(self.bound.base, len(run.record.tallies))
             cost = max(cost, sum(affordable(run.model, n) * run.model.costs[n] for n in levels))
         if cost < math.inf or self.converges_slowly:
             return max(cost, run.cost_of(self.request))
         # The rates have not settled.
-        return 8 * max(self.request.remaining, run.cost_of(self.request))
+        ahead = max(self.request.remaining, run.cost_of(self.request))
+        return max(8 * ahead, self.cost_of_far_tails)

@@ -16,7 +16,7 @@ from .._results.tuning import Tuning
 from .._sampling.deadline import Deadline
 from .._sampling.devices import Devices
 from .._schemes.base import AbstractScheme
-from .._statistics.readout import Readout
+from .._statistics.readout import Cuts, Readout
 from .._statistics.tolerance import Tolerance
 from .budget import Budget
 
@@ -25,6 +25,8 @@ class Method(NamedTuple):
     mesh: AbstractMesh
     scheme: AbstractScheme
     importance: Importance | None = None
+    cuts: Cuts | None = None
+    """The first windows, which weighted paths cannot show."""
 
 
 @dataclasses.dataclass(frozen=True)

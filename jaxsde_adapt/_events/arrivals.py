@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.special import gammaln
 
 from .._arrays.loops import index, materialise
 from .._model.flat import FlatSDE, Scalar
@@ -16,10 +17,13 @@ from .._noise.wiener import Wiener
 Pending = Float[Array, " pending"]
 
 EARLY = 2
-"""The gaps between jumps that take Sobol points."""
+"""The Sobol coordinates of a path's jumps: its first gaps, or its count and its first gap."""
 Ceiling = Callable[[Scalar, Scalar], Scalar]
 """Of the total rate between two times, if the state stays."""
 _A_WINDOW, _NO_CEILING = 3, 2.0**60  # candidates, in a window and over the horizon
+_COUNTED = 24
+# From the largest down. A Sobol point is too coarse to reach the chance of more.
+_COUNTS = np.stack([_counts := np.arange(64.0, 0, -1), gammaln(_counts + 1)])
 _STRIPS, _A_CELL, _SERIALS = 18, 4, 64
 _TOPS = 2.0 ** np.arange(1, _STRIPS + 1)
 _WIDTHS = np.diff(_TOPS, prepend=0)
@@ -43,14 +47,14 @@ class Direct(NamedTuple):
     """The first gaps, in units of the mean."""
     duration: Scalar
 
-    def _gap(self, number: Scalar, rate: Scalar) -> Scalar:
+    def gap(self, number: Scalar, rate: Scalar) -> Scalar:
         gap = self.key.child(index(number), 0).halves()[0]
         for place, early in enumerate(self.early):
             gap = jnp.where(number == place, early, gap)
         return jnp.where(rate > 0, gap / rate, 2 * self.duration)
 
     def start(self, rate: Scalar, ceiling: Ceiling) -> Pending:
-        return self._gap(jnp.zeros(()), rate)[None]
+        return self.gap(jnp.zeros(()), rate)[None]
 
     def next_time(self, times: Pending, rate: Scalar) -> Scalar:
         return times[0]
@@ -69,10 +73,57 @@ class Direct(NamedTuple):
         ceiling: Ceiling,
     ) -> Pending:
         """The times once the candidate is past. The total rate was `before`, and is now `after`."""
-        return times + self._gap(count + 1, after)
+        return times + self.gap(count + 1, after)
 
     def is_beyond(self, times: Pending, rate: Scalar) -> Bool[Array, ""]:
         return rate * self.duration > 2**30
+
+
+class Counted(NamedTuple):
+    """For a constant rate: first the number of jumps, from a Sobol point, and then their times.
+
+    That number makes up much of a value's variance. It is of a span in which at most `_COUNTED` are
+    expected; `Direct` goes on from there. `times` holds the next time, the jumps that are left of
+    that number, and the span.
+    """
+
+    direct: Direct
+    chance: Scalar
+    """Uniform: of more jumps than this path has."""
+
+    def _next(self, number: Scalar, now: Scalar, left: Scalar, span: Scalar, rate: Scalar) -> Array:
+        gap = self.direct.gap(number, jnp.ones(()))
+        share = -jnp.expm1(-(gap / jnp.maximum(left, 1)).astype(jnp.float32))  # The least of them.
+        later = jnp.maximum(now, span) + self.direct.gap(number, rate)
+        t = jnp.where(left > 0, now + (span - now) * share.astype(float), later)
+        return jnp.stack([t, left, span])
+
+    def start(self, rate: Scalar, ceiling: Ceiling) -> Pending:
+        span, zero = jnp.minimum(self.direct.duration, _COUNTED / rate), jnp.zeros(())
+        counts, logs = _COUNTS.astype(rate.dtype)
+        masses = jnp.exp(counts * jnp.log(rate * span) - rate * span - logs)
+        count = jnp.sum(self.chance < jax.lax.cumsum(masses), dtype=float)
+        return self._next(zero, zero, count, span, rate)
+
+    def next_time(self, times: Pending, rate: Scalar) -> Scalar:
+        return times[0]
+
+    def candidate(self, times: Pending, count: Scalar, now: Scalar, rate: Scalar) -> Candidate:
+        return self.direct.candidate(times, count, now, rate)
+
+    def passed(
+        self,
+        times: Pending,
+        count: Scalar,
+        now: Scalar,
+        before: Scalar,
+        after: Scalar,
+        ceiling: Ceiling,
+    ) -> Pending:
+        return self._next(count + 1, times[0], times[1] - 1, times[2], after)
+
+    def is_beyond(self, times: Pending, rate: Scalar) -> Bool[Array, ""]:
+        return self.direct.is_beyond(times, rate)
 
 
 class Thinning(NamedTuple):
@@ -192,13 +243,18 @@ class Windowed(NamedTuple):
         return is_stuck | (rate * self.duration > 2**30)
 
 
-Arrivals = Direct | Thinning | Windowed
+Arrivals = Direct | Counted | Thinning | Windowed
 
 
-def arrivals_of(sde: FlatSDE, wiener: Wiener, steady: bool, ceiled: bool) -> Arrivals:
+def arrivals_of(
+    sde: FlatSDE, wiener: Wiener, steady: bool, ceiled: bool, constant: bool
+) -> Arrivals:
     key, duration = wiener.key.child(0, int(Stream.JUMPS)), jax.lax.stop_gradient(sde.duration)
     if not steady:
         return (Windowed if ceiled else Thinning)(key, duration)
     if wiener.early is None:
         return Direct(key, jnp.zeros(0), duration)
-    return Direct(key, -jnp.log(jax.lax.erfc(wiener.early / 2**0.5) / 2), duration)
+    chances = jax.lax.erfc(wiener.early / 2**0.5) / 2
+    if constant:
+        return Counted(Direct(key, -jnp.log(chances[1:]), duration), chances[0])
+    return Direct(key, -jnp.log(chances), duration)

@@ -29,7 +29,7 @@ from .._schemes.step import Step, Times
 from .._steps.state import End, State
 from .._steps.stepper import History
 from .._steps.wrappers import AbstractWrapper, Weights
-from .arrivals import Arrivals, Ceiling, Direct, Pending, Windowed
+from .arrivals import Arrivals, Ceiling, Counted, Direct, Pending, Windowed
 from .cursor import Cursor, bridged, within
 from .rates import Kinds, Rates
 from .tilting import Tilt
@@ -111,6 +111,8 @@ class Jumping(AbstractWrapper):
 
     def start(self, x0: Vector) -> State:
         state, zero = self.inner.start(x0), jnp.zeros(())
+        if self.sde.faces and self.rates.use.ceiled:  # A start on the wall may change the rates.
+            state = self._landed(state, zero, state.x)
         rates, sampled = self.rates.at(self.sde, self.sde.beside(zero, 1), state.x)
         pending = self.arrivals.start(self._tilted(sampled.sum(), zero), self._ceiling(state))
         clock = Clock(zero, zero, pending, self.tilt and zero)
@@ -187,7 +189,8 @@ class Jumping(AbstractWrapper):
             reached = bridged(parts, cursor, elapsed, normals)
         ends = cursor, reached
         before, rates, sampled = self._piece(state, step, parts, ends, self.uniforms(key, 0))
-        if not (sde.still and isinstance(self.arrivals, Direct)):  # Else they are as they were.
+        are_as_before = sde.still and isinstance(self.arrivals, Direct | Counted)
+        if not are_as_before:
             before = self._checked(before, rates)
         kind = self.rates.choose(self._tilted(sampled, clock.jumps), height)
         chosen, jumped = kind == np.arange(len(rates), dtype=kind.dtype), kind < len(rates)

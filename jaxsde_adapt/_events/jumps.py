@@ -83,11 +83,11 @@ class FlatJumps(AbstractEvent):
 
     def _are_steady(self, sde: FlatSDE) -> bool:
         """Whether the rates stay as they are from one jump to the next."""
-        resting = sde.still and len(sde.events) == 1
+        resting = self.use.ceiled or (sde.still and len(sde.events) == 1)
         return not self.rates.reads(0) and (resting or not self.rates.reads(1))
 
     def is_exact(self, sde: FlatSDE) -> bool:
-        return self._are_steady(sde) or self.use.ceiled
+        return self.use.ceiled or (len(sde.events) == 1 and self._are_steady(sde))
 
     def call(self, field: str, *inputs: Any) -> Array:
         """The sizes have a row for each kind."""
@@ -101,7 +101,7 @@ class FlatJumps(AbstractEvent):
         return jnp.concatenate([rows[:count, i] for i, count in enumerate(self.counts)])
 
     def sobol_dimensions(self, sde: FlatSDE) -> int:
-        return EARLY * self._are_steady(sde)
+        return EARLY * (self._are_steady(sde) and (all(self.constant) or not self.use.many))
 
     def used(self, **use: Any) -> Self:
         return dataclasses.replace(self, use=self.use._replace(**use))
@@ -112,12 +112,14 @@ class FlatJumps(AbstractEvent):
 
     @property
     def can_tilt(self) -> bool:
-        return not self.use.ceiled
+        return not (self.use.ceiled and self.rates.reads(0))
 
     def around(self, stepper: AbstractStepper, wiener: Wiener) -> AbstractStepper:
-        arrivals = arrivals_of(stepper.sde, wiener, self._are_steady(stepper.sde), self.use.ceiled)
-        tilt = self.use.tilted and Tilt.drawn(self.use.tilted, wiener.key)
-        rates = Rates(self.counts, self.constant, self.free, self.use)
+        sde, use = stepper.sde, self.use
+        constant = all(self.constant) and use.stream > 0 and not use.tilted
+        arrivals = arrivals_of(sde, wiener, self._are_steady(sde), use.ceiled, constant)
+        tilt = use.tilted and Tilt.drawn(use.tilted, wiener.key)
+        rates = Rates(self.counts, self.constant, self.free, use)
         return Jumping(stepper, arrivals, rates, tilt)
 
     @property

@@ -12,7 +12,7 @@ from .chains import CHAINS, Chains, Evaluate, run_chains
 _BATCHES = 16
 _MOST_GROUPS, _ROUNDS = 16, 4  # Each round adds up to so many routes.
 _NEGLIGIBLE = 1e-4  # of the value, on one route
-_PLAIN = 0.1  # of the samples, or half if the observable has an ordinary part too
+_PLAIN = 0.1  # of the samples
 
 
 def _groups(means: np.ndarray) -> list[np.ndarray]:
@@ -120,9 +120,9 @@ def find_importance(
         return None
     if len(shifts) == 1 or heavy_weights(trial.terms[:, rare]):
         return None
-    plain = _PLAIN if len(rare) == len(centre) else 0.5
     shares = 0.8 * masses[1:] / masses[1:].sum() + 0.2 / (len(shifts) - 1)
-    shares = np.append(plain, (1 - plain) * shares)
-    return Importance(
+    shares = np.append(_PLAIN, (1 - _PLAIN) * shares)
+    found = Importance(
         tuple(shares.tolist()), tuple(map(tuple, shifts.tolist())), tuple(centre.tolist())
     )
+    return found if len(rare) == len(centre) else found.half_plain()

@@ -1,4 +1,4 @@
-"""Whether rates that read the time can be simulated exactly."""
+"""Whether jumps can be simulated exactly, although their rates read the time or a wall acts."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from .._reading.intervals import Interval, limits
 
 def rates_have_ceilings(sde: FlatSDE) -> bool:
     """Tried near the start. A path that finds none later fails, so this is only a forecast."""
-    alone = sde.still and len(sde.events) == 1
-    return alone and sde.events_read_time(Role.RATES) and bool(_are_bounded(sde))
+    if not (sde.still and sde.cuts_steps) or sde.events_read_time(Role.WALL):
+        return False
+    return bool(_are_bounded(sde)) if sde.events_read_time(Role.RATES) else sde.faces > 0
 
 
 @eqx.filter_jit

@@ -59,6 +59,10 @@ class AbstractWall(AbstractEvent):
     pushes: ClassVar[bool] = False
     """Whether it has a local time."""
 
+    def is_exact(self, sde: Any) -> bool:
+        """One that stays where it is acts only at the ends of cuts."""
+        return sde.cuts_steps and not self.distance.reads(0)
+
     def of(self, sde: Any) -> "Walls":
         return Walls(self, sde.args, sde.t0)
 

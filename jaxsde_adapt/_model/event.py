@@ -7,6 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+STREAM = 1
+"""The version of the way from random numbers to paths. From 1, constant rates draw a count."""
+
 
 class Role(enum.Enum):
     """Where the result of a user's function goes."""
@@ -41,9 +44,12 @@ class Use(NamedTuple):
     old_file: bool = False
     """Whether it must match the samples of a file that holds no text of its functions."""
     ceiled: bool = False
-    """Whether rates that read the time are thinned under a ceiling that is proved."""
+    """Whether it is simulated exactly: beside a wall, and under a ceiling that is proved."""
     tilted: Any = None
     """The `Importance` that tilts the rates, if one does."""
+    many: bool = False
+    """Whether it comes so often that its first few times explain little."""
+    stream: int = STREAM
 
 
 class AbstractEvent(eqx.Module):

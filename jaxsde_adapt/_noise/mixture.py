@@ -23,6 +23,11 @@ class Importance(NamedTuple):
     def __repr__(self) -> str:
         return f"Importance({len(self.shares) - 1} {'tilts' if self.tilts else 'shifts'})"
 
+    def half_plain(self) -> "Importance":
+        """For an observable that has an ordinary part too."""
+        others = np.array(self.shares[1:])
+        return self._replace(shares=(0.5, *(others / others.sum() / 2).tolist()))
+
     @classmethod
     def of_jumps(cls, mean: float, centre: np.ndarray, rungs: int = 8) -> "Importance":
         """A ladder on which a Poisson count of this mean moves 1.5 deviations a rung, both ways."""

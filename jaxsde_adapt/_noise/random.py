@@ -97,20 +97,27 @@ class Key(NamedTuple):
         return materialise(((self.bits(stream, counter, size) >> 9).astype(float) + 0.5) * 2.0**-23)
 
     def halves(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The key's two words, as a standard exponential number and a uniform one of 41 bits."""
+        """The key's two words, as a standard exponential number and a uniform one of 39 bits."""
+        first, second = self._once()
         coarse, fine, rest = (
             lax.bitcast_convert_type(bits, jnp.int32)
-            for bits in (
-                self.first >> 9,
-                self.second >> 9,
-                (self.second & 511) << 9 | self.first & 511,
-            )
+            for bits in (first >> 9, second >> 9, (second & 511) << 7 | first >> 2 & 127)
         )
         gap = -jnp.log((coarse.astype(jnp.float32) + 0.5) * 2.0**-23)
-        share = (fine.astype(float) + (rest.astype(float) + 0.5) * 2.0**-18) * 2.0**-23
+        share = (fine.astype(float) + (rest.astype(float) + 0.5) * 2.0**-16) * 2.0**-23
         return materialise(gap.astype(float)), materialise(
             jnp.minimum(share, 1 - jnp.finfo(share.dtype).eps)
         )
+
+    def _once(self) -> tuple[Word, Word]:
+        """All but two bits of the words, by way of one float, or XLA would hash for each reader."""
+        if jnp.result_type(float) != np.float64:
+            return self
+        high = self.first & np.uint32(2**31) | self.first >> 2 & 2**29 - 1 | 2**29
+        whole = lax.bitcast_convert_type(high.astype("u8") << 32 | self.second.astype("u8"), float)
+        whole = lax.bitcast_convert_type(materialise(whole), jnp.uint64)
+        high = (whole >> 32).astype("u4")
+        return high & np.uint32(2**31) | (high & 2**29 - 1) << 2, whole.astype("u4")
 
     def for_user(self) -> PRNGKeyArray:
         """A JAX key for `sample_args` and a random `x0`."""

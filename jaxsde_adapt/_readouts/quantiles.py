@@ -12,18 +12,21 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from .._arrays.layout import Layout
+from .._noise.mixture import Importance
 from .._statistics.bound import Bound
 from .._statistics.level_model import LevelModel
-from .._statistics.readout import Cuts, Linear, Readout, linearised
+from .._statistics.readout import Cuts, Linear, NewCuts, Readout, Tail, linearised
 from .._statistics.tails import Limits
 from .._statistics.tally import FINE, Tally
 from .._statistics.tolerance import Tolerance
-from .brackets import Bracket, check_unique, quantile_atoms
+from .brackets import Brackets, check_unique, quantile_atoms
 from .outcomes import Outcomes, tally_of_outcomes
 from .ramps import CELLS, Ramps, as_ramps, sources
 
 _CELLS_IN_TOLERANCE = 6
 _UNSEEN = 5  # paths, that a cell may have missed by chance
+_FAR = 2e-3  # a probability, from which importance sampling may pay
+_AT_LAST = 1 / 5  # of the tolerance: what the last cells' width adds to the bound
 _ONE_NUMBER = Layout.of(0.0)
 
 
@@ -56,6 +59,8 @@ class Quantiles(Readout):
     values: Layout = _ONE_NUMBER
     """Of the observable."""
     grad: bool = False
+    heaviest: float = 1.0
+    """Of the weights, under importance sampling."""
     ranks: ClassVar[bool] = True
 
     def for_values(self, values: Layout, grad: bool) -> "Quantiles":
@@ -77,7 +82,7 @@ class Quantiles(Readout):
             ramps = Outcomes(observable, self.values)
         return ramps, self.settings
 
-    def tally(self, both: np.ndarray) -> Tally:
+    def tally(self, both: list[np.ndarray]) -> Tally:
         return tally_of_outcomes(both, self._sources, self.settings, self.tail_means)
 
     @property
@@ -106,8 +111,15 @@ class Quantiles(Readout):
             * self.tail_means
         )
 
-    def with_cuts(self, cuts: Cuts | None) -> "Quantiles":
-        return dataclasses.replace(self, cuts=cuts)
+    def with_cuts(self, cuts: Cuts | None, importance: Importance | None = None) -> "Quantiles":
+        heaviest = 1 / importance.shares[0] if importance else 1.0
+        return dataclasses.replace(self, cuts=cuts, heaviest=heaviest)
+
+    @property
+    def far_tails(self) -> tuple[Tail, ...]:
+        rows = np.flatnonzero(self.probabilities <= _FAR)
+        columns = rows, self._sources[rows], self.signs[rows], self.probabilities[rows]
+        return tuple(map(Tail, *(each.tolist() for each in columns)))
 
     @property
     def _columns(self) -> _Columns:
@@ -131,15 +143,26 @@ class Quantiles(Readout):
         return np.where(self.by_mean(limits.widths) == 0, 0, widths)
 
     def atoms(self, means: Bound, smooth: Callable[[], np.ndarray]) -> np.ndarray:
-        return np.array(list(map(quantile_atoms, self._brackets(means), smooth()[self._sources])))
+        return quantile_atoms(self._brackets(means), smooth()[self._sources])
 
-    def _brackets(self, means: Bound) -> list[Bracket]:
-        unseen = _UNSEEN / means.samples
-        pairs = zip(self.probabilities, self._columns.cells, strict=True)
-        return [
-            Bracket(p, means.value[own], means.error[own] + unseen, means.extrapolated[own])
-            for p, own in pairs
-        ]
+    def _brackets(self, means: Bound) -> Brackets:
+        own = self._columns.cells
+        errors = means.error[own] + _UNSEEN / means.samples * self._weights(means)
+        with np.errstate(all="ignore"):
+            return Brackets(self.probabilities, means.value[own], errors, means.extrapolated[own])
+
+    @np.errstate(all="ignore")
+    def _weights(self, means: Bound) -> Any:
+        """Of a path that a cell has missed: as of those that it has met, or the next cell has."""
+        if self.heaviest == 1:
+            return 1.0
+        base, own = (means.base, FINE), self._columns.cells
+        met, squares = means.levels.mean[base][own], means.levels.size[base][own] ** 2
+        # A ramp's own height would count as a light weight, so each cell takes the next one's.
+        weights = np.where(met > 0, squares / met, np.nan)
+        weights = np.column_stack([np.fmax(weights[:, :-1], weights[:, 1:]), weights[:, -1]])
+        first = np.take_along_axis(weights, np.isfinite(weights).argmax(1)[:, None], 1)
+        return np.fmin(np.where(np.isnan(weights), first, weights), self.heaviest)
 
     def _slopes(self, means: Bound) -> np.ndarray:
         k = self._columns.shortfall[-1] + 1
@@ -147,35 +170,34 @@ class Quantiles(Readout):
 
     def _size(self, value: np.ndarray, means: Bound) -> np.ndarray:
         """What the rounding of each result is relative to. Near zero, that is a typical value."""
-        typical = np.sinh(means.levels.size[means.base, FINE, self._columns.range])
+        sizes = means.levels.size[means.base, FINE, self._columns.range]
+        typical = np.sinh(sizes / self.heaviest**0.5)
         return np.maximum(np.abs(value[: len(self.signs)]), typical[self._sources].clip(1e-20))
 
-    def linear(self, means: Bound) -> Linear:
+    def linear(self, means: Bound, brackets: Brackets | None = None) -> Linear:
         """A quantile's derivative is that of the value, as a mean over the paths in the window."""
         columns, slopes, rows = self._columns, self._slopes(means), np.arange(len(self.signs))
         values, mixed = np.zeros((len(rows), len(slopes))), np.zeros((len(rows), *slopes.T.shape))
         if self.tail_means:
             values[rows, columns.shortfall] = -self.signs / self.probabilities
             return Linear(values, values, mixed)
-        derivatives, masses = values.copy(), np.maximum(means.value[columns.halves].sum(1), 1e-100)
-        for row, bracket, (sign, _, width) in zip(
-            rows, self._brackets(means), self.settings, strict=True
-        ):
-            scale = (
-                width * max(bracket.reach - 1, 1e-3) / bracket.errors.clip(1e-100)[bracket.typical]
-            )
-            values[row, columns.cells[row, bracket.typical]] = -sign * np.nan_to_num(scale, nan=1)
-            derivatives[row, columns.cells[row]] = -sign * width / masses[row]
-            mixed[row][:, columns.halves[row]] = -(derivatives[row] @ slopes)[:, None] / masses[row]
+        brackets, steps = brackets or self._brackets(means), -self.signs * self.settings[:, 2]
+        cells = np.maximum(brackets.reach - 1, 1e-3) / brackets.error.clip(1e-100)
+        typical = columns.cells[rows, brackets.typical]
+        values[rows, typical] = np.where(np.isnan(cells), -self.signs, np.nan_to_num(steps * cells))
+        if not slopes.size:
+            return Linear(values, values, mixed)
+        derivatives = np.zeros_like(values)
+        masses = np.maximum(means.value[columns.halves].sum(1), 1e-100)[:, None]
+        derivatives[rows[:, None], columns.cells] = steps[:, None] / masses
+        for half in columns.halves.T:
+            mixed[rows, :, half] = -(derivatives @ slopes) / masses
         return Linear(values, derivatives, mixed)
 
     def bound(self, means: Bound, tallies: list[Tally], model: LevelModel) -> Bound:
-        columns, slopes, linear = self._columns, self._slopes(means), self.linear(means)
-        signs, lefts, widths = self.settings.T
-        brackets = self._brackets(means)
-        middles, reaches = (
-            np.array([getattr(each, name) for each in brackets]) for name in ("middle", "reach")
-        )
+        columns, slopes, brackets = self._columns, self._slopes(means), self._brackets(means)
+        (signs, lefts, widths), linear = self.settings.T, self.linear(means, brackets)
+        middles, reaches = brackets.middle, brackets.reach
         by_half = (
             slopes[columns.cells].reshape(len(signs), 2, CELLS // 2, -1).sum(2)
             * widths[:, None, None]
@@ -184,9 +206,8 @@ class Quantiles(Readout):
             # For any `c`, `c - E (c - y)+ / p` is below the tail mean, by at most this gap.
             away = np.abs(middles - CELLS / 2) + reaches
             centre = slice(CELLS // 2 - 1, CELLS // 2 + 1)
-            off = [
-                np.max(np.abs(b.means - b.probability)[centre] + b.errors[centre]) for b in brackets
-            ]
+            off = np.abs(brackets.means - self.probabilities[:, None]) + brackets.errors
+            off = off[:, centre].max(1)
             further = widths * away * off / self.probabilities / 2
             value = (
                 lefts
@@ -210,33 +231,40 @@ class Quantiles(Readout):
         if not self.tail_means:  # The bracket holds the other parts of the error already.
             further = np.fmax(further - known.error[:count], 0)
         # An open bracket bounds nothing, but is still to be sampled as its slope says.
-        further = np.where([each.closed for each in brackets], further, np.finfo(float).max ** 0.25)
-        return known._replace(further=np.append(further, drift))
+        further = np.where(brackets.closed, further, np.finfo(float).max ** 0.25)
+        return known._replace(further=np.append(further, drift), further_at_last=_AT_LAST)
 
     def better_cuts(
         self, bound: Callable[[], Bound], tallies: list[Tally], tolerance: Tolerance, eps: float
-    ) -> Cuts | None:
-        known = bound()
-        allowed = tolerance.at(known.value)
-        means, (signs, lefts, widths) = known.means, self.settings.T
+    ) -> NewCuts | None:
+        known, (signs, lefts, widths), count = bound(), self.settings.T, len(self.signs)
+        allowed, means = tolerance.at(known.value)[:count], known.means
         assert means is not None
         if not np.isfinite(means.error[: tallies[0].values]).all():
             return None
-        finest = 4 * eps * self._size(known.value, means)
         if self.cuts is None:
             peaks = [tally.peaks[..., self._columns.range] for tally in tallies[means.base :]]
             highest, depth = np.sinh(np.max(peaks, axis=(0, 1)))[:, self._sources]
             widths = np.maximum((highest + depth) / (CELLS - 4), 1e-6 * abs(highest)).clip(1e-30)
-            lefts = signs * (highest - depth) / 2 - widths * CELLS / 2
-            return tuple(zip(lefts.tolist(), widths.tolist(), strict=True))
-        cuts = list(self.cuts)
-        for row, bracket in enumerate(self._brackets(means)):
-            least = max(0 if self.tail_means else allowed[row] / _CELLS_IN_TOLERANCE, finest[row])
-            if bracket.closed and known.further[row] < allowed[row] / 4 and self.tail_means:
-                continue
-            if (better := bracket.better(least / widths[row])) is not None:
-                centre, width = np.array(better) * widths[row]
-                cuts[row] = float(lefts[row] + centre - width * CELLS / 2), float(width)
-            elif not self.tail_means and known.error[row] > allowed[row]:
-                check_unique(bracket)
-        return None if tuple(cuts) == self.cuts else tuple(cuts)
+            return NewCuts(centred(signs * (highest - depth) / 2, widths), False)
+        least = 4 * eps * self._size(known.value, means)
+        least = least if self.tail_means else np.fmax(least, allowed / _CELLS_IN_TOLERANCE)
+        brackets, short = self._brackets(means), known.error[:count] > allowed
+        centre, width, due = brackets.moves(least / widths)
+        if self.tail_means:
+            due &= ~brackets.closed | (known.further[:count] >= allowed / 4)
+        else:
+            check_unique(brackets, short & ~due)
+            due &= short | self.grad  # A derivative is a mean over the window.
+        cuts = centred(lefts + centre * widths, width * widths)
+        if not due.any() or cuts == self.cuts:
+            return None
+        # Cells so wide that they may be all of the error tell nothing of the samples needed.
+        sampling = known.error[:count] - known.further[:count]
+        coarse = np.where(brackets.closed, sampling - (not self.tail_means) * widths, 0)
+        return NewCuts(cuts, bool(np.all(brackets.closed[due]) and np.any(coarse > allowed)))
+
+
+def centred(centres: np.ndarray, widths: np.ndarray) -> Cuts:
+    """Windows with these centres and widths of a cell."""
+    return tuple(zip((centres - widths * CELLS / 2).tolist(), widths.tolist(), strict=True))

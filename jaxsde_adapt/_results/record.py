@@ -53,6 +53,9 @@ class Record:
     """As in `Problem`."""
     fingerprint_points: int | None = None
     """If they are fewer than usual."""
+    stream: int = 0
+    many_cuts: bool = False
+    """These two are as in `Use`."""
 
     @property
     def exits(self) -> Exits:

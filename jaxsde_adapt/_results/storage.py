@@ -65,6 +65,8 @@ _OPTIONAL = {
     "tilted_jumps": 0,
     "secants": False,
     "fingerprint_points": None,
+    "stream": 0,
+    "many_cuts": False,
 }
 _FIELD_OF = {stored: field for field, stored in _STORED_AS.items()}
 _SEQUENCES: dict[str, Any] = {"tuple": tuple, "LevelTable": LevelTable}

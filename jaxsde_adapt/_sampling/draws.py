@@ -29,6 +29,15 @@ def skeleton_shape(problem: Problem) -> tuple[int, int]:
     return 0 if problem.sde.still else skeleton_steps(problem.cells, size), size
 
 
+def _early_dimensions(problem: Problem) -> int:
+    return sum(event.sobol_dimensions(problem.sde) for event in problem.sde.events)
+
+
+def takes_sobol_points(problem: Problem) -> bool:
+    """If not, its samples are independent, and their variance is known far more sharply."""
+    return bool(_early_dimensions(problem) or skeleton_shape(problem)[0])
+
+
 def with_nodes_of(problem: Problem, importance: Importance | None) -> Problem:
     """Traced times all count as nodes. Drop repeats and ends, as when the shifts were found.
 
@@ -79,7 +88,7 @@ def draw(
     path_key = replicate_key.child(point, word(2**31 - 1))
     mixture, (steps, size) = problem.mixture, skeleton_shape(problem)
     steps *= quasi or mixture is not None
-    early = quasi * sum(event.sobol_dimensions(problem.sde) for event in problem.sde.events)
+    early = quasi * _early_dimensions(problem)
     # The first coordinates are the events', and one picks the part of a mixture.
     leading = early + (mixture is not None)
     if not (count := leading + steps * size):

@@ -26,7 +26,7 @@ _ALL_FINITE = BLOCK * REPLICATES
 
 def most_batches(problem: Problem) -> int:
     """Of a job. Each has a row of moments, and those should stay in the cache."""
-    size = problem.observable.layout.size * (256 if problem.observable.twin_apart else 1)
+    size = problem.observable.layout.size * (64 if problem.observable.twin_apart else 1)
     return min(max(2**16 // size, 1), 64)
 
 

@@ -16,8 +16,9 @@ from .._statistics.tally import REPLICATES, Tally
 from .kernel import Job, most_batches, solve_part
 from .shapes import Shape
 
-Rows = Float[Array, "batches replicates width 2*k+5"]
-"""The fine and the coarse values, the steps, the floor error, the size, and whether it counts."""
+Rows = Float[Array, "batches replicates width 2*k+6"]
+"""The fine and the coarse values, a NaN if one is not finite, the steps, the floor error, the
+size, and whether it counts."""
 
 
 def collect(
@@ -28,21 +29,27 @@ def collect(
     def body(number: Index, carry: tuple[Rows, Any]) -> tuple[Rows, Any]:
         found, _, _, counted = solve_part(problem, key, scale, job, shape, number, carry[1])
         counts = jnp.broadcast_to(counted[None].astype(float), found.steps.shape)
-        extras = jnp.stack([found.steps, *found.floor, found.log_size, counts], -1)
+        flaws = (0 * (found.fine - found.coarse)).sum(-1)
+        extras = jnp.stack([flaws, found.steps, *found.floor, found.log_size, counts], -1)
         rows = jnp.concatenate([found.fine, found.coarse, extras], axis=-1)
         return put(carry[0], number, rows), found.work
 
-    columns = 2 * problem.observable.layout.size + 5
+    columns = 2 * problem.observable.layout.size + 6
     empty = jnp.zeros((most_batches(problem), shape.replicates, shape.width, columns))
     return repeat(body, job.batches(shape), (empty, work), halt=problem.halt)
 
 
-def rows_to_tally(parts: list[Any], start: int, reduce: Callable[[np.ndarray], Tally]) -> Tally:
+def rows_to_tally(
+    parts: list[Any], start: int, reduce: Callable[[list[np.ndarray]], Tally]
+) -> Tally:
     """The parts have the replicates between them, and a first axis that runs over devices."""
-    rows = np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
-    rows = rows[:, rows[0, ..., -1] > 0].astype(float)
-    both, extras = np.stack(np.split(rows[..., :-5], 2, -1)), rows[..., -5:-2].reshape(-1, 3)
-    tally, bad = reduce(both), np.flatnonzero(~np.isfinite(both).all((0, 3)).T)
+    rows = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+    rows = rows.reshape(-1, *rows.shape[2:])
+    counts = np.count_nonzero(rows[:, 0, :, -1], 1)
+    batches = [batch[:, :count] for batch, count in zip(rows, counts, strict=True) if count]
+    rows = np.asarray(batches[0] if len(batches) == 1 else np.concatenate(batches, 1), float)
+    tally, extras = reduce(np.split(rows[..., :-6], 2, -1)), rows[..., -5:-2].reshape(-1, 3)
+    bad = np.flatnonzero(np.isnan(rows[..., -6]).T)
     with np.errstate(all="ignore"):
         singles = np.pad(extras[:, None], ((0, 0), (0, 3), (0, 0)))
         columns = zip(tally.moments[1:], Moments.pool([1] * len(extras), singles)[1:], strict=True)

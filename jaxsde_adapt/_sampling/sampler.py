@@ -58,7 +58,7 @@ class Sampler:
         devices: Devices,
         deadline: Deadline | None = None,
         coarse_moments: bool = False,
-        reduce: Callable[[np.ndarray], Tally] | None = None,
+        reduce: Callable[[list[np.ndarray]], Tally] | None = None,
     ) -> None:
         self.machine = Machine.of(devices)
         errors = np.zeros((2, problem.sde.layout.size), problem.sde.duration.dtype)

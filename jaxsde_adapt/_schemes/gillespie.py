@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from .._model.event import Role
 from .._model.flat import FlatSDE, Scalar, Vector
 from .base import AbstractScheme, Move
 from .expansion import Expansion
@@ -13,14 +14,14 @@ class Gillespie(AbstractScheme):
 
     Rates that read the time are thinned under a ceiling, which interval arithmetic proves for a
     short window ahead. A path fails if a rate has none, as at a pole. For other rates every scheme
-    is exact.
+    is exact, unless there is a wall.
     """
 
     def prepared(self, sde: FlatSDE) -> FlatSDE:
-        if not sde.still or len(sde.events) > 1:
+        if not sde.still or sde.events_read_time(Role.WALL):
             raise ValueError(
                 "Gillespie needs a model that only jumps move: a drift and a diffusion that "
-                "return 0, and no boundary. Leave the scheme to the library."
+                "return 0, and no boundary that moves. Leave the scheme to the library."
             )
         return sde.used(ceiled=True)
 

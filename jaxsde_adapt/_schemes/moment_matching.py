@@ -178,8 +178,12 @@ def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
 
     def moved(linear: Vector, dw: Increment) -> Vector:
         noise = linear + secant_terms(sde, step._replace(dw=dw), held, x, drift, diffusion)
-        logs = {i: ratio(noise[i], x[i]) - ratio(linear[i], x[i]) ** 2 / 2 for i in geometric}
-        return _with(noise, {i: x[i] * (jnp.exp(log) - 1) for i, log in logs.items()})
+        return _with(noise, {i: in_logarithms(noise[i], linear[i], i) for i in geometric})
+
+    def in_logarithms(noise: Scalar, linear: Scalar, i: int) -> Scalar:
+        """The noise acts on the value halfway along the drift, or the mean would be of order 1."""
+        halfway = x[i] * jnp.maximum(1 + ratio(drift[i], x[i]) * step.dt / 2, 1 / 2)
+        return halfway * (jnp.exp(ratio(noise, halfway) - ratio(linear, x[i]) ** 2 / 2) - 1)
 
     def implied(size: Any) -> Increment:
         """The increments, if each root's noise had the variance `size(i)`."""

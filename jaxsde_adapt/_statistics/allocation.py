@@ -128,7 +128,7 @@ def allocate(
 ) -> Allocation | None:
     """The cheapest allocation, or `None` if the levels allowed cannot bring the bias down."""
     with np.errstate(all="ignore"):
-        further = np.minimum(bound.further, tolerance / 2)  # It falls as the samples come in.
+        further = np.minimum(bound.further, tolerance * bound.further_at_last)
         rounding = bound.rounding - bound.base_rounding[bound.base]
         fixed = with_bias * (bound.remembered + bound.floor + rounding + further)
         scale = np.nan_to_num(1 / np.maximum(tolerance - fixed, tolerance / 20), nan=0, posinf=0)

@@ -40,6 +40,8 @@ class Bound(NamedTuple):
     """Of the means."""
     means: "Bound | None" = None
     """The bound of those means, if this is one of a function of them."""
+    further_at_last: float = 1 / 2
+    """The most of the tolerance that `further` should take, once the samples have come in."""
 
     @property
     def base_rounding(self) -> np.ndarray:

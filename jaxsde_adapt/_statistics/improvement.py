@@ -70,7 +70,8 @@ def improve(
 def more_of_one_level(
     known: Bound, drawn: int, model: LevelModel, tolerance: np.ndarray
 ) -> SampleRequest:
-    room = np.maximum(tolerance - known.bias, tolerance / np.where(known.further > 0, 2, 20))
+    least = np.where(known.further > 0, 1 - known.further_at_last, 1 / 20)
+    room = np.maximum(tolerance - known.bias, tolerance * least)
     # Sobol points do no worse than random ones, whose error is known far more sharply.
     plain = np.sqrt(known.levels.variance[0, FINE] / (REPLICATES * drawn))
     sampling = known.quantile * np.minimum(known.std_error, plain)

@@ -17,6 +17,21 @@ Cuts = tuple[tuple[float, float], ...]
 """The left end of each quantile's window, and the width of its cells."""
 
 
+class NewCuts(NamedTuple):
+    cuts: Cuts
+    grow: bool
+    """Whether the old windows have shown that more samples are needed, so that these get them."""
+
+
+class Tail(NamedTuple):
+    """A window looks for the point below which an entry, times the sign, has this probability."""
+
+    window: int
+    entry: int
+    sign: float
+    probability: float
+
+
 class Linear(NamedTuple):
     """How `q` results and their derivatives in `p` parameters move with `k` means and theirs."""
 
@@ -69,7 +84,7 @@ class Readout:
         """The observable to sample, and its `settings`."""
         return observable, self.settings
 
-    def tally(self, both: np.ndarray) -> Tally:
+    def tally(self, both: list[np.ndarray]) -> Tally:
         """From the fine and coarse values themselves, if what it samples keeps its twin apart."""
         raise NotImplementedError
 
@@ -117,12 +132,17 @@ class Readout:
         """What the observable is to be told in this round."""
         return None
 
-    def with_cuts(self, cuts: Cuts | None) -> "Readout":
+    def with_cuts(self, cuts: Cuts | None, importance: Any = None) -> "Readout":
         return self
+
+    @property
+    def far_tails(self) -> tuple[Tail, ...]:
+        """Those that plain samples seldom reach."""
+        return ()
 
     def better_cuts(
         self, bound: Callable[[], Bound], tallies: list[Tally], tolerance: Tolerance, eps: float
-    ) -> Cuts | None:
+    ) -> NewCuts | None:
         """Where the windows should move to, if they should."""
         return None
 

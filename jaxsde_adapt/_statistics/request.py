@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .allocation import Allocation
 from .level_model import MOST_STEPS, LevelModel
+from .readout import Cuts
 
 
 class Failure(Exception):
@@ -37,6 +38,8 @@ class SampleRequest(NamedTuple):
     points: list[int]
     forecast: Allocation | None = None
     """What reaching the tolerance is expected to take."""
+    cuts: Cuts | None = None
+    """New windows, in which they are all to be drawn afresh."""
 
     @property
     def remaining(self) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -42,12 +43,19 @@ class StoppingRule:
     """How far apart two samples of each value can be; 0 for one that is known to be constant."""
     readout: Readout = dataclasses.field(default_factory=Readout)
     """The tolerance is of its results."""
+    _last: list[Any] = dataclasses.field(default_factory=list, init=False, repr=False)
 
     @property
     def _single(self) -> bool:
         return self.model.eps > 1e-10
 
     def bound(self, tallies: list[Tally], base: int) -> Bound:
+        """A round asks for the same one several times."""
+        if not self._last or self._last[0] != (base, *map(id, tallies)):
+            self._last[:] = (base, *map(id, tallies)), self._bound(tallies, base), list(tallies)
+        return self._last[1]
+
+    def _bound(self, tallies: list[Tally], base: int) -> Bound:
         first, top = first_stable(tallies, self.scales(tallies)), len(tallies) - 1
         base = min(max(base, first, self.model.base_level or 0), top)
         sensitivity = self.rounding_sensitivity(min(first, top))

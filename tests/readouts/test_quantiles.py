@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._readouts.quantiles import Quantiles
+from jaxsde_adapt._statistics.readout import NewCuts
 from tests.support import KEY, assert_derivatives, one, zero
 
 BROWNIAN = jsa.SDE(zero, one, 0.0, 1.0)
@@ -155,7 +156,7 @@ def test_an_atom_at_zero_has_no_relative_tolerance():
 
 
 def test_windows_that_never_settle_get_more_samples_and_are_then_refused(monkeypatch):
-    monkeypatch.setattr(Quantiles, "better_cuts", lambda *_: ((-1.0, 0.1),))
+    monkeypatch.setattr(Quantiles, "better_cuts", lambda *_: NewCuts(((-1.0, 0.1),), False))
     monkeypatch.setattr("jaxsde_adapt._driver.run._MOST_RESTARTS", 40)
     pilot = jsa.Tuning(pilot=1024)
     result = jsa.quantile(BROWNIAN, identity, KEY, 0.2, tol=0.05, tuning=pilot, throw=False)

@@ -59,6 +59,12 @@ def test_a_few_long_steps_keep_a_root_positive_and_nearly_keep_its_moments():
     assert_mean((ends - 0.04) ** 2, 0.04 * -np.expm1(-2), allowance=2e-4)
 
 
+def test_a_geometric_component_keeps_its_mean_under_a_strong_drift():
+    sde = jsa.models.heston(mu=0.4, v0=0.25, theta=0.25, xi=0.3, rho=0.0)
+    ends = paths(sde, 2**18, lambda path: path.x1["price"], steps=4, scheme=SCHEME)
+    assert_mean(ends, 100 * (1 + 0.1 + 0.1**2 / 2) ** 4)  # The flow of Heun's method.
+
+
 @pytest.mark.slow
 def test_the_price_keeps_its_correlation_with_a_variance_that_is_mostly_zero():
     sde = jsa.models.heston(v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9, t1=10.0)
