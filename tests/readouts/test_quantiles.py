@@ -5,6 +5,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 from problems import black_scholes, boundaries, identity
+from problems.more_jumps import MORE
 from problems.risks import MEASURES
 from scipy import stats
 
@@ -161,3 +162,16 @@ def test_windows_that_never_settle_get_more_samples_and_are_then_refused(monkeyp
     pilot = jsa.Tuning(pilot=1024)
     result = jsa.quantile(BROWNIAN, identity, KEY, 0.2, tol=0.05, tuning=pilot, throw=False)
     assert "could not be bracketed" in result.message and result.levels[0].samples == 4096
+
+
+@pytest.mark.slow
+@pytest.mark.study_for("a quantile at 1e-7", "a tail mean at 1e-6")
+@pytest.mark.parametrize(
+    "name", ["a quantile at 1e-7", "one on either side", "a tail mean at 1e-6"]
+)
+def test_a_far_tail_is_reached_by_shifting_the_noise(name):
+    make, tol = MORE[name]
+    sde, observable, exact, solve = make()
+    result = solve(sde, observable, KEY, tol=tol, confidence=0.999)
+    assert abs(result.value - exact) <= result.error <= tol
+    assert len(result.plan.importance.shares) > 1 + (name == "one on either side")
