@@ -82,11 +82,12 @@ class _Steps(NamedTuple):
         for each in values[1:]:
             lowest, highest = np.minimum(lowest, each), np.maximum(highest, each)
         under, over = highest.take(sources, -1) <= edges[0], lowest.take(sources, -1) >= edges[1]
-        *sample, window = np.unravel_index(np.flatnonzero(~(under | over)), under.shape)
-        found = np.array([each[*sample, sources[window]] for each in values])
+        replicate, point, window = np.unravel_index(np.flatnonzero(~(under | over)), under.shape)
+        found = np.array([each[replicate, point, sources[window]] for each in values])
         places = (signs[window] * found - lefts[window]) / widths[window]
         below = (under & (signs > 0)) | (over & (signs < 0))
-        return cls(*sample, window, np.nan_to_num(places).clip(-1, CELLS), below.astype(float))
+        places = np.nan_to_num(places).clip(-1, CELLS)
+        return cls(replicate, point, window, places, below.astype(float))
 
     def cells(self, shares: np.ndarray) -> _Columns:
         """Of the ramps of the first outcomes, summed with these shares for each sample."""
