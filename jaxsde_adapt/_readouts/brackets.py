@@ -42,6 +42,8 @@ class Brackets:
         self.closed = (self.low >= 0) & (self.high <= CELLS)
         self.middle = (self.low + self.high) / 2
         self.shift = self._shift(biases)
+        self.adrift = biases.max(1) >= np.ptp(means, axis=1)
+        """Whether the bias may carry all of the window's mass across a cell."""
         self.typical = np.where(self.shift > 0.5, biases.argmax(1), self._of_median_error())
         """The cell that the samples are planned for, which is an atom's if there is one."""
         self.error = _pick(errors, self.typical)

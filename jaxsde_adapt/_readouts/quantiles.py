@@ -230,6 +230,10 @@ class Quantiles(Readout):
         )
         if not self.tail_means:  # The bracket holds the other parts of the error already.
             further = np.fmax(further - known.error[:count], 0)
+        else:  # A shortfall need not show an atom that moves, yet only finer steps settle it.
+            moving = np.where(brackets.closed & brackets.adrift, further * brackets.shift / away, 0)
+            known.remembered[:count] += moving
+            further = further - moving
         # An open bracket bounds nothing, but is still to be sampled as its slope says.
         further = np.where(brackets.closed, further, np.finfo(float).max ** 0.25)
         return known._replace(further=np.append(further, drift), further_at_last=_AT_LAST)

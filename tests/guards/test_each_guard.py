@@ -273,7 +273,7 @@ def a_variance_that_is_tiny_but_never_zero():
     return covered(sde, lambda v, a: v > 0, 1.0, 0.2, max_samples=1e6)
 
 
-@case("quantile_atoms", lambda *_: False)
+@case("quantile_atoms", lambda _, smooth: np.zeros_like(smooth))
 def a_tail_that_lies_within_an_atom():
     sde = jsa.SDE(zero, one, 0.0, 1.0, args=-0.5)
     results = (

@@ -143,12 +143,19 @@ def test_bad_questions_are_named():
 
 
 @pytest.mark.parametrize(
-    ("function", "noise"), [(jsa.quantile, 1e-9), (jsa.quantile, 3e-3), (jsa.tail_mean, 0.0)]
+    ("function", "noise", "probability"),
+    [
+        (jsa.quantile, 1e-9, 0.5),
+        (jsa.quantile, 3e-3, 0.5),
+        (jsa.tail_mean, 0.0, 0.5),
+        (jsa.tail_mean, 1e-9, 0.05),
+    ],
 )
 @slow
-def test_a_law_that_is_narrower_than_the_bias_of_the_steps(function, noise):
+def test_a_law_that_is_narrower_than_the_bias_of_the_steps(function, noise, probability):
     sde = jsa.SDE(lambda t, x, s: x, lambda t, x, s: s, 1.0, 1.0, args=noise)
-    assert_finds(function, sde, identity, 0.5, math.e, 0.05, scheme=jsa.Euler())
+    options = {"scheme": jsa.Euler(), "max_samples": 10**7}
+    assert_finds(function, sde, identity, probability, math.e, 0.05, **options)
 
 
 def test_an_atom_at_zero_has_no_relative_tolerance():
