@@ -197,9 +197,11 @@ class StoppingRule:
         x64 = f"{ENABLE_X64}, or loosen the tolerance."
         if self.model.eps > 1e-6:
             x64 = f'Products may use TF32 or bfloat16: give them precision="highest". Or: {x64}'
-        # The base can still move to the finest levels, or beyond them while those shrink.
+        # The base can still move to the finest levels, or beyond them while those shrink. And the
+        # deviation of a function of the means is not known while it is far from linear.
         own, (*_, before, finest) = known.base_rounding[known.base], [0, *known.base_rounding]
-        least = known.rounding - own + np.where(before > 1.3 * finest, 0, np.fmin(own, finest))
+        may_fall = (before > 1.3 * finest) | (known.further > tolerance)
+        least = known.rounding - own + np.where(may_fall, 0, np.fmin(own, finest))
         worst = worst_of(known.floor + least, tolerance)
         floor, rounding, allowed = known.floor[worst], least[worst], tolerance[worst]
         if not (floor + rounding > 0.9 * allowed or np.any((tolerance == 0) & (known.error > 0))):

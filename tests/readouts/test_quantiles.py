@@ -182,3 +182,9 @@ def test_a_far_tail_is_reached_by_shifting_the_noise(name):
     result = solve(sde, observable, KEY, tol=tol, confidence=0.999)
     assert abs(result.value - exact) <= result.error <= tol
     assert len(result.plan.importance.shares) > 1 + (name == "one on either side")
+
+
+@slow
+def test_the_first_window_of_a_far_tail_mean_sets_no_limit_of_precision():
+    exact = -stats.norm.pdf(stats.norm.ppf(1e-9)) / 1e-9
+    assert_finds(jsa.tail_mean, BROWNIAN, identity, 1e-9, exact, 0.03)
