@@ -187,4 +187,6 @@ def test_a_far_tail_is_reached_by_shifting_the_noise(name):
 @slow
 def test_the_first_window_of_a_far_tail_mean_sets_no_limit_of_precision():
     exact = -stats.norm.pdf(stats.norm.ppf(1e-9)) / 1e-9
-    assert_finds(jsa.tail_mean, BROWNIAN, identity, 1e-9, exact, 0.03)
+    for key in map(jr.key, range(6)):  # That window lies far from the tail on half of all keys.
+        result = jsa.tail_mean(BROWNIAN, identity, key, 1e-9, tol=0.03, confidence=0.999)
+        assert abs(result.value - exact) <= result.error <= 0.03
