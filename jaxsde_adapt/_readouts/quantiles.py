@@ -198,13 +198,13 @@ class Quantiles(Readout):
         columns, slopes, brackets = self._columns, self._slopes(means), self._brackets(means)
         (signs, lefts, widths), linear = self.settings.T, self.linear(means, brackets)
         middles, reaches = brackets.middle, brackets.reach
+        away = np.abs(middles - CELLS / 2) + reaches
         by_half = (
             slopes[columns.cells].reshape(len(signs), 2, CELLS // 2, -1).sum(2)
             * widths[:, None, None]
         )
         if self.tail_means:
             # For any `c`, `c - E (c - y)+ / p` is below the tail mean, by at most this gap.
-            away = np.abs(middles - CELLS / 2) + reaches
             centre = slice(CELLS // 2 - 1, CELLS // 2 + 1)
             off = np.abs(brackets.means - self.probabilities[:, None]) + brackets.errors
             off = off[:, centre].max(1)
