@@ -21,7 +21,7 @@ class Bound(NamedTuple):
     extrapolated: np.ndarray
     """The bias that the last levels imply."""
     remembered: np.ndarray
-    """What earlier levels add to that, if the means are not monotone."""
+    """What only finer levels remove: from means that are not monotone, or an atom that moves."""
     floor: np.ndarray
     rounding: np.ndarray
     std_error: np.ndarray
