@@ -14,8 +14,7 @@ from jax.core import Tracer
 from jaxtyping import Array
 
 from .operations import opened, operation
-from .primitives import as_function
-from .walk import walk
+from .walk import as_function, walk
 
 Offsets = frozenset[int] | None
 """Of the diagonals on which a square matrix may differ from zero; `None` for any other array."""

@@ -23,7 +23,7 @@ from .walk import walk, with_constants
 Parts = np.ndarray
 """An array of nodes, each of them a scalar."""
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     (
         *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min"),
         *("square", "integer_pow", "pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p"),
@@ -84,7 +84,7 @@ def acts_on_each_alone(jaxpr: Any, position: int) -> bool:
             return sources(called(equation), given)
         if name in MOVES_IN_NUMPY:
             return [MOVES_IN_NUMPY[name](*filled, **parameters(equation))]
-        if mixes := name not in _ELEMENTWISE:
+        if mixes := name not in ELEMENTWISE:
             return [None] * len(equation.outvars)
         stacked = np.stack(np.broadcast_arrays(*filled))
         mixes = bool(np.any((stacked != stacked.max(0)) & (stacked != -1)))
@@ -126,7 +126,7 @@ class ComponentwiseGraph(Graph):
         known = (
             name in MOVES_IN_NUMPY
             or name in _REDUCTIONS
-            or name in _ELEMENTWISE
+            or name in ELEMENTWISE
             or self.own_function(equation)
         )
         if not known or not all(map(is_short, [*types, equation.outvars[0].aval])):

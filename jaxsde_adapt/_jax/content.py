@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from .operations import Author, author, is_jaxpr, opened
-from .primitives import derivative_rule, own_root
-from .walk import walk
+from .operations import Author, author, is_jaxpr, opened, own_root
+from .walk import derivative_rule, walk
 
 _DEEPEST_RULE = 4
 

@@ -15,9 +15,8 @@ import numpy as np
 from .._arrays.elementary import BY_PRIMITIVE
 from .._arrays.loops import MATERIALISE, materialise_with_slopes
 from .._arrays.waves import wave
-from .operations import operation
-from .primitives import as_function, own_root
-from .walk import walk
+from .operations import operation, own_root
+from .walk import as_function, walk
 
 _LONG = 20  # equations, from which a function of scalars is quicker to batch as a whole
 _WAVES = {"sin": lambda x: wave(x, 0), "cos": lambda x: wave(x, 1)}

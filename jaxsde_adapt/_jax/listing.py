@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._arrays.roots import root
-from .operations import CALLS, Author, author, called, opened, operation, parameters
-from .primitives import as_function, own_root
-from .walk import equations, walk
+from .operations import CALLS, Author, author, called, opened, operation, own_root, parameters
+from .walk import as_function, equations, scanned_parts, walk
 
 _MOST_UNROLLED = 2048  # equations
 # Functions that are read as one line, with their counts of inputs. All but the hash are JAX's.
@@ -157,14 +156,11 @@ class Listing:
         return list(outputs)
 
     def _unrolled(self, equation: Any, inputs: list[int], vouched: bool) -> list[int]:
-        """What is scanned over or stacked has one more axis outside the body than within it."""
         body, turns = equation.params["jaxpr"], range(equation.params["length"])
         within, types = [v.aval for v in opened(body).invars], [v.aval for v in equation.outvars]
-        carried = sum(
-            a.shape == v.aval.shape for a, v in zip(types, opened(body).outvars, strict=True)
-        )
-        whole = sum(self.types[i].shape == a.shape for i, a in zip(inputs, within, strict=True))
-        fixed, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], {}
+        first, carried = scanned_parts(equation)
+        whole = first + carried
+        fixed, carry, rows = inputs[:first], inputs[first:whole], {}
         for turn in reversed(turns) if equation.params["reverse"] else turns:
             taken = [
                 self._line("row", lambda x, turn=turn: x[turn], [slot], kind, row=turn)

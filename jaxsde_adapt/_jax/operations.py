@@ -7,10 +7,13 @@ runs as JAX has it, and is read in the cautious way.
 
 import enum
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend import core
+
+from .._arrays.roots import power, root
 
 # These say where or how exactly a result is computed, and not what it is.
 _HINTS = {"accuracy", "precision", "sharding", "out_sharding", "unroll"}
@@ -59,6 +62,13 @@ _PARAMETERS = {
 }
 # A primitive with one of these values is what it was before it had the parameter.
 _NEUTRAL = {"num_streams": 1, "out_dtype": None}
+
+# Readers do not look into these.
+_SEALED = {
+    "custom_vmap_call": {"call", "in_tree", "out_tree", "rule"},
+    "while": {"body_jaxpr", "body_nconsts", "cond_jaxpr", "cond_nconsts"},
+}
+_ROOTS = {"root": root, "power": power}
 
 CALLS = frozenset(("jit", "remat2", "custom_jvp_call", "custom_vjp_call"))
 """These call one jaxpr on their inputs, whatever further parameters they have."""
@@ -109,7 +119,23 @@ def operation(equation: Any) -> str:
     return name
 
 
+def sealed_operation(equation: Any) -> str:
+    """As `operation`, of a loop of unknown length or a call with its own batching."""
+    name = equation.primitive.name
+    return name if equation.params.keys() == _SEALED.get(name) else ""
+
+
 def parameters(equation: Any) -> dict[str, Any]:
     """Those that say what a named operation computes."""
     known = _PARAMETERS.get(equation.primitive.name, ())
     return {name: value for name, value in equation.params.items() if name in known}
+
+
+def own_root(equation: Any) -> Callable[..., Any] | None:
+    """The function behind an equation, if it is one of the safe roots."""
+    if operation(equation) != "custom_jvp_call":
+        return None
+    source = opened(equation.params["call_jaxpr"]).debug_info
+    function = _ROOTS.get(source.func_name)
+    ours = function is not None and source.func_filename == function.fun.__code__.co_filename
+    return function if ours else None

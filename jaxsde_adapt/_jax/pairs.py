@@ -14,8 +14,7 @@ import numpy as np
 from jax import lax
 
 from .operations import opened, operation
-from .primitives import as_function
-from .walk import walk
+from .walk import as_function, walk
 
 _LARGE = 64  # entries, below which twice as many operations cost more than they save
 # Each of these acts on the two parts alike.

@@ -23,11 +23,10 @@ from .._arrays.roots import Extension, power, root
 from .._arrays.threefry import random_bits
 from .bands import Offsets, with_bands
 from .callbacks import callback_on_words
-from .operations import Author, author, is_jaxpr, opened, operation, parameters
+from .operations import Author, author, is_jaxpr, opened, operation, own_root, parameters
 from .pairs import in_pairs
-from .primitives import as_function, derivative_rule, free_inputs, own_root
 from .shards import is_placed, on_host, plain_type
-from .walk import uses, walk
+from .walk import as_function, derivative_rule, free_inputs, uses, walk
 
 _SAFE = {"sqrt": root, "pow": power}
 

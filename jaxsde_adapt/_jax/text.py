@@ -11,8 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from .operations import CALLS, called, operation
-from .primitives import own_root
+from .operations import CALLS, called, operation, own_root
 from .walk import equations, walk, with_constants
 
 # Continuous in real inputs. A quotient is not here: `x / abs(x)` jumps.

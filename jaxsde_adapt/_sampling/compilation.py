@@ -1,10 +1,12 @@
 """The kernels of `expectation`: traced where the caller's settings hold, and compiled aside."""
 
 import collections
+import contextlib
 import functools
 import os
+import threading
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,13 +24,22 @@ from .shapes import Shape
 _KEPT_KERNELS = 64
 CPU_OPTIONS: dict[str, Any] = {
     # Each thread has a batch of its own, and splitting its small operations only costs time.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The second pass would drop the barriers that keep joins and products out of other fusions.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
 
 KernelInputs = tuple[Problem, Key]
 
-_kernels: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDict()
+
+class Kernel(NamedTuple):
+    compiled: Any
+    turn: contextlib.AbstractContextManager[Any]
+    """To be held until its results are ready."""
+
+
+_kernels: collections.OrderedDict[Any, Future[Kernel]] = collections.OrderedDict()
+_all_but_one_core = threading.Semaphore(max(cores() - 1, 1))
 
 
 @functools.cache
@@ -74,16 +85,25 @@ def lower(inputs: KernelInputs, shape: Shape, devices: Devices) -> Any:
     )
 
 
-def kernel(inputs: KernelInputs, shape: Shape, devices: Devices) -> Future[Any]:
+def _compiled(lowered: Any, options: dict[str, Any] | None) -> Kernel:
+    """Before JAX 0.12, a batch of LAPACK calls blocks its thread and waits for another of XLA's.
+
+    With such a batch on every core, none would ever end.
+    """
+    blocks = jax.__version_info__ < (0, 12) and "@lapack_" in lowered.as_text()
+    turn = _all_but_one_core if blocks else contextlib.nullcontext()
+    return Kernel(lowered.compile(options), turn)
+
+
+def kernel(inputs: KernelInputs, shape: Shape, devices: Devices) -> Future[Kernel]:
     """The compiled kernel, from the cache or on its way."""
     leaves, structure = jax.tree.flatten(inputs)
     key = (structure, tuple(map(jax.typeof, leaves)), shape, devices)
     found = _kernels.pop(key, None)
     if found is None or (found.done() and found.exception()):
         options = CPU_OPTIONS if devices[0].platform == "cpu" else None
-        found = thread_pool("compiler", cores()).submit(
-            lower(inputs, shape, devices).compile, options
-        )
+        lowered = lower(inputs, shape, devices)
+        found = thread_pool("compiler", cores()).submit(_compiled, lowered, options)
     _kernels[key] = found
     if len(_kernels) > _KEPT_KERNELS:
         _kernels.popitem(last=False)

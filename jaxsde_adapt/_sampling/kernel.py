@@ -10,6 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays.loops import Index, index, put, repeat
+from .._jax.lanes import with_paths_last
+from .._jax.optimised_loop import FEW_LANES, MANY_LANES
 from .._meshes.base import Coupled
 from .._model.flat import Scalar
 from .._noise.random import Key, word
@@ -78,6 +80,15 @@ def solve_part(
     problem: Problem, key: Key, scale: Scalar, job: Job, shape: Shape, number: Index, work: Any
 ) -> tuple[Coupled, Array, Array, Array]:
     """One batch: its samples, the sums of their derivatives, its points, and which count."""
+    solve = functools.partial(_solve_part, problem, key, scale, job, shape, number, work)
+    if shape.paths_last:
+        return with_paths_last(solve, shape.paths, (FEW_LANES, MANY_LANES))
+    return solve()
+
+
+def _solve_part(
+    problem: Problem, key: Key, scale: Scalar, job: Job, shape: Shape, number: Index, work: Any
+) -> tuple[Coupled, Array, Array, Array]:
     level, block, start, stop, first_replicate = job
     level = level if shape.level is None else shape.level
     points = start + number * shape.width + jnp.arange(shape.width, dtype="i4")

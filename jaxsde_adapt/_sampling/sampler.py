@@ -19,7 +19,7 @@ from .._problem.problem import Problem
 from .._statistics.readout import Readout
 from .._statistics.tally import REPLICATES, Tally
 from .._steps.wrappers import Perturbation
-from .compilation import KernelInputs, kernel, thread_pool
+from .compilation import Kernel, KernelInputs, kernel, thread_pool
 from .deadline import Deadline
 from .derivatives import Differentiation, best_way
 from .devices import Devices, replicate, spans_processes, without_nan_checks
@@ -202,10 +202,10 @@ class Sampler:
         self.deadline.check()
         return result
 
-    def _run(self, compiled: Any, inputs: Any, jobs: np.ndarray) -> tuple[Any, float]:
+    def _run(self, kernel: Kernel, inputs: Any, jobs: np.ndarray) -> tuple[Any, float]:
+        compiled, started = kernel.compiled, time.perf_counter()
         # This thread has not the caller's settings. A path that is not finite is counted.
-        with jax.enable_x64(self._dtype == np.float64), without_nan_checks():
-            started = time.perf_counter()
+        with jax.enable_x64(self._dtype == np.float64), without_nan_checks(), kernel.turn:
             summary, work = compiled(*inputs, jobs, self._take_work(compiled))
             summary = jax.tree.map(np.asarray, summary)
         self._idle[compiled].append(work)

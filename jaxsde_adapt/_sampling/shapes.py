@@ -35,6 +35,8 @@ class Shape(NamedTuple):
     """Whether to take those too. No bound needs them, and they are 0 otherwise."""
     spares_rest: bool = False
     """Whether the lanes beyond a job's points take no steps."""
+    paths_last: bool = False
+    """Whether every array has the paths on its last axis."""
 
     @property
     def paths(self) -> int:
@@ -95,10 +97,17 @@ def fitted(
         shape = shape._replace(width=-(-batch_size // REPLICATES))
     elif machine.platform == "cpu":
         room = min(room, _CPU_BATCH_BYTES)
-    if shape.paths * needed <= room:
-        return shape
-    paths = 1 << max(room // needed, 1).bit_length() - 1
-    return shape._replace(replicates=min(paths, REPLICATES), width=max(paths // REPLICATES, 1))
+    if shape.paths * needed > room:
+        paths = 1 << max(room // needed, 1).bit_length() - 1
+        shape = shape._replace(replicates=min(paths, REPLICATES), width=max(paths // REPLICATES, 1))
+    return shape._replace(paths_last=machine.platform == "cpu" and _suits_lanes(problem, shape))
+
+
+def _suits_lanes(problem: Problem, shape: Shape) -> bool:
+    """Whether the paths vectorise better than a path's own arrays, by enough to trace twice."""
+    if problem.mesh.per_path or problem.scheme.needs_jacobian or shape.way.mode is Mode.REVERSE:
+        return False
+    return shape.paths >= 128 and 4 < problem.sde.layout.size <= 64
 
 
 def check_fits(problem: Problem, numbers: int, machine: Machine) -> int:

@@ -1,6 +1,8 @@
 """Memory, time, cores, and the shapes that a GPU gets."""
 
 import re
+import subprocess
+import sys
 import threading
 
 import equinox as eqx
@@ -294,3 +296,17 @@ def test_a_call_that_ends_leaves_no_job_running(monkeypatch):
     )
     assert result.message.startswith("Time ran out") and ended.is_set()
     assert not result.levels  # What a job gives after the deadline is void.
+
+
+_SOLVES_ON_EVERY_CORE = """
+import jax.numpy as jnp, jax.random as jr, jaxsde_adapt as jsa
+drift = lambda t, x, a: -jnp.linalg.solve(jnp.eye(6) + jnp.outer(x, x), x + (x @ x) * x)
+sde = jsa.SDE(drift, lambda t, x, a: 0.5, jnp.ones(6), 1.0, noise="diagonal")
+print(jsa.expectation(sde, lambda x, a: x[0] ** 2, jr.key(0), tol=3e-3, confidence=0.999).value)
+"""
+
+
+@pytest.mark.slow
+def test_a_drift_that_solves_a_system_does_not_hang():
+    value = subprocess.check_output([sys.executable, "-c", _SOLVES_ON_EVERY_CORE], timeout=300)
+    assert float(value) == pytest.approx(np.exp(-2) - np.expm1(-2) / 8, abs=3e-3)
