@@ -102,6 +102,7 @@ def _once(function: Callable[..., Array], otherwise: Callable[..., Array]) -> An
 
 plain_power = _once(_power, lax.pow)
 """It has no derivative."""
+erf_inv = jax.custom_jvp(_once(lax.erf_inv, lax.erf_inv))
 exp = jax.custom_jvp(_once(_exp, lax.exp))
 expm1 = jax.custom_jvp(_once(_expm1, lax.expm1))
 log = jax.custom_jvp(_once(_log, lax.log))
@@ -109,6 +110,7 @@ log1p = jax.custom_jvp(_once(lambda x: _log(1 + x, x), lax.log1p))
 logistic = jax.custom_jvp(_once(_logistic, lax.logistic))
 tanh = jax.custom_jvp(_once(_tanh, lax.tanh))
 
+erf_inv.defjvps(lambda dx, y, x: math.sqrt(math.pi) / 2 * exp(y * y) * dx)
 exp.defjvps(lambda dx, y, x: y * dx)
 expm1.defjvps(lambda dx, y, x: (y + 1) * dx)
 log.defjvps(lambda dx, y, x: dx / x)
@@ -117,6 +119,7 @@ tanh.defjvps(lambda dx, y, x: (1 + y) * (1 - y) * dx)
 logistic.defjvps(lambda dx, y, x: y * (1 - y) * dx)
 
 BY_PRIMITIVE: dict[str, Callable[..., Array]] = {
+    "erf_inv": erf_inv,
     "exp": exp,
     "expm1": expm1,
     "log": log,

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 
 from .._arrays.unrolled import UNROLL
-from .graph import Graph, Node
-from .operations import CALLS, called, operation, parameters
+from .graph import Graph, Mode, Node
+from .operations import CALLS, called, operation, parameters, sealed_operation
 from .walk import walk, with_constants
 
 Parts = np.ndarray
@@ -107,6 +107,10 @@ def as_parts(nodes: Sequence[Node], shape: tuple[int, ...]) -> Parts:
 class ComponentwiseGraph(Graph):
     """A value is a `Node`, or `Parts`."""
 
+    def __init__(self, mode: Mode) -> None:
+        super().__init__(mode)
+        self._words: dict[Node, Parts] = {}
+
     def parts(self, value: Node | Parts, shape: tuple[int, ...]) -> Parts:
         if not isinstance(value, Node):
             return value
@@ -121,7 +125,27 @@ class ComponentwiseGraph(Graph):
         shape = value.shape
         return self.call(("join", shape), lambda *x: jnp.stack(x).reshape(shape), *value.flat)
 
+    def _of_keys(self, equation: Any, given: Node | Parts) -> Parts | None:
+        """A key that is made here keeps its words apart. XLA vectorises no hash within a join."""
+        name = operation(equation) or sealed_operation(equation)
+        source, shape = equation.invars[0].aval, equation.outvars[0].aval.shape
+        if name == "random_wrap" and is_short(source):
+            rows = self.parts(given, source.shape).reshape(-1, source.shape[-1])
+            keys = [Graph.apply(self, equation, [self.whole(row)])[0] for row in rows]
+            self._words.update(zip(keys, rows, strict=True))
+            return as_parts(keys, shape)
+        if isinstance(given, Node) or not all(key in self._words for key in given.flat):
+            return None
+        if name == "random_unwrap":
+            return np.stack([self._words[key] for key in given.flat]).reshape(shape)
+        if name in MOVES_IN_NUMPY:
+            return np.asarray(MOVES_IN_NUMPY[name](given, **parameters(equation)), object)
+        return None
+
     def apply(self, equation: Any, inputs: Sequence[Any]) -> list[Any]:
+        is_unary = len(inputs) == len(equation.outvars) == 1
+        if is_unary and (found := self._of_keys(equation, inputs[0])) is not None:
+            return [found]
         name, types = operation(equation), [variable.aval for variable in equation.invars]
         known = (
             name in MOVES_IN_NUMPY

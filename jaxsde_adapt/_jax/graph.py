@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from .._arrays.elementary import BY_PRIMITIVE
 from .._arrays.loops import MATERIALISE, materialise_with_slopes
@@ -46,8 +47,16 @@ def _name(equation: Any) -> Hashable:
     return object() if equation.effects else name
 
 
+def _stored_float(words: Any) -> Any:
+    """`jax.random` makes its floats so. XLA would repeat the hash for each reader of one."""
+    return lax.optimization_barrier(lax.bitcast_convert_type(words, f"f{words.dtype.itemsize}"))
+
+
 def _faster(equation: Any) -> Callable[..., Any] | None:
-    if (name := operation(equation)) not in (*_WAVES, *BY_PRIMITIVE):
+    if (name := operation(equation)) == "bitcast_convert_type":
+        types = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+        return _stored_float if types in (("u4", "f4"), ("u8", "f8")) else None
+    if name not in (*_WAVES, *BY_PRIMITIVE):
         return None
     dtype = equation.outvars[0].aval.dtype
     known = _WAVES | BY_PRIMITIVE if dtype == "f8" else _WAVES if dtype == "f4" else {}
@@ -90,7 +99,9 @@ class Graph:
         if operation(equation) != "jit" or self.own_function(equation):
             return None
         inner = equation.params["jaxpr"]
-        has_arrays = any(v.aval.shape for v in (*equation.invars, *equation.outvars))
+        types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+        # A key is an array of words.
+        has_arrays = any(kind.shape or not isinstance(kind.dtype, np.dtype) for kind in types)
         return inner if has_arrays or len(inner.eqns) < _LONG else None
 
     def own_function(self, equation: Any) -> Callable[..., Any] | None:

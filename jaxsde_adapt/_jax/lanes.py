@@ -168,7 +168,7 @@ _RULES: dict[str, Rule] = {
         " ".join(ELEMENTWISE): _by_entry,
         "clamp round floor ceil rem atan2 erf_inv copy real imag conj complex": _by_entry,
         "xor shift_left shift_right_logical shift_right_arithmetic": _by_entry,
-        "bitcast_convert_type": _by_entry,
+        "bitcast_convert_type optimization_barrier": _by_entry,
         "slice pad dynamic_slice dynamic_update_slice": _window,
         "rev": functools.partial(_along, "dimensions"),
         "split cumsum cumprod cummax cummin": functools.partial(_along, "axis"),

@@ -42,6 +42,7 @@ _PARAMETERS = {
         "pure_callback": "callback result_avals vmap_method",
         "pvary": "axes axis_index_groups",
         "random_bits": "bit_width shape",
+        "random_split": "shape",
         "reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum": "axes",
         "reduce_precision": "exponent_bits mantissa_bits",
         "reshape": "dimensions new_sizes",
@@ -63,9 +64,10 @@ _PARAMETERS = {
 # A primitive with one of these values is what it was before it had the parameter.
 _NEUTRAL = {"num_streams": 1, "out_dtype": None}
 
-# Readers do not look into these.
+# Readers take these as unknown.
 _SEALED = {
     "custom_vmap_call": {"call", "in_tree", "out_tree", "rule"},
+    "random_wrap": {"impl"},
     "while": {"body_jaxpr", "body_nconsts", "cond_jaxpr", "cond_nconsts"},
 }
 _ROOTS = {"root": root, "power": power}
@@ -120,7 +122,7 @@ def operation(equation: Any) -> str:
 
 
 def sealed_operation(equation: Any) -> str:
-    """As `operation`, of a loop of unknown length or a call with its own batching."""
+    """As `operation`, of those that only the making of faster code knows."""
     name = equation.primitive.name
     return name if equation.params.keys() == _SEALED.get(name) else ""
 

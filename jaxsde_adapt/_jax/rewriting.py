@@ -20,7 +20,7 @@ import numpy as np
 
 from .._arrays.layout import Layout
 from .._arrays.roots import Extension, power, root
-from .._arrays.threefry import random_bits
+from .._arrays.threefry import DRAWS
 from .bands import Offsets, with_bands
 from .callbacks import callback_on_words
 from .operations import Author, author, is_jaxpr, opened, operation, own_root, parameters
@@ -67,8 +67,8 @@ def _replacement(equation: Any, changes: Changes) -> Callable[..., Any]:
     placed = any(is_placed(variable.aval) for variable in (*equation.invars, *equation.outvars))
     if name in _SAFE and all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
         return changes.negative.of(_SAFE[name])
-    if name == "random_bits" and _is_plain_threefry(types[0], equation.params["bit_width"]):
-        return functools.partial(random_bits, **parameters(equation))
+    if name in DRAWS and _is_plain_threefry(types, equation.params.get("bit_width", 32)):
+        return functools.partial(DRAWS[name], **parameters(equation))
     if name == "pure_callback":
         return callback_on_words(
             types, sharding=equation.params.get("sharding"), **parameters(equation)
@@ -90,9 +90,10 @@ def _replacement(equation: Any, changes: Changes) -> Callable[..., Any]:
     return as_function(equation.replace(params=params))
 
 
-def _is_plain_threefry(key: Any, bits: int) -> bool:
+def _is_plain_threefry(types: list[Any], bits: int) -> bool:
     partitionable = getattr(jax.config, "jax_threefry_partitionable", True)
-    return partitionable and str(key.dtype) == "key<fry>" and not key.shape and bits >= 32
+    one_key = str(types[0].dtype) == "key<fry>" and not any(kind.shape for kind in types)
+    return partitionable and one_key and bits >= 32
 
 
 def _parameter(value: Any, changes: Changes) -> Any:

@@ -17,7 +17,7 @@ from scipy.special import erfinv
 
 from .._arrays.elementary import polynomial
 from .._arrays.loops import materialise
-from .._arrays.threefry import Word, threefry
+from .._arrays.threefry import Word, as_key, threefry
 from .._arrays.unrolled import each
 from .._model.checks import check_key
 
@@ -115,15 +115,14 @@ class Key(NamedTuple):
         if jnp.result_type(float) != np.float64:
             return self
         high = self.first & np.uint32(2**31) | self.first >> 2 & 2**29 - 1 | 2**29
-        whole = lax.bitcast_convert_type(high.astype("u8") << 32 | self.second.astype("u8"), float)
+        whole = lax.bitcast_convert_type(high.astype("i8") << 32 | self.second.astype("i8"), float)
         whole = lax.bitcast_convert_type(materialise(whole), jnp.uint64)
         high = (whole >> 32).astype("u4")
         return high & np.uint32(2**31) | (high & 2**29 - 1) << 2, whole.astype("u4")
 
     def for_user(self) -> PRNGKeyArray:
-        """A JAX key for `sample_args` and a random `x0`."""
-        words = jnp.stack(self.child(0, int(Stream.ARGUMENTS)))
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        """A JAX key for `sample_args`, a random `x0` or a jump's size."""
+        return as_key(self.child(0, int(Stream.ARGUMENTS)))
 
 
 # As in Giles's erfinv, `x / z` is a smooth function of `w = -log(1 - x^2)`. One polynomial in

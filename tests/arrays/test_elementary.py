@@ -31,6 +31,12 @@ def test_a_function_is_right_to_three_roundings(name):
     np.testing.assert_allclose(jax.jit(BY_PRIMITIVE[name])(x), right, 3 * EPS, 3e-308)
 
 
+def test_the_inverse_error_function_and_its_slope_are_jaxs():
+    x = np.array([-1, -0.999999, -0.3, 0, 0.8, 1, 1.5])
+    own, right = (jax.jvp(f, (x,), (x,)) for f in (BY_PRIMITIVE["erf_inv"], jax.lax.erf_inv))
+    np.testing.assert_allclose(own, right, 1e-14)
+
+
 def test_a_power_is_right_at_its_edges_and_exact_on_short_numbers():
     power = jax.jit(plain_power)
     bases = [0.0, 1.0, -1.0, 2.0, -2.0, 3.0, -3.0, 0.25, 1.5, 9.0, 10.0, np.inf, -np.inf, np.nan]

@@ -1,9 +1,14 @@
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
+import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
+from jaxsde_adapt._arrays.threefry import as_key
+from jaxsde_adapt._jax.optimised_loop import optimised_loop
+from jaxsde_adapt._jax.tracing import Traced
 from jaxsde_adapt._noise.random import Key, to_normal, word
 from jaxsde_adapt._noise.sobol import directions, sobol_normals
 from jaxsde_adapt._noise.wiener import MOST_SOBOL_DIMENSIONS, bridge_path, halve
@@ -63,3 +68,32 @@ def test_the_direction_numbers_are_scipys():
         # SciPy walks in Gray-code order, where this point is the direction number alone.
         engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
         assert [int(f"{int(u * 2**32):032b}"[::-1], 2) for u in engine.random(1)[0]] == row.tolist()
+
+
+DRAWS = {
+    "a split": lambda key: [jr.normal(each) for each in jr.split(key)],
+    "a long split": lambda key: jax.vmap(jr.exponential)(jr.split(key, (2, 3)).ravel()),
+    "folds": lambda key: jr.uniform(jr.fold_in(jr.fold_in(key, 3), 2**32 - 1), (3,), "f4"),
+    "a choice": lambda key: (jr.categorical(key, jnp.arange(4.0)), jr.randint(key, (9,), 0, 5)),
+    "a rejection loop": lambda key: jr.gamma(key, 0.7),
+}
+
+
+@pytest.mark.parametrize("name", DRAWS)
+def test_a_users_draws_in_a_step_loop_are_jaxs_own(name, quick_compile):
+    def draw(key):
+        return jnp.concatenate(
+            [jnp.ravel(x).astype(float) for x in jax.tree.leaves(DRAWS[name](key))]
+        )
+
+    def both(words):
+        own = jr.wrap_key_data(jnp.stack([words + 1, words]))
+        wanted = draw(own)
+        traced = Traced(draw, own)
+
+        def turn(i, carry):
+            return traced(as_key((words + i.astype("u4"), words)))
+
+        return optimised_loop(turn, 2, 0 * wanted, scalarise=True), wanted
+
+    np.testing.assert_allclose(*jax.jit(jax.vmap(both))(jnp.arange(5, dtype="u4")), rtol=1e-13)
