@@ -3,6 +3,7 @@
 import contextlib
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,12 +96,17 @@ def _is_small_and_real(sde: FlatSDE) -> bool:
     return small and not (sde.additive or sde.stratonovich or any(sde.layout.complex))
 
 
+@eqx.filter_jit  # so that a model is read once, and not in every call
+def _each_scales_alone(sde: FlatSDE) -> bool:
+    found = _Degrees(sde)
+    return all(found.alone(own) | SCALED == SCALED for own in np.eye(sde.layout.size, dtype=bool))
+
+
 def is_geometric(sde: FlatSDE) -> bool:
     """Whether each component's coefficients are in proportion to it, and read no other."""
     if not _is_small_and_real(sde) or not sde.is_analytic or sde.events:
         return False
-    found = _Degrees(sde)
-    return all(found.alone(own) | SCALED == SCALED for own in np.eye(sde.layout.size, dtype=bool))
+    return eqx.filter_eval_shape(_each_scales_alone, sde)
 
 
 def find_passenger(model: Model) -> Passenger | None:

@@ -64,14 +64,19 @@ def _is_a_large_wave(task: Task) -> bool:
     return large and any(problem.sde.layout.complex) and problem.sde.noise_size <= UNROLL
 
 
-def _is_differenced_and_geometric(task: Task) -> bool:
-    """Finite differences magnify whatever coarse and fine paths differ by."""
-    return first_differences(task) is not None and task.facts.is_geometric()
+def _is_geometric(task: Task) -> bool:
+    """Its steps are exact if the rates are constant, and cheap if they are few.
+
+    Finite differences magnify whatever coarse and fine paths differ by, so those always gain.
+    """
+    sde = task.problem.sde
+    is_plain = not sde.reads_time and sde.layout.size <= UNROLL
+    return (is_plain or first_differences(task) is not None) and task.facts.is_geometric()
 
 
 _AT_ROOTS = MomentMatching(), "The noise vanishes like a root."
 _SCHEMES = (
-    (_is_differenced_and_geometric, Lognormal(), "The model is geometric."),
+    (_is_geometric, Lognormal(), "The model is geometric."),
     (_oscillates, Exponential(), "The drift is linear, and oscillates."),
     (_has_zeros, *_AT_ROOTS),
     (_has_step, Skew(), "The diffusion jumps across a surface."),

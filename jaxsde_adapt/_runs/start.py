@@ -16,6 +16,7 @@ from .._problem.problem import Problem, can_adapt
 from .._results.record import Record
 from .._schemes.base import AbstractScheme
 from .._schemes.linearised import Exponential
+from .._schemes.lognormal import Lognormal
 from .._statistics.rates import WINDOW
 from .bumps import first_differences, moved_nodes, with_moved_nodes
 from .first_scheme import first_scheme, spikes_alone
@@ -24,7 +25,14 @@ from .task import Method, Task
 _MOST_ADAPTIVE_STEPS = 4096  # just to meet a feature, beyond which equal steps are cheaper
 _NON_MONOTONE_STEPS = 1024  # The last levels start here, if equal steps meet a rough coefficient.
 _MANY, _BUSY = 32, 2e5  # jumps on a path
+_DEEP = 12  # levels
 _FINGERPRINT_LEVEL = 8  # at most
+
+
+def _takes_one_step(task: Task, scheme: AbstractScheme) -> bool:
+    """Whether any step is exact, and no level that the user has named would become coarser."""
+    is_free = task.scheme_is_ours and task.tuning.base_level is None and task.max_level >= _DEEP
+    return is_free and isinstance(scheme, Lognormal) and not task.problem.sde.reads_time
 
 
 def _first_mesh(task: Task, scheme: AbstractScheme) -> tuple[AbstractMesh, list[str]]:
@@ -47,7 +55,10 @@ def _first_mesh(task: Task, scheme: AbstractScheme) -> tuple[AbstractMesh, list[
         * bool(shared.pulses),
     ]
     lifetimes = 1 if task.mesh else task.experiments.lives()
-    return Uniform(nodes=nodes, lifetimes=lifetimes), reasons
+    mesh = Uniform(nodes=nodes, lifetimes=lifetimes)
+    if _takes_one_step(task, scheme):
+        mesh = dataclasses.replace(mesh, initial_steps=1)
+    return mesh, reasons
 
 
 def may_be_non_monotone(mesh: AbstractMesh, task: Task) -> bool:

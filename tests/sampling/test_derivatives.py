@@ -19,9 +19,9 @@ def test_the_greeks_of_a_european_call():
 
 def test_a_tolerance_on_the_gradient_draws_more_samples():
     loose = assert_solves(*problems.european(), 0.5, grad=True)
-    tight = assert_solves(*problems.european(), 0.5, grad=True, grad_tol={"x0": 2e-4})
-    assert abs(tight.grad["x0"] - 0.636831) < tight.grad_error["x0"] <= 2e-4
-    assert loose.grad_error["x0"] > 2e-4
+    tight = assert_solves(*problems.european(), 0.5, grad=True, grad_tol={"x0": 2e-5})
+    assert abs(tight.grad["x0"] - 0.6368307) < tight.grad_error["x0"] <= 2e-5
+    assert loose.grad_error["x0"] > 2e-5
 
 
 @pytest.mark.parametrize(

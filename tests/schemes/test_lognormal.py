@@ -1,5 +1,7 @@
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import problems
 import pytest
 from scipy import stats
 
@@ -49,3 +51,17 @@ def test_it_is_chosen_for_finite_differences():
     )
     assert result.scheme == jsa.Lognormal()
     assert abs(result.grad + stats.lognorm.pdf(1.5, 1)) < result.grad_error
+
+
+@pytest.mark.parametrize(("options", "steps"), [({}, 1), ({"max_level": 4}, 4)])
+def test_constant_rates_start_from_one_step_unless_a_level_is_named(options, steps):
+    result = assert_solves(*problems.european(), 0.01, **options)
+    assert (result.scheme, result.mesh) == (jsa.Lognormal(), jsa.Uniform(initial_steps=steps))
+
+
+def test_a_chance_on_one_sobol_coordinate_has_a_bound_that_holds_at_any_strike():
+    """All replicates may agree on the one stratum that holds the strike."""
+    sde = jsa.SDE(lambda t, x, a: x / 2, linear, 1.0, 1.0, args=1.0)
+    for chance in 0.25 + np.array([1e-9, 1e-6, 1e-5, 3e-5]):
+        moved = eqx.tree_at(lambda sde: sde.args, sde, stats.lognorm.ppf(chance, 1))
+        assert_solves(moved, lambda x, a: x < a, chance, 0.01)
