@@ -60,7 +60,25 @@ def with_tail_allowance(
     shown = np.fmax(squared, 4 * levels.variance * (np.arange(squared.shape[-1]) >= k))
     squared = np.fmax(squared, model.magnified(np.sqrt(shown), k, of_paths=True) ** 2)
     least = 2 * squared / np.square(counts)[:, None, None]
-    return levels._replace(mean_variance=np.maximum(levels.mean_variance, least))
+    freedom = levels.freedom.copy()
+    if model.quasi:
+        own = np.array([outermost_points(tally) for tally in tallies])
+        own = np.hstack([own, np.repeat(own, squared.shape[-1] // k - 1, 1)])
+        freedom[:, FINE] = np.fmin(freedom[:, FINE], own)
+    return levels._replace(mean_variance=np.maximum(levels.mean_variance, least), freedom=freedom)
+
+
+@guard(
+    assumes="The means of the replicates are nearly normal.",
+    on_failure="Their variance gets fewer degrees of freedom.",
+)
+def outermost_points(tally: Tally, *, freedom: float = 4) -> np.ndarray:
+    """Give so much `freedom` to the share of their variance that their extremes make up.
+
+    On few coordinates, Sobol points leave little error but that of the outermost point.
+    """
+    share = tally.peaks.var(0).sum(0) / tally.sums[:, FINE, : tally.values].var(0)
+    return freedom / np.minimum(share, 1) ** 2
 
 
 @guard(assumes="The samples have met every deviation that matters.", on_failure=_RAISES)

@@ -391,6 +391,19 @@ def a_pareto_tail_of_which_most_is_unseen():
     return error_of(levels) > index / (index - 1) - values.mean()
 
 
+@case("outermost_points", lambda _: np.full(1, np.inf))
+def a_lognormal_value_on_one_sobol_coordinate():
+    """Scrambled points of one coordinate lie one in each stratum."""
+    random, points, failures = np.random.default_rng(0), 1024, 0
+    model = dataclasses.replace(MODEL, quasi=True, confidence=0.99)
+    for _ in range(600):
+        places = (np.arange(points)[:, None] + random.random((points, REPLICATES))) / points
+        values = np.exp(special.ndtri(places.ravel()) - 0.5)
+        levels = [tally(values), *[tally(normals(), 1e-9 * normals())] * 3]
+        failures += abs(values.mean() - 1) > bound(levels, model, 0, 0, np.zeros(1)).error[0]
+    return failures <= 6
+
+
 @case("kurtosis_samples", nothing)
 def a_variance_that_one_path_makes_up():
     return STOPPING.decide([tally(with_outlier(40), 1e-3 * normals())] * 4, 0) is not None
@@ -430,7 +443,7 @@ def derivatives_whose_levels_double():
 
 
 @pytest.mark.slow
-@pytest.mark.study_for("a_variance_that_is_tiny")
+@pytest.mark.study_for("a_variance_that_is_tiny", "a_lognormal_value")
 @pytest.mark.parametrize(("name", "off", "is_right"), CASES)
 def test_an_input_needs_the_guard(name, off, is_right, monkeypatch):
     with warnings.catch_warnings():
