@@ -22,7 +22,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 docs: $(VENV)/.has-dev
-	$(BIN)/mkdocs build --strict --site-dir build/site
+	PYTHONPATH=examples $(BIN)/zensical build --strict --clean
 
 package: $(VENV)/.has-build
 	bash .ci/package $(BIN)/python

@@ -1,4 +1,5 @@
 site_name: jaxsde_adapt
+site_dir: build/site
 nav:
   - Getting started: index.md
   - Tutorial: tutorial.md
@@ -25,18 +26,16 @@ nav:
   - API: api.md
   - Development: development.md
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
-exclude_docs: "*.py\n__pycache__/"
 extra_css: [style.css]
-hooks: [docs/mathml.py]
 markdown_extensions:
   - tables
   - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
+  - pages.mathml
 validation:
   anchors: warn
 plugins:
@@ -46,6 +45,7 @@ plugins:
         python:
           options:
             heading_level: 3
+            members: false
             show_root_heading: true
             show_root_full_path: false
             show_bases: false

@@ -10,10 +10,7 @@ from . import (
     derivatives,
     events,
     hard,
-    kernels,
-    other_work,
     risk,
-    scaling,
 )
 
 jax.config.update("jax_enable_x64", True)
@@ -22,9 +19,7 @@ run_parts(
     "performance.md",
     {
         "baseline": against_c.compare,
-        "new-process": other_work.new_process,
         "qmcpy": against_qmcpy.compare,
-        "other-work": other_work.large,
         "hard": hard.problems,
         "practice": hard.practice,
         "jump-practice": lambda: hard.practice(WITH_JUMPS),
@@ -34,15 +29,8 @@ run_parts(
         "clocks": events.clocks,
         "risk": risk.measures,
         "diffrax": against_diffrax.compare,
-        "steps": kernels.steps_a_second,
-        "defaults": kernels.defaults,
-        "gradients": kernels.gradients,
+        "gradients": derivatives.against_values,
         "gradient-practice": derivatives.practice,
         "hessians": derivatives.hessians,
-        "growth": scaling.growth,
-        "reverse": lambda: scaling.growth(scaling.IN_REVERSE),
-        "resources": hard.resources,
-        "cores": scaling.cores,
-        "loops" if jax.__version_info__ < (0, 11) else "newer-loops": hard.loop_optimiser,
     },
 )

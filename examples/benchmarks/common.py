@@ -63,9 +63,9 @@ def time_to_tolerance(problem: Any, tol: float | None, keys: int = 5, **options:
     return Timing(times[0], statistics.median(times[1:]), float(np.mean(squares)) ** 0.5)
 
 
-def in_a_new_process(job: str, *arguments: Any, cores: int = 0) -> dict[str, Any]:
+def in_a_new_process(job: str, *arguments: Any) -> dict[str, Any]:
     """Run a function of `jobs.py` with nothing compiled, and add its peak memory in MB."""
-    command = [sys.executable, "-m", "benchmarks.jobs", str(cores), job, json.dumps(arguments)]
+    command = [sys.executable, "-m", "benchmarks.jobs", job, json.dumps(arguments)]
     folder = pathlib.Path(__file__).parents[1]
     return json.loads(
         subprocess.run(command, cwd=folder, check=True, stdout=subprocess.PIPE).stdout

@@ -1,6 +1,5 @@
-"""Hard problems with the defaults, and problems that strain memory or a budget of time."""
+"""Hard problems, and problems from published practice, with the defaults."""
 
-import jax
 from pages import table
 from problems.hard import HARD
 from problems.practice import PRACTICE
@@ -51,36 +50,3 @@ def practice(catalogue: dict = PRACTICE) -> str:
         print(rows[-1], flush=True)
     header = ["problem", "tolerance", "chosen", "solved", "first, s", "warm, s", "error over bound"]
     return f"{table(header, rows)}\n\nThe yardstick of this run was {unit:.2f} s."
-
-
-def resources() -> str:
-    works = {
-        "two moments at 200 dates, `rtol=1e-3`": "many_dates",
-        "the gradient of `solve`: 256 by 256 components, 1,000 steps": "large_solve",
-        "`expectation` of that, with `grad=True` and `max_seconds=60`": "large_budget",
-    }
-    found = {name: in_a_new_process(job) for name, job in works.items()}
-    rows = [
-        [name, f"{each['seconds']:.0f}", f"{each['memory']:.0f}"] for name, each in found.items()
-    ]
-    return table(["work", "first call, s", "peak MB"], rows)
-
-
-def loop_optimiser() -> str:
-    parts = (
-        "a plain loop",
-        "with the graph",
-        "and batching it once",
-        "and short arrays as scalars",
-    )
-    works, rows = ("blow-up, adaptive", "Heston, uniform"), []
-    for count, name in enumerate(parts):
-        found = [in_a_new_process("loops", count, work) for work in works]
-        rows.append(
-            [
-                name,
-                *(f"{each[key]:.{n}f}" for each in found for key, n in (("cold", 1), ("warm", 2))),
-            ]
-        )
-    header = [f"{work}: {what}, s" for work in works for what in ("first", "warm")]
-    return table([f"jax {jax.__version__}", *header], rows)

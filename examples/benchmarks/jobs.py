@@ -1,8 +1,7 @@
-"""Measurements that need a process of their own. Usage: jobs.py CORES NAME ARGUMENTS."""
+"""Measurements that need a process of their own. Usage: jobs.py NAME ARGUMENTS."""
 
 import functools
 import json
-import os
 import pathlib
 import re
 import sys
@@ -10,11 +9,7 @@ import time
 import warnings
 from typing import Any
 
-if int(sys.argv[1]):  # XLA counts the cores when it is imported.
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
-
 import jax
-import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import problems
@@ -24,11 +19,8 @@ import problems.practice_gradients
 import problems.practice_jumps
 
 import jaxsde_adapt as jsa
-from jaxsde_adapt._arrays.loops import repeat
-from jaxsde_adapt._jax import optimised_loop
-from jaxsde_adapt._meshes import coupling, mesh, refine
 
-from .common import best_of, compile_times, seconds, time_to_tolerance
+from .common import compile_times, seconds, time_to_tolerance
 
 
 def blow_up(p: float, tol: float, keys: int, paper: bool = False) -> dict[str, Any]:
@@ -36,22 +28,6 @@ def blow_up(p: float, tol: float, keys: int, paper: bool = False) -> dict[str, A
     return time_to_tolerance(
         problem, tol, keys, **(jsa.paper_settings() if paper else {})
     )._asdict()
-
-
-def fixed_work(steps: int, samples: int, size: int, adaptive: bool, grad: bool) -> dict[str, Any]:
-    """`expectation` with a loose tolerance, so that the pilot is all that is drawn."""
-    sde = jsa.models.geometric_brownian_motion(x0=jnp.ones(size), mu=0.05, sigma=0.2)
-    options = {
-        "mesh": (jsa.Adaptive if adaptive else jsa.Uniform)(initial_steps=steps // 8),
-        "scheme": jsa.Euler(),
-        "tuning": jsa.Tuning(pilot=samples),
-        "grad": grad,
-    }
-
-    def run() -> Any:
-        return jsa.expectation(sde, lambda x, args: x.mean(), jr.key(0), tol=1.0, **options).value
-
-    return {"warm": best_of(run, repeats=1)[0]}
 
 
 def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
@@ -118,67 +94,8 @@ def clocks(count: int) -> dict[str, Any]:
     return {"first": first, "warm": warm, "compiling": sum(compiled), "programs": len(compiled)}
 
 
-def many_dates() -> dict[str, Any]:
-    sde = jsa.SDE(lambda t, x, _: 50 - x, lambda t, x, _: jnp.sqrt(3 * x + 50), 5.0, 10.0)
-    moments = jsa.At(np.linspace(0.05, 10, 200), lambda x, _: jnp.stack([x, x**2]))
-    return {"seconds": seconds(lambda: jsa.expectation(sde, moments, jr.key(0), rtol=1e-3).value)}
-
-
-def _field(rate: Any) -> jsa.SDE:
-    def drift(t: Any, x: Any, rate: Any) -> Any:
-        return rate * jnp.cos(t) * (jnp.roll(x, 1, 0) + jnp.roll(x, 1, 1) - 2 * x) - jnp.tanh(x)
-
-    return jsa.SDE(
-        drift, lambda t, x, _: 1.0, jnp.ones((256, 256)), 1.0, args=rate, noise="diagonal"
-    )
-
-
-def large_solve() -> dict[str, Any]:
-    gradient = jax.grad(lambda rate: jsa.solve(_field(rate), jr.key(0), steps=1000).x1.sum())
-    return {"seconds": seconds(lambda: gradient(0.5))}
-
-
-def large_budget() -> dict[str, Any]:
-    options = {"tol": 1e-3, "grad": True, "max_seconds": 60, "throw": False}
-    run = functools.partial(
-        jsa.expectation, _field(0.5), lambda x, _: jnp.mean(x**2), jr.key(0), **options
-    )
-    return {"seconds": seconds(lambda: run().value)}
-
-
-def loops(parts: int, work: str) -> dict[str, Any]:
-    """A fixed amount of sampling, with only the first `parts` of the loop optimiser."""
-    whole = optimised_loop.optimised_loop
-
-    def some(body: Any, count: Any, carry: Any, *modes: Any, **options: Any) -> Any:
-        if not parts:
-            return repeat(body, count, carry)
-        return whole(
-            body,
-            count,
-            carry,
-            *modes,
-            **options | {"scalarise": options.get("scalarise") and parts > 2},
-        )
-
-    for module in (coupling, mesh, refine):
-        module.optimised_loop = some
-    if parts < 2:
-        optimised_loop._repeat_batched_once = lambda turn, count, captured, carry, *_: repeat(
-            functools.partial(turn, captured), count, carry
-        )
-    problem, samples = (
-        (problems.blow_up(0.75), 2**14) if "adaptive" in work else (problems.heston(), 2**18)
-    )
-    run = functools.partial(
-        jsa.convergence_test, *problem[:2], jr.key(0), max_level=4, samples=samples
-    )
-    cold = seconds(lambda: run(samples=32).mean)
-    return {"cold": cold, "warm": best_of(lambda: run().mean, repeats=2)[0]}
-
-
 jax.config.update("jax_enable_x64", True)
-found = globals()[sys.argv[2]](*json.loads(sys.argv[3]))
+found = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
 # getrusage would count the memory of the parent at the time of the fork.
 peak = re.findall(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())
 print(json.dumps({**found, "memory": int(peak[0]) / 1024}))

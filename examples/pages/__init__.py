@@ -36,13 +36,7 @@ def run_parts(page: str, parts: dict[str, Callable[[], str]]) -> None:
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"There is no part {', '.join(unknown)}. Choose from: {', '.join(parts)}.")
     for name, part in {"machine": machine, **parts}.items():
-        # A part for another version of JAX names that itself, and leaves the page's as it is.
-        wanted = (
-            sys.argv[1:] != ["newer-loops"]
-            if name == "machine"
-            else name in (sys.argv[1:] or parts)
-        )
-        if wanted:
+        if name in ("machine", *(sys.argv[1:] or parts)):
             content = part()
             print(f"\n## {name}\n\n{content}", flush=True)
             before, rest = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")

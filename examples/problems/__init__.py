@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, linalg, stats
+from scipy import integrate, stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt import models
@@ -133,21 +133,6 @@ def basket(size: int = 50) -> Problem:
     forward, lower = 100 * math.exp((deviation**2 - 0.09) / 2), -0.045 / deviation
     price = forward * stats.norm.cdf(lower + deviation) - 100 * stats.norm.cdf(lower)
     return Problem(sde, lambda x, args: jnp.maximum(jnp.exp(jnp.log(x).mean()) - 100, 0), price)
-
-
-def qubit() -> Problem:
-    """A driven qubit with dephasing. The mean of its Bloch vector solves a linear equation."""
-    sde = jsa.SDE(
-        lambda t, u, args: -0.5j * u[::-1],
-        lambda t, u, args: -0.5j * jnp.stack([u[0], -u[1]]),
-        jnp.array([0j, 1]),
-        20.0,
-        noise="scalar",
-        calculus="stratonovich",
-    )
-    dates = np.linspace(0, 20, 401)
-    exact = -linalg.expm(dates[:, None, None] * np.array([[-0.5, -1], [1, 0]]))[:, 1, 1]
-    return Problem(sde, jsa.At(dates, lambda u, args: abs(u[0]) ** 2 - abs(u[1]) ** 2), exact)
 
 
 def cube_exit() -> Problem:

@@ -76,7 +76,7 @@ def calibrate(
     Raises:
         FloatingPointError: If the loss or its gradient is not finite.
 
-    Example:
+    Examples:
         >>> import optax
         >>> fit = jsa.calibrate(
         ...     jsa.models.geometric_brownian_motion(mu=0.0, sigma=0.2),

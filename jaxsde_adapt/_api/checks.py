@@ -73,7 +73,7 @@ def check_order(sde: SDE, scheme: AbstractScheme, key: PRNGKeyArray, order: floa
     Raises:
         AssertionError: If the order is lower, or the limit is another.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.geometric_brownian_motion(mu=0.05, sigma=0.4)
         >>> round(jsa.check_order(sde, jsa.Milstein(), jr.key(0), order=1))
         1
@@ -130,7 +130,7 @@ def check_telescoping(
     Raises:
         AssertionError: If two such means differ by four standard errors, or are not finite.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.geometric_brownian_motion(mu=0.05, sigma=0.4)
         >>> jsa.check_telescoping(sde, lambda x, args: x**2, jr.key(0))
     """

@@ -101,7 +101,7 @@ def convergence_test(
         mesh: As for `solve`.
         scheme: As for `solve`.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.geometric_brownian_motion(mu=0.05, sigma=0.2)
         >>> test = jsa.convergence_test(sde, lambda x, args: x, jr.key(0), scheme=jsa.Euler())
         >>> round(test.variance_rate)

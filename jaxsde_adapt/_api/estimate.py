@@ -83,7 +83,7 @@ def estimate(
         throw: Whether a path that is not finite raises an error, which takes a host callback.
             Otherwise such a path makes the estimate and its derivatives NaN.
 
-    Example:
+    Examples:
         >>> plan = jsa.Plan(samples=[4096, 1024], sampling="sobol")
         >>> def mean(mu):
         ...     sde = jsa.models.geometric_brownian_motion(mu=mu, sigma=0.2)

@@ -80,7 +80,7 @@ def expectation(
     Raises:
         ConvergenceError: If the tolerance cannot be met. The message names the cause and the cure.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.geometric_brownian_motion(mu=1.0, sigma=0.5)
         >>> result = jsa.expectation(sde, lambda x, args: x, jr.key(0), tol=1e-3)
         >>> print(f"{result.value:.2f}", result.error <= 1e-3)

@@ -30,7 +30,7 @@ def quantile(
             axes come first in each leaf of the result.
         **options: Those of `expectation`, but for `transform`. `tol` is in the observable's units.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.2)
         >>> print(f"{jsa.quantile(sde, lambda x, args: x, jr.key(0), 0.01, tol=0.1).value:.0f}")
         65

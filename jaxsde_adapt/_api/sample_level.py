@@ -47,7 +47,7 @@ def sample_level(
         sampling: As for `Plan`.
         importance: As for `Plan`.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.drift_blow_up(p=0.5)
         >>> sample = jsa.sample_level(sde, lambda x, args: x, jr.key(0), 3, mesh=jsa.Uniform())
         >>> int(sample.coarse_path.num_steps), int(sample.fine_path.num_steps)

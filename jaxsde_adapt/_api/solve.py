@@ -57,7 +57,7 @@ def solve(
     Raises:
         MemoryError: If one path cannot fit on the device. The message names the cure.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.drift_blow_up(p=0.75)
         >>> path = jsa.solve(sde, jr.key(0), steps=64, mesh=jsa.Adaptive())
         >>> 64 <= int(path.num_steps) < 128

@@ -42,7 +42,7 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 def safe_sqrt(x: ArrayLike) -> Array:
     """`sqrt(max(x, 0))`, with derivative 0 for `x <= 0`.
 
-    Example:
+    Examples:
         >>> float(jax.grad(jsa.safe_sqrt)(-1.0)), float(jax.grad(jsa.safe_sqrt)(4.0))
         (0.0, 0.25)
     """

@@ -36,7 +36,7 @@ class Jumps(eqx.Module):
         size: `f(key, t, x, args)`, the change of the state, from the state just before the jump.
             With a vector of rates it is `f(key, t, x, args, index)`, for the entry that fired.
 
-    Example:
+    Examples:
         >>> claims = jsa.Jumps(3.0, lambda key, t, x, args: -jr.exponential(key))
         >>> sde = jsa.SDE(lambda t, x, args: 4.0, lambda t, x, args: 0.0, 10.0, 2.0, jumps=claims)
         >>> print(f"{jsa.expectation(sde, lambda x, args: x, jr.key(0), tol=0.02).value:.1f}")

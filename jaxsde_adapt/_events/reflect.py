@@ -29,7 +29,7 @@ class Reflect(eqx.Module):
         distance: `f(x, args)` or `f(t, x, args)`, positive inside the domain and zero on the wall.
             Return a vector, with an entry a face, for a corridor or a box.
 
-    Example:
+    Examples:
         >>> wall = jsa.Reflect(lambda x, args: x)
         >>> sde = jsa.SDE(lambda t, x, args: -1.0, lambda t, x, args: 1.0, 0.5, 1.0, boundary=wall)
         >>> print(f"{jsa.expectation(sde, lambda x, args: x, jr.key(0), tol=2e-3).value:.2f}")

@@ -115,7 +115,7 @@ class Barrier(AbstractStopped):
         payoff: What a path earns if it never leaves: `g(x, args)` or a `PathFunctional`.
         rebate: `h(t, x, args)`, earned at the time and place of the first exit. By default 0.
 
-    Example:
+    Examples:
         >>> call = lambda x, args: jnp.exp(-0.05) * jnp.maximum(x - 100, 0)
         >>> down_and_out = jsa.Barrier(lambda x, args: x - 85, call)
         >>> sde = jsa.models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.2)
@@ -222,7 +222,7 @@ class ExitTime(AbstractStopped):
     Attributes:
         distance: As for `Barrier`.
 
-    Example:
+    Examples:
         >>> sde = jsa.SDE(lambda t, x, args: 0.0, lambda t, x, args: 1.0, x0=0.0, t1=1.0)
         >>> leaves = jsa.ExitTime(lambda x, args: jnp.array([1 - x, 1 + x]))
         >>> print(f"{jsa.expectation(sde, leaves, jr.key(0), tol=2e-3).value:.2f}")

@@ -32,7 +32,7 @@ class CustomObservable(AbstractStatistic):
     It keeps a memory, which is a pytree of numbers. Like `Integral`, it can be an observable by
     itself, a statistic of a `PathFunctional`, or the payoff of a `Barrier`.
 
-    Example:
+    Examples:
         >>> class QuadraticVariation(jsa.CustomObservable):
         ...     def first(self, t, x, args):
         ...         return 0.0

@@ -26,7 +26,7 @@ class Digital(AbstractObservable):
         distance: `f(x, args)`. An array of them gives an array of digitals.
         payout: A number, or `f(args)`.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.2)
         >>> above = jsa.Digital(lambda x, args: x - 100)
         >>> print(f"{jsa.expectation(sde, above, jr.key(0), tol=1e-3).value:.2f}")

@@ -170,7 +170,7 @@ class PathFunctional(AbstractObservable):
         **statistics: `At`, `Integral`, `Minimum`, `Maximum`, `LocalTime` or `CustomObservable`
             objects.
 
-    Example:
+    Examples:
         >>> asian = jsa.PathFunctional(
         ...     lambda x, path, args: jnp.maximum(path["area"] - 2.0, 0.0), area=jsa.Integral()
         ... )

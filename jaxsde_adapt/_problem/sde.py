@@ -55,7 +55,7 @@ class SDE(eqx.Module):
         boundary: A `Reflect` or a `Reset`.
         jumps: One `Jumps`, or a sequence of them.
 
-    Example:
+    Examples:
         >>> sde = jsa.SDE(lambda t, x, k: -k * x, lambda t, x, k: 0.3, x0=1.0, t1=2.0, args=0.5)
         >>> float(sde.args)
         0.5

@@ -48,7 +48,7 @@ class Plan(_AbstractPlan):
             likelihood ratio. It changes the variance of a derivative, and neither its mean nor any
             value. It needs a `Uniform` mesh.
 
-    Example:
+    Examples:
         >>> jsa.Plan(samples=[4096, 1024, 256], mesh=jsa.Uniform()).levels
         (0, 1, 2)
     """
@@ -109,7 +109,7 @@ class RandomizedPlan(_AbstractPlan):
         scheme: As for `Plan`.
         sampling: As for `Plan`.
 
-    Example:
+    Examples:
         >>> plan = jsa.RandomizedPlan(1024, max_level=6)
         >>> plan.max_level, plan.required_variance_rate
         (6, 1.5)

@@ -59,7 +59,7 @@ def paper_settings(
         weak_rate: The paper takes 1, but `1 - p` for its blow-up problem on uniform meshes.
         pilot: The paper takes 20 for its blow-up problem, and 100 for geometric Brownian motion.
 
-    Example:
+    Examples:
         >>> sde = jsa.models.geometric_brownian_motion(mu=1.0, sigma=1.0)
         >>> settings = jsa.paper_settings(adaptive=False, pilot=100)
         >>> jsa.expectation(sde, lambda x, args: x, jr.key(0), tol=0.1, **settings).plan.levels[0]

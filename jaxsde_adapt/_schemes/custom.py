@@ -58,7 +58,7 @@ class CustomScheme(AbstractScheme):
     `equinox.field(static=True)`, and give it a number, a string, or a tuple of those. Parameters
     belong in `sde.args`.
 
-    Example:
+    Examples:
         >>> class Heun(jsa.CustomScheme):
         ...     def step(self, equation, t, dt, x, dw):
         ...         shock, first = equation.noise(t, x, dw), equation.drift(t, x)
