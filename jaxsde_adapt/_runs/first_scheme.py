@@ -64,14 +64,16 @@ def _is_a_large_wave(task: Task) -> bool:
     return large and any(problem.sde.layout.complex) and problem.sde.noise_size <= UNROLL
 
 
-def _is_geometric(task: Task) -> bool:
-    """Its steps are exact if the rates are constant, and cheap if they are few.
-
-    Finite differences magnify whatever coarse and fine paths differ by, so those always gain.
-    """
+def gains_from_exact_steps(task: Task) -> bool:
+    """If the model is geometric. A quantile's slope gets a wide bound from levels that agree."""
     sde = task.problem.sde
-    is_plain = not sde.reads_time and sde.layout.size <= UNROLL
-    return (is_plain or first_differences(task) is not None) and task.facts.is_geometric()
+    return not (sde.reads_time or task.readout.ranks) and sde.layout.size <= UNROLL
+
+
+def _is_geometric(task: Task) -> bool:
+    """Finite differences magnify whatever coarse and fine paths differ by, so those always gain."""
+    gains = gains_from_exact_steps(task) or first_differences(task) is not None
+    return gains and task.facts.is_geometric()
 
 
 _AT_ROOTS = MomentMatching(), "The noise vanishes like a root."

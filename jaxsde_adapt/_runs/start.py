@@ -19,7 +19,7 @@ from .._schemes.linearised import Exponential
 from .._schemes.lognormal import Lognormal
 from .._statistics.rates import WINDOW
 from .bumps import first_differences, moved_nodes, with_moved_nodes
-from .first_scheme import first_scheme, spikes_alone
+from .first_scheme import first_scheme, gains_from_exact_steps, spikes_alone
 from .task import Method, Task
 
 _MOST_ADAPTIVE_STEPS = 4096  # just to meet a feature, beyond which equal steps are cheaper
@@ -32,7 +32,7 @@ _FINGERPRINT_LEVEL = 8  # at most
 def _takes_one_step(task: Task, scheme: AbstractScheme) -> bool:
     """Whether any step is exact, and no level that the user has named would become coarser."""
     is_free = task.scheme_is_ours and task.tuning.base_level is None and task.max_level >= _DEEP
-    return is_free and isinstance(scheme, Lognormal) and not task.problem.sde.reads_time
+    return is_free and isinstance(scheme, Lognormal) and gains_from_exact_steps(task)
 
 
 def _first_mesh(task: Task, scheme: AbstractScheme) -> tuple[AbstractMesh, list[str]]:

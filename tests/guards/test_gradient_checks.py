@@ -29,7 +29,13 @@ def test_a_bare_digital_has_its_delta(smooth_part):
 def test_a_rare_step_counts_although_a_small_bump_moves_no_path_across_it():
     sde = jsa.SDE(lambda t, x, mu: mu, one, 0.0, 1.0, args=1e-7)
     result = jsa.expectation(
-        sde, lambda x, mu: jnp.where(x > 3.5, x + 99, x), KEY, tol=0.1, grad=True, **SURE
+        sde,
+        lambda x, mu: jnp.where(x > 3.5, x + 99, x),
+        KEY,
+        tol=0.1,
+        grad=True,
+        grad_tol=1,
+        **SURE,
     )
     assert abs(result.grad - 1 - 99 * stats.norm.pdf(3.5)) < result.grad_error < 1
 
