@@ -60,10 +60,11 @@ def compare() -> str:
                 methods["the same, with `paper_settings()`"] = (1, True)
             for label, method in methods.items():
                 ours = in_a_new_process("blow_up", p, tol, *method)
+                warm = ours["warm"]
                 times = (
                     f"{theirs:.2f}",
-                    f"{ours['warm']:.2f}",
-                    f"**{theirs / ours['warm']:.2g}**",
+                    f"{warm:.2f}",
+                    f"**{float(f'{theirs / warm:.2g}'):g}**",
                     f"{ours['cold']:.1f}",
                 )
                 rows.append(

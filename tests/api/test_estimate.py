@@ -40,6 +40,7 @@ PLANS = {
 @pytest.mark.usefixtures("quick_compile")
 @pytest.mark.parametrize("name", PLANS)
 @pytest.mark.slow
+@pytest.mark.study_for("uniform")
 def test_estimate_under_every_transformation(name):
     def value(parameters):
         return second_moment(parameters, PLANS[name])

@@ -443,7 +443,7 @@ def derivatives_whose_levels_double():
 
 
 @pytest.mark.slow
-@pytest.mark.study_for("a_variance_that_is_tiny", "a_lognormal_value")
+@pytest.mark.study_for("a_variance_that_is_tiny", "a_lognormal_value", "a_tail_that_lies")
 @pytest.mark.parametrize(("name", "off", "is_right"), CASES)
 def test_an_input_needs_the_guard(name, off, is_right, monkeypatch):
     with warnings.catch_warnings():
