@@ -144,8 +144,10 @@ def allocate(
         curves = _curves(bound, drawn, model, scale)
         curves = curves._replace(rounding=with_bias * curves.rounding)
         # The quantile falls as samples come in; the worst component's is what counts.
-        quantile = bound.quantile[np.nan_to_num(bound.std_error * scale).argmax()]
-        quantile = min(quantile, student_quantile(model.confidence, _PLANNED_FREEDOM))
+        worst, freedom = np.nan_to_num(bound.std_error * scale).argmax(), _PLANNED_FREEDOM
+        if curves.power[FINE, bound.base] > 1.25:  # The outermost points keep their few degrees.
+            freedom = np.clip(bound.levels.freedom[bound.base, FINE, worst], 2, freedom)
+        quantile = min(bound.quantile[worst], student_quantile(model.confidence, freedom))
         decay = Decay.at(
             np.maximum(bound.decay.weak, LEAST_PLANNED), model.octaves, model.most_rate
         )
