@@ -119,6 +119,8 @@ def _estimate(
     problem = problem.with_damping(damping)
 
     def solve(problem: Problem, key: Key) -> Value:
+        if problem.scheme != problem.scheme.without_draws():
+            return _drawn_total(problem, key, solve=solve, plan=plan, devices=devices)
         if problem.observable.layout.size == 1 or problem.sde.cuts_steps:
             return _ruled_total(problem, key, plan=plan, devices=devices)
         return _total(problem, None, Reverse(), key=key, plan=plan, devices=devices)
@@ -148,6 +150,23 @@ def _centred(problem: Problem, key: Key, plan: Plan | RandomizedPlan) -> Problem
         devices=None,
     )
     return dataclasses.replace(problem, centre=jnp.where(jnp.isfinite(centre), centre, 0))
+
+
+@eqx.filter_custom_jvp
+def _drawn_total(problem: Problem, key: Key, *, solve: Any, **rest: Any) -> Value:
+    return _total(problem, None, Differentiation(), key=key, **rest)
+
+
+@_drawn_total.def_jvp
+def _drawn_total_jvp(primals: Any, tangents: Any, *, solve: Any, **rest: Any) -> Any:
+    """Draws have no derivative, so it is that of the scheme which does without them."""
+
+    def without_draws(problem: Problem) -> Value:
+        scheme = problem.scheme.without_draws()
+        return solve(dataclasses.replace(problem, scheme=scheme), primals[1])
+
+    change = eqx.filter_jvp(without_draws, primals[:1], tangents[:1])[1]
+    return _drawn_total(*primals, solve=solve, **rest), change
 
 
 @eqx.filter_custom_jvp

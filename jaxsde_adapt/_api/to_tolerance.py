@@ -103,6 +103,8 @@ def to_tolerance(
     if hessian and type(readout) is not Readout:
         raise ValueError("A quantile, a tail mean or a transform has no Hessian. Use grad=True.")
     grad = grad or bool(hessian)
+    if grad and isinstance(scheme, AbstractScheme):
+        scheme = scheme.without_draws()
     posed = functools.partial(pose, sde, observable, mesh, scheme)
     given, key = posed(), check_key(key)
     readout = readout.for_values(given.observable.layout, bool(grad))

@@ -20,6 +20,7 @@ from .._runs.task import Method
 from .._schemes.base import AbstractScheme
 from .._schemes.euler import GuardedEuler
 from .._schemes.linearised import Exponential, Implicit
+from .._schemes.moment_matching import MomentMatching
 from .._schemes.platen import Platen
 from .._statistics.request import NoVariance
 from .._statistics.sample_sizes import rare_jumps
@@ -29,6 +30,8 @@ from .symptoms import Symptoms
 
 _MOST_PROCESSES = 64  # for which Platen's scheme gets a pilot
 _LONG_RUN = 4e7  # the forecast, in Euler steps, that pays for compiling it
+_LONG_AT_ROOTS = 4e8  # the same for exact draws
+_MOSTLY_ZERO = 1 / 8  # Feller's ratio, below which a zero parts more paths than a barrier does
 _FAST = 16  # rate times horizon, from which the drift can be what blows a level up
 _SEARCH_STEPS = 32  # at least, of the paths on which rare ones are looked for
 
@@ -46,6 +49,18 @@ def _many_processes_and_long(seen: Symptoms) -> bool:
     problem = seen.run.problem
     long = seen.request is not None and seen.request.remaining > _LONG_RUN
     return long and problem.scheme == GuardedEuler() and problem.sde.noise_size <= _MOST_PROCESSES
+
+
+def _parts_at_a_zero(seen: Symptoms) -> bool:
+    """Whether a long run's paths reach a zero, where only exact draws keep the levels coupled."""
+    task, record = seen.run.task, seen.run.record
+    if not isinstance(record.scheme, MomentMatching) or record.scheme.exact or record.mesh.per_path:
+        return False
+    long = seen.request is not None and seen.request.remaining > _LONG_AT_ROOTS
+    if task.gradient is not None or record.importance or not (long or seen.in_trouble):
+        return False
+    ratio = _MOSTLY_ZERO if seen.run.problem.observable.stops else 1
+    return task.facts.reaches_a_zero(ratio) and task.facts.roots_can_be_drawn()
 
 
 def _steps_may_overshoot(seen: Symptoms) -> bool:
@@ -109,6 +124,7 @@ _RARE = "Rare paths carry the value, so importance sampling is used, with shifts
 # A pilot is cut short by the forecasts of those before it, so the likeliest come first.
 CANDIDATES = (
     Candidate(_many_processes_and_long, "Its pilot was cheaper than GuardedEuler's.", Platen()),
+    Candidate(_parts_at_a_zero, "Its roots are drawn exactly.", MomentMatching(exact=True)),
     Candidate(_not_finite, ""),
     Candidate(_oscillating, "The drift oscillates too fast for explicit steps.", Exponential()),
     Candidate(_steep_and_forgets, _FORGETS, Implicit(), long_early_steps),
@@ -132,7 +148,7 @@ def _far_tails(seen: Symptoms) -> dict[Method, str]:
         return {}
     if not (seen.in_trouble or seen.out_of_reach) or seen.unstable:
         return {}
-    method, tails = (record.mesh, record.scheme), run.readout.far_tails
+    method, tails = (record.mesh, record.scheme.without_draws()), run.readout.far_tails
     if (found := run.task.experiments.far_tails(*method, _search_level(seen), tails)) is None:
         return {}
     shifts, cuts = found[0], list(record.cuts)
@@ -155,9 +171,9 @@ def _rare_paths(seen: Symptoms) -> dict[Method, str]:
         return found
     if seen.unstable or not (rare := seen.rare):
         return found
-    level = _search_level(seen)
-    if shifts := run.task.experiments.importance(record.mesh, record.scheme, level, rare):
-        found[Method(record.mesh, record.scheme, shifts)] = _RARE.format(len(shifts.shares) - 1)
+    level, scheme = _search_level(seen), record.scheme.without_draws()
+    if shifts := run.task.experiments.importance(record.mesh, scheme, level, rare):
+        found[Method(record.mesh, scheme, shifts)] = _RARE.format(len(shifts.shares) - 1)
     if run.problem.sde.can_tilt:
         # The nearest power of two, so that the pilot is not compiled again in every round.
         mean = 2 ** np.round(np.log2(max(run.model.cuts, rare_jumps(1))))

@@ -1,7 +1,6 @@
 """How the coefficients grow with the state: in proportion, by linear modes, or steeply."""
 
 import contextlib
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,14 +10,11 @@ from jaxtyping import Array, Float
 
 from .._arrays.probing import probe
 from .._arrays.unrolled import UNROLL
-from .._jax.listing import Listing
-from .._model.event import Role
 from .._model.flat import FlatSDE
-from .._model.inputs import example, example_key
+from .._model.scaling import Scaling
 from .._model.structure import has_constant_jacobian, near_start, probe_keys
 from .._observables.flat import Model
-from .._reading.degrees import BENT, SCALED, STEADY, degrees
-from .._reading.marks import marks, union
+from .._reading.degrees import BENT, SCALED, STEADY
 from .._steps.conditioning import Passenger
 
 STIFF = 256
@@ -64,33 +60,6 @@ def noise_is_superlinear(sde: FlatSDE) -> bool:
     return bool(far > 3 * near)
 
 
-class _Degrees:
-    """Of the drift, the diffusion's columns and the events' moves, as rows; and of the rates."""
-
-    def __init__(self, sde: FlatSDE) -> None:
-        def results(x: Array, key: Any, t: Array, args: list[Array]) -> list[Array]:
-            path = sde.with_args(args)
-            rows = [path.drift(t, x)[None], path.columns(path.diffusion(t, x))]
-            rows += path.call(Role.SIZES, t, x, key)
-            return [jnp.concatenate(rows), *path.call(Role.RATES, t, x)]
-
-        key, self.processes = jax.eval_shape(example_key), sde.noise_size
-        args = jax.eval_shape(sde.realise, key)[0].args
-        self.listing = Listing.of(results, example(sde.layout.size), key, example(), args)
-
-    def of(self, state: Any) -> tuple[np.ndarray, np.ndarray, np.uint64]:
-        """For each component, in all its moves and in its noise alone; and in the rates."""
-        others = (marks(self.listing.types[slot].shape, STEADY) for slot in self.listing.inputs[1:])
-        rows, *rates = degrees(self.listing, [np.asarray(state, np.uint64), *others])
-        merged = (np.bitwise_or.reduce(part, 0) for part in (rows, rows[1 : 1 + self.processes]))
-        return *merged, union(*rates)  # pyright: ignore[reportReturnType]
-
-    def alone(self, own: np.ndarray) -> np.uint64:
-        """Of one component in itself; `BENT` if anything else reads it."""
-        moves, _, rates = self.of(np.where(own, SCALED, STEADY))
-        return moves[own][0] if union(moves[~own]) | rates | STEADY == STEADY else BENT
-
-
 def _is_small_and_real(sde: FlatSDE) -> bool:
     small = max(sde.layout.size, sde.noise_size) <= MOST_DENSE
     return small and not (sde.additive or sde.stratonovich or any(sde.layout.complex))
@@ -98,7 +67,7 @@ def _is_small_and_real(sde: FlatSDE) -> bool:
 
 @eqx.filter_jit  # so that a model is read once, and not in every call
 def _each_scales_alone(sde: FlatSDE) -> bool:
-    found = _Degrees(sde)
+    found = Scaling(sde)
     return all(found.alone(own) | SCALED == SCALED for own in np.eye(sde.layout.size, dtype=bool))
 
 
@@ -115,7 +84,7 @@ def find_passenger(model: Model) -> Passenger | None:
     plain = not (sde.faces or observable.has_memory or observable.dates.size)
     if not (plain and _is_small_and_real(sde) and 2 <= sde.noise_size <= UNROLL):
         return None
-    found = _Degrees(sde)
+    found = Scaling(sde)
     for index, own in enumerate(np.eye(sde.layout.size, dtype=bool)):
         noise = found.of(np.where(own, STEADY, BENT))[1]
         drivers = tuple(np.flatnonzero((noise != 0) & ~own).tolist())

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._model.zeros import find_zeros
+from .._model.zeros import find_zeros, with_draws
 from .._noise.random import Key
 from .._observables.flat import Model
 from .._sampling.deadline import Deadline
@@ -58,8 +58,12 @@ class Facts:
         timeline = Timeline(shifted(self.model, np.array(shift)), key)
         return timeline.nodes(timeline.shared)
 
-    def reaches_a_zero(self) -> bool:
-        return bool(np.any(np.asarray(feller_ratios(self.model.sde, self.zeros())) < 1))
+    def reaches_a_zero(self, ratio: float = 1) -> bool:
+        """Whether Feller's ratio is below this. The lower it is, the longer paths stay there."""
+        return bool(np.any(np.asarray(feller_ratios(self.model.sde, self.zeros())) < ratio))
+
+    def roots_can_be_drawn(self) -> bool:
+        return with_draws(self.model.sde, self.zeros()).are_drawn
 
     def _may_have_density(self) -> np.ndarray:
         """Whether some randomness reaches each value without passing a switch."""

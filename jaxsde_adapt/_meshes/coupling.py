@@ -36,7 +36,7 @@ def merged(steps: list[Any]) -> Step:
     dt, dw = first.dt, first.dw
     for step in rest:
         dt, dw = dt + step.dt, dw + step.dw
-    return Step(first.t, dt, dw, area)
+    return Step(first.t, dt, dw, area, steps[-1].drawn)
 
 
 class _Stride(NamedTuple):
@@ -96,6 +96,8 @@ class _Sample(NamedTuple):
     w: Increment
     lived: Scalar | None
     """The steps of the fine path until it ended, if it can."""
+    drawn: Array | None
+    """As of the last step."""
 
 
 def couple_levels(
@@ -108,7 +110,7 @@ def couple_levels(
     coarse_dates = DateRecorder(coarse.stepper.setting.model, coarse.grid(cells))
     ragged = cells * source.lifetimes % group != 0  # Level 0 then ends within a group.
 
-    size = len(fine.start.x)
+    size, draws = len(fine.start.x), setting.scheme.draws(stepper.sde, fine.wiener, fine.start.x)
     scalarise = size <= UNROLL and (max(size, len(fine.start.memory)) > 1 or bool(fine.start.own))
     is_dear = setting.scheme.cost(stepper.sde) > _DEAR_STEP
     reads_parts = setting.model.watchers or stepper.sde.cuts_steps
@@ -170,12 +172,14 @@ def couple_levels(
         return [_Walker(state, coarse_dates.write(walkers[0].table, cell, state.x))]
 
     def body(turn: Index, carry: _Sample) -> _Sample:
-        fines, coarses, w, lived = carry
+        fines, coarses, w, lived, drawn = carry
         if lived is not None:
             lived += jnp.where(stepper.has_ended(fines[0].state), 0.0, group)
         strides, parts, elapsed, moved = [], [], jnp.zeros(()), jnp.zeros_like(w)
         for row in (turn * group + offset for offset in range(group)):
             step, uniforms = source.step(row, w + moved), stepper.uniforms(fine.wiener.key, row)
+            if draws is not None and drawn is not None:
+                step = step._replace(drawn=(drawn := draws.after(drawn, step.dt, row)))
             strides.append(_Stride(row, step, uniforms))
             parts.append(stepper.part(step, uniforms, elapsed, moved))
             elapsed, moved = elapsed + step.dt, moved + step.dw
@@ -183,13 +187,13 @@ def couple_levels(
             orders = _for_twins(strides, fines) + _for_twins([_whole(strides)], coarses)
             turns = jnp.where(level > 0, index(sum(map(len, orders))), index(group))
             both = in_turns(fine, dates, [*fines, *coarses], orders, turns)
-            return _Sample(both[: len(fines)], both[len(fines) :], w + moved, lived)
+            return _Sample(both[: len(fines)], both[len(fines) :], w + moved, lived, drawn)
         fines = walk(fine, dates, fines, strides)
         if coarses and size > _LARGE and loops.mode is Mode.FROZEN:
             coarses = lax.cond(level > 0, lambda: follow(coarses, strides, parts), lambda: coarses)
         elif coarses:
             coarses = follow(coarses, strides, parts)
-        return _Sample(fines, coarses, w + moved, lived)
+        return _Sample(fines, coarses, w + moved, lived, drawn)
 
     def matters(carry: _Sample) -> Array:
         first, *others = *carry.fines, *carry.coarses
@@ -209,8 +213,9 @@ def couple_levels(
         [second(coarse, coarse_dates)] * ((group > 1) + (has_twin and source.has_areas)),
         jnp.zeros(source.noise_size),
         jnp.zeros(()) if stops else None,
+        None if draws is None else draws.start,
     )
-    fines, coarses, _, lived = optimised_loop(
+    fines, coarses, _, lived, _ = optimised_loop(
         body,
         (source.size + group - 1) // group,
         first,

@@ -49,6 +49,12 @@ class Zeros(NamedTuple):
     geometric: tuple[int, ...] = ()
     """The other components whose noise is in proportion to themselves."""
 
+    rule_alone: bool = False
+    """Whether the noise of each other one changes only with the roots and, if geometric, itself."""
+
+    are_drawn: bool = False
+    """Whether the roots are square root processes, whose paths are drawn from their exact law."""
+
 
 class FlatSDE(Module):
     """Coefficients on flat states. Every time here is measured from `t0`."""

@@ -15,6 +15,7 @@ from .._arrays.probing import probe
 from .._jax.listing import Listing
 from .._reading.intervals import Interval, limits
 from .flat import FlatSDE, Scalar, Vector, Zeros
+from .scaling import sharing_square_roots
 from .structure import near_start, probe_keys, stand_in_for
 
 _MOST_COMPONENTS, _MOST_LEVELS = 16, 16
@@ -32,12 +33,24 @@ def find_zeros(sde: FlatSDE) -> Zeros:
     with stand_in_for(sde) as generic:
         vanishes, steep, ratios = map(np.asarray, _tried(generic, jnp.asarray(levels, float)))
     roots = np.flatnonzero((found := vanishes & steep).any(1))
-    tied = np.any(np.abs(ratios[roots] - 1) > 1e-5, 0)
+    changes, others = np.abs(ratios - 1) > 1e-5, ~found.any(1)
     geometric = (np.abs(np.diag(ratios) - _SHRINK) < 1e-5) & vanishes[:, levels == 0][:, 0]
     return Zeros(
         tuple((int(i), tuple(levels[found[i]].tolist())) for i in roots),
-        *(tuple(np.flatnonzero(kind & ~found.any(1)).tolist()) for kind in (tied, geometric)),
+        *(
+            tuple(np.flatnonzero(kind & others).tolist())
+            for kind in (changes[roots].any(0), geometric)
+        ),
+        rule_alone=not (changes & ~np.diag(geometric))[np.ix_(others, others)].any(),
     )
+
+
+def with_draws(sde: FlatSDE, zeros: Zeros) -> Zeros:
+    """The same, marked if the roots can be drawn from their exact law."""
+    sharers = sharing_square_roots(sde, tuple(i for i, _ in zeros.levels))
+    if sharers is None:
+        return zeros
+    return zeros._replace(tied=tuple(sorted({*zeros.tied, *sharers})), are_drawn=True)
 
 
 def _with_positive_powers(listing: Listing) -> Listing:

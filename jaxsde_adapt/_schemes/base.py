@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from .._arrays.module import Module
 from .._model.flat import FlatSDE, Scalar, Vector
+from .._noise.wiener import Wiener
 from .expansion import Expansion
 from .step import Step, Times
 
@@ -24,6 +25,14 @@ class Move(NamedTuple):
     x: Vector
     drift: Vector
     diffusion: Array
+
+
+class Draws(NamedTuple):
+    """The components that no other moves, and whose path can be drawn at any nodes."""
+
+    start: Array
+    after: Callable[[Array, Scalar, Any], Array]
+    """From their values, a step's length and its number: the `drawn` of that step."""
 
 
 class AbstractScheme(Module):
@@ -53,6 +62,14 @@ class AbstractScheme(Module):
     def reads_areas(self, sde: FlatSDE) -> bool:
         """Whether its steps should come with their `area`. It must also do without."""
         return False
+
+    def draws(self, sde: FlatSDE, wiener: Wiener, x0: Vector) -> Draws | None:
+        """What its steps should come with as `drawn`. It must also do without."""
+        return None
+
+    def without_draws(self) -> "AbstractScheme":
+        """The scheme that takes its place for a derivative, or where the increments are shifted."""
+        return self
 
     def cost(self, sde: FlatSDE) -> float:
         """The modelled time of one step, in Euler steps."""

@@ -5,15 +5,19 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._arrays.elementary import exp
 from .._arrays.loops import materialise
 from .._arrays.roots import Extension, ratio, root
 from .._arrays.unrolled import dot
 from .._model.flat import FlatSDE, Increment, Scalar, Vector
-from .._model.zeros import find_zeros
-from .base import AbstractMidpointScheme, Move
+from .._model.zeros import find_zeros, with_draws
+from .._noise.square_root import SquareRoot, drawn_after
+from .._noise.wiener import Wiener
+from .base import AbstractMidpointScheme, Draws, Move
 from .clipped_square import clipped_square
 from .expansion import Expansion, midpoint_error, milstein_remainder
 from .platen import Platen, secant_terms
@@ -34,6 +38,12 @@ class _Root(NamedTuple):
     way: Increment
     """The unit mixture of the Wiener processes that drives it."""
 
+    @classmethod
+    def of(cls, end: Scalar, mean: Scalar, pull: Scalar, way: Increment) -> "_Root":
+        """The drift damps the noise. This undoes that in the variance, however stiff it is."""
+        damping = _damping(pull)
+        return cls(end, (end - mean) / jnp.sqrt(damping * (1 + pull * damping / 2)), way)
+
 
 class _Stage(NamedTuple):
     """What is known of a step before its noise."""
@@ -50,6 +60,8 @@ class _Stage(NamedTuple):
     def pull(self, i: int) -> Scalar:
         """The step's length times the slope of a component's drift in itself."""
         x, drift, dt = self.x, self.drift[i], self.step.dt
+        if self.step.drawn is not None:
+            return _rates(self.sde, x, i)[1] * dt
         reach = drift * dt + jnp.where(drift < 0, -1, 1) * jnp.abs(x[i]) / 1024
         reach = jnp.where(jnp.abs(reach) > jnp.abs(x[i]) / 2, jnp.abs(reach), reach)
         moved = self.sde.drift(self.times.drift, _with(x, {i: x[i] + reach}))[i]
@@ -65,7 +77,7 @@ class _Stage(NamedTuple):
 
         `flow` is the drift's move, and `middle` the diffusion halfway along that.
         """
-        sde, (_, dt, dw, _), x = self.sde, self.step, self.x
+        sde, dt, dw, x = self.sde, self.step.dt, self.step.dw, self.x
         damping, deviation, row = _damping(pull), root(dt), sde.row(middle, i)
         rate = dot(row, row)
         way = row * ratio(jnp.ones_like(rate), size := root(rate))
@@ -94,9 +106,13 @@ class _Stage(NamedTuple):
         spread = materialise(ratio(ratio(variance, gap), gap))
         shock = gap * clipped_square(spread, born, jnp.sign(gap) * normal)
         end = _between(levels, mean, mean + (shock + skew * (normal**2 - 1)))
-        # The drift damps the noise's effect. This undoes that in the variance, however stiff it is.
-        kept = jnp.sqrt(damping * (1 + pull * damping / 2))
-        return _Root(end := materialise(end), (end - mean) / kept, way)
+        return _Root.of(materialise(end), mean, pull, way)
+
+    def follow(self, i: int, end: Scalar, pull: Scalar, flow: Vector, middle: Array) -> _Root:
+        """The step of a component whose end has been drawn."""
+        row = self.sde.row(middle, i)
+        way = row * ratio(jnp.ones_like(end), root(dot(row, row)))
+        return _Root.of(end, self.x[i] + flow[i], pull, way)
 
 
 def _damping(pull: Scalar) -> Scalar:
@@ -118,6 +134,25 @@ def _between(levels: tuple[float, ...], mean: Scalar, y: Scalar) -> Scalar:
     return y
 
 
+def _rates(sde: FlatSDE, x: Vector, i: int, scale: Any = 1.0) -> tuple[Scalar, Scalar, Scalar]:
+    """Of a square root process: its drift at 0, and the slopes of its drift and its variance."""
+    t, (zero, one) = sde.duration / 2, (_with(x, {i: jnp.full_like(x[i], v)}) for v in (0, 1))
+    inflow, row = sde.drift(t, zero)[i], sde.row(sde.diffusion(t, one), i)
+    return inflow, sde.drift(t, one)[i] - inflow, dot(row, row) * scale**2
+
+
+@jax.custom_jvp
+def _underived(inputs: Any) -> Any:
+    return inputs
+
+
+@_underived.defjvp
+def _(*_: Any) -> Any:
+    raise ValueError(
+        "The draws of MomentMatching(exact=True) have no pathwise derivative. Pass exact=False."
+    )
+
+
 class MomentMatching(AbstractMidpointScheme):
     """For a diffusion that vanishes like a root: Heston, CIR, SABR, CEV, Wright-Fisher.
 
@@ -133,15 +168,37 @@ class MomentMatching(AbstractMidpointScheme):
     Attributes:
         antithetic: Whether fine paths have a twin, as for `Milstein`. It gains little if they
             often reach a zero, since coarse and fine paths part there.
+        exact: Whether roots with `dv = (b + k v) dt + s sqrt(v) dW` are drawn from their exact law,
+            on a shared mesh. Coarse and fine paths then share them, however long they stay at 0,
+            but Sobol points do not reach them. The model's text must prove that form for every
+            root, with constant rates, and that `dW` moves other components only as `sqrt(v) dW`.
+            Otherwise the moments are matched. So they are with jumps or walls, and for the
+            derivatives of `expectation` and `estimate`.
     """
 
     antithetic: bool = eqx.field(static=True, default=False, kw_only=True)
+    exact: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def prepared(self, sde: FlatSDE) -> FlatSDE:
-        return sde if sde.zeros is not None else dataclasses.replace(sde, zeros=find_zeros(sde))
+        zeros = find_zeros(sde) if sde.zeros is None else sde.zeros
+        return dataclasses.replace(sde, zeros=with_draws(sde, zeros) if self.exact else zeros)
+
+    def _draws(self, sde: FlatSDE) -> bool:
+        return self.exact and sde.zeros is not None and sde.zeros.are_drawn
+
+    def draws(self, sde: FlatSDE, wiener: Wiener, x0: Vector) -> Draws | None:
+        if sde.zeros is None or not self._draws(sde):
+            return None
+        roots = [(x0[i], _rates(sde, x0, i, wiener.scale)) for i, _ in sde.zeros.levels]
+        starts, rates = zip(*_underived(roots), strict=True)
+        laws = [SquareRoot.of(*own) for own in rates]
+        return Draws(jnp.stack(starts), functools.partial(drawn_after, laws, wiener.key))
+
+    def without_draws(self) -> "MomentMatching":
+        return dataclasses.replace(self, exact=False)
 
     def is_antithetic(self, sde: FlatSDE) -> bool:
-        return self.antithetic and sde.may_have_areas
+        return self.antithetic and sde.may_have_areas and not self._draws(sde)
 
     def cost(self, sde: FlatSDE) -> float:
         return Platen().cost(sde) + 1.5 * len(sde.zeros.levels if sde.zeros else ())
@@ -159,7 +216,11 @@ class MomentMatching(AbstractMidpointScheme):
         pulls = {i: stage.pull(i) for i in zeros}
         flow = _with(drift, {i: drift[i] * _damping(pulls[i]) for i in zeros}) * step.dt
         middle = sde.diffusion(times.diffusion, _with(x, {i: x[i] + flow[i] / 2 for i in zeros}))
-        roots = {i: stage.solve(i, zeros[i], pulls[i], flow, middle) for i in zeros}
+        if step.drawn is None:
+            roots = {i: stage.solve(i, zeros[i], pulls[i], flow, middle) for i in zeros}
+        else:
+            ends = zip(zeros, step.drawn, strict=True)
+            roots = {i: stage.follow(i, end, pulls[i], flow, middle) for i, end in ends}
         others = x if len(roots) == len(x) else _others(stage, roots, middle)
         # A root that is not real shows in the coefficients at the start alone.
         end = _with(others, {i: each.end for i, each in roots.items()}) + 0 * diffusion.sum()
@@ -172,7 +233,8 @@ class MomentMatching(AbstractMidpointScheme):
 def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
     """Platen's step, with each root held at the mean of its ends."""
     sde, step, times, x, drift, _ = stage
-    assert sde.zeros is not None
+    zeros = sde.zeros
+    assert zeros is not None
     means = {i: (x[i] + each.end) / 2 for i, each in roots.items()}
 
     def held(y: Vector) -> Array:
@@ -180,13 +242,19 @@ def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
 
     def moved(linear: Vector, dw: Increment) -> Vector:
         linear = materialise(linear)
+        if zeros.rule_alone:  # The secants' terms are then known.
+            halves = {i: stage.variance(diffusion, i) * step.dt / 2 for i in geometric}
+            exponents = {i: ratio(linear[i] - ratio(halves[i], x[i]), x[i]) for i in geometric}
+            return _with(linear, {i: halfway(i) * (exp(exponents[i]) - 1) for i in geometric})
         noise = linear + secant_terms(sde, step._replace(dw=dw), held, x, drift, diffusion)
         return _with(noise, {i: in_logarithms(noise[i], linear[i], i) for i in geometric})
 
-    def in_logarithms(noise: Scalar, linear: Scalar, i: int) -> Scalar:
+    def halfway(i: int) -> Scalar:
         """The noise acts on the value halfway along the drift, or the mean would be of order 1."""
-        halfway = x[i] * jnp.maximum(1 + ratio(drift[i], x[i]) * step.dt / 2, 1 / 2)
-        return halfway * (jnp.exp(ratio(noise, halfway) - ratio(linear, x[i]) ** 2 / 2) - 1)
+        return x[i] * jnp.maximum(1 + ratio(drift[i], x[i]) * step.dt / 2, 1 / 2)
+
+    def in_logarithms(noise: Scalar, linear: Scalar, i: int) -> Scalar:
+        return halfway(i) * (exp(ratio(noise, halfway(i)) - ratio(linear, x[i]) ** 2 / 2) - 1)
 
     def implied(size: Any) -> Increment:
         """The increments, if each root's noise had the variance `size(i)`."""
@@ -196,7 +264,7 @@ def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
         )
         return sum(changes, step.dw)
 
-    diffusion, (_, tied, geometric) = held(x), sde.zeros
+    diffusion, tied, geometric = held(x), zeros.tied, zeros.geometric
     noise = moved(sde.apply(diffusion, step.dw), step.dw)
     if tied:
         # The means follow the roots' own noise, so only the rest of it may be scaled by them.
@@ -206,7 +274,9 @@ def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
             ways.append(way * ratio(jnp.ones(()), root(dot(way, way))))
             rest -= ways[-1] * dot(ways[-1], rest)
         expected = functools.partial(stage.variance, middle)
-        linear = sde.apply(middle, implied(expected)) + sde.apply(diffusion - middle, rest)
+        linear = sde.apply(middle, implied(expected))
+        if sde.noise_size > 1:
+            linear += sde.apply(diffusion - middle, rest)
         along = implied(lambda i: jnp.maximum(stage.variance(diffusion, i), expected(i) / 16))
         own = moved(linear, along)
         noise = _with(noise, {i: own[i] for i in tied})

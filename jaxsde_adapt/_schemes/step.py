@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from jaxtyping import Array, Float
+
 from .._model.flat import FlatSDE, Increment, Scalar
 
 
@@ -14,6 +16,9 @@ class Step(NamedTuple):
     area: Increment | None = None
     """The space-time Lévy area: the mean height of `W` over its chord. It is independent of `dw`,
     with the variance `dt / 12`. Only a uniform mesh draws it, and only for a scheme that asks."""
+    drawn: Float[Array, " drawn"] | None = None
+    """Where those components end that the scheme draws from their exact law, as it does on the
+    levels of a shared mesh. A coarse path then takes them from the fine one."""
 
     def ends(self, sde: FlatSDE) -> tuple[Scalar, Scalar]:
         """The two ends, each on the step's own side of any breakpoint."""
