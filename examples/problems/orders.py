@@ -7,10 +7,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, linalg
+from scipy import integrate, linalg, special
 
 import jaxsde_adapt as jsa
 from problems import Problem
+from problems.boundaries import unit, zero
+from problems.hard import long_heston
+from problems.practice import heston_no_touch
+from problems.structured import driven_by_a_root, two_factor_bond
 
 
 def swept_area() -> Problem:
@@ -75,16 +79,30 @@ def ringing() -> Problem:
     return Problem(sde, lambda x, args: x[0] ** 2, (steady - flow @ steady @ flow.T)[0, 0])
 
 
-def _with_areas(make: Callable[[], Problem], scheme: Any) -> Callable[[], Any]:
+def squared_disc() -> Problem:
+    """The chance of staying in a disc, as a series of Bessel's functions."""
+    zeros = special.jn_zeros(0, 30)
+    exact = np.sum(2 / (zeros * special.j1(zeros)) * np.exp(-0.15 * zeros**2))
+    sde = jsa.SDE(zero, unit, jnp.zeros(2), 0.3, noise="diagonal")
+    return Problem(sde, jsa.Barrier(lambda x, args: 1 - x @ x, lambda x, args: 1.0), float(exact))
+
+
+def _with(make: Callable[[], Problem], scheme: Any) -> Callable[[], Any]:
     """The library would take these steps only at a tighter tolerance."""
-    return lambda: (*make(), functools.partial(jsa.expectation, scheme=scheme(areas=True)))
+    return lambda: (*make(), functools.partial(jsa.expectation, scheme=scheme))
 
 
+_DRAWN = jsa.MomentMatching(exact=True)
 ORDERS: dict[str, tuple[Callable[[], Any], float]] = {
-    "swept area": (_with_areas(swept_area, jsa.Platen), 3e-3),
-    "bilinear": (_with_areas(bilinear, jsa.Platen), 5e-3),
-    "stiff bilinear": (_with_areas(stiff_bilinear, jsa.Implicit), 5e-2),
+    "swept area": (_with(swept_area, jsa.Platen(areas=True)), 3e-3),
+    "bilinear": (_with(bilinear, jsa.Platen(areas=True)), 5e-3),
+    "stiff bilinear": (_with(stiff_bilinear, jsa.Implicit(areas=True)), 5e-2),
     "Kramers": (kramers, 3.0),
     "uphill": (uphill, 1.5),
     "ringing": (ringing, 0.02),
+    "disc, by its square": (squared_disc, 1e-3),
+    "Heston no-touch": (heston_no_touch, 3e-3),
+    "long Heston, exact roots": (_with(long_heston, _DRAWN), 0.06),
+    "two-factor bond, exact roots": (_with(two_factor_bond, _DRAWN), 1e-3),
+    "driven by a root, exact roots": (_with(driven_by_a_root, _DRAWN), 3e-3),
 }

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 import jaxsde_adapt as jsa
-from problems import Problem, identity
+from problems import Problem
 from problems.hard import square, stationary_mean
 from problems.practice import black
 
@@ -19,17 +19,32 @@ def nothing(t: Any, x: Any, args: Any) -> Any:
     return 0.0
 
 
-def bond() -> Problem:
-    """Cox, Ingersoll and Ross's bond, for a rate that is often at zero."""
-    kappa, theta, xi, start, t1 = 0.4, 0.05, 0.6, 0.03, 5.0
-    sde = jsa.SDE(lambda t, r, a: kappa * (theta - r), lambda t, r, a: xi * jnp.sqrt(r), start, t1)
-    gamma = math.sqrt(kappa**2 + 2 * xi**2)
-    bottom = (gamma + kappa) * math.expm1(gamma * t1) + 2 * gamma
-    factor = (2 * gamma * math.exp((kappa + gamma) * t1 / 2) / bottom) ** (
-        2 * kappa * theta / xi**2
+def bond(kappa: Any = 0.4, theta: Any = 0.05, xi: Any = 0.6, start: Any = 0.03) -> Problem:
+    """Cox, Ingersoll and Ross's bond, for a rate that is often at zero, or a sum of such."""
+    coefficients = lambda t, r, a: kappa * (theta - r), lambda t, r, a: xi * jnp.sqrt(r)
+    sde, gamma = jsa.SDE(*coefficients, start, 5.0, noise="diagonal"), np.sqrt(kappa**2 + 2 * xi**2)
+    bottom = (gamma + kappa) * (grown := np.expm1(gamma * 5)) + 2 * gamma
+    factor = (2 * gamma * np.exp((kappa + gamma) * 5 / 2) / bottom) ** (2 * kappa * theta / xi**2)
+    area = jsa.Integral(lambda r, a: r.sum())
+    price = jsa.PathFunctional(lambda r, p, a: jnp.exp(-p["area"]), area=area)
+    return Problem(sde, price, float(np.prod(factor * np.exp(-2 * grown / bottom * start))))
+
+
+def two_factor_bond() -> Problem:
+    return bond(*np.array([[0.4, 0.1], [0.025, 0.04], [0.7, 0.4], [0.03, 0.05]]))
+
+
+def driven_by_a_root() -> Problem:
+    """The mean of `x v`, where `dx = sqrt(v) dW` is correlated with `v`."""
+    sde = jsa.SDE(
+        lambda t, x, args: jnp.stack([0.0, 0.02 - x[1] / 2]),
+        lambda t, x, args: jnp.sqrt(x[1]) * jnp.ones(2),
+        jnp.array([0.0, 0.04]),
+        3.0,
+        noise="diagonal",
+        correlation=[[1, -0.7], [-0.7, 1]],
     )
-    price = jsa.PathFunctional(lambda r, p, a: jnp.exp(-p["area"]), area=jsa.Integral(identity))
-    return Problem(sde, price, factor * math.exp(-2 * math.expm1(gamma * t1) / bottom * start))
+    return Problem(sde, jsa.At([1.0, 3.0], lambda x, a: x.prod()), 0.056 * np.expm1([-0.5, -1.5]))
 
 
 def wright_fisher() -> Problem:

@@ -14,6 +14,7 @@ from .._arrays.unrolled import UNROLL
 from .._jax.graph import Mode
 from .._jax.optimised_loop import FEW_LANES, MANY_LANES, optimised_loop
 from .._model.flat import Increment, Scalar
+from .._noise.square_root import ExactRoot
 from .._observables.bridges import Part
 from .._schemes.step import Step
 from .._steps.state import End, State
@@ -96,7 +97,7 @@ class _Sample(NamedTuple):
     w: Increment
     lived: Scalar | None
     """The steps of the fine path until it ended, if it can."""
-    drawn: Array | None
+    drawn: tuple[Scalar, ...]
     """As of the last step."""
 
 
@@ -110,7 +111,8 @@ def couple_levels(
     coarse_dates = DateRecorder(coarse.stepper.setting.model, coarse.grid(cells))
     ragged = cells * source.lifetimes % group != 0  # Level 0 then ends within a group.
 
-    size, draws = len(fine.start.x), setting.scheme.draws(stepper.sde, fine.wiener, fine.start.x)
+    size, draws = len(fine.start.x), setting.scheme.draws(stepper.sde, fine.start.x)
+    roots = [ExactRoot(own, fine.wiener, number) for number, own in enumerate(draws)]
     scalarise = size <= UNROLL and (max(size, len(fine.start.memory)) > 1 or bool(fine.start.own))
     is_dear = setting.scheme.cost(stepper.sde) > _DEAR_STEP
     reads_parts = setting.model.watchers or stepper.sde.cuts_steps
@@ -178,8 +180,8 @@ def couple_levels(
         strides, parts, elapsed, moved = [], [], jnp.zeros(()), jnp.zeros_like(w)
         for row in (turn * group + offset for offset in range(group)):
             step, uniforms = source.step(row, w + moved), stepper.uniforms(fine.wiener.key, row)
-            if draws is not None and drawn is not None:
-                step = step._replace(drawn=(drawn := draws.after(drawn, step.dt, row)))
+            drawn = tuple(own.after(v, step.dt, row) for own, v in zip(roots, drawn, strict=True))
+            step = step._replace(drawn=drawn)
             strides.append(_Stride(row, step, uniforms))
             parts.append(stepper.part(step, uniforms, elapsed, moved))
             elapsed, moved = elapsed + step.dt, moved + step.dw
@@ -213,7 +215,7 @@ def couple_levels(
         [second(coarse, coarse_dates)] * ((group > 1) + (has_twin and source.has_areas)),
         jnp.zeros(source.noise_size),
         jnp.zeros(()) if stops else None,
-        None if draws is None else draws.start,
+        tuple(own.start for own in roots),
     )
     fines, coarses, _, lived, _ = optimised_loop(
         body,

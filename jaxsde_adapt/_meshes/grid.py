@@ -56,7 +56,7 @@ def follow_grid(grid: Float[Array, " n+1"], steps: Table[Step]) -> Table[Step]:
 def _follow_grid_jvp(primals: Any, tangents: Any) -> tuple[Table[Step], Table[Step]]:
     (grid, table), (moves, _) = primals, tangents
     table, widths = follow_grid(grid, table), jnp.diff(grid)
-    t, dt, dw, _ = table.rows(0, len(table.data))
+    t, dt, dw, *_ = table.rows(0, len(table.data))
     cell = jnp.searchsorted(grid[1:-1], t + dt / 2, side="right")
     strain = (jnp.diff(moves) / jnp.where(widths > 0, widths, 1))[cell]
     shift = moves[cell] + strain * (t - grid[cell])

@@ -6,11 +6,10 @@ the rest add is the squared length of a normal vector in the plane.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import gammainccinv, gammaincinv, ndtr
 
@@ -18,7 +17,9 @@ from .._arrays.elementary import exp, log, polynomial
 from .._arrays.loops import materialise
 from .._arrays.roots import ratio
 from .._model.flat import Scalar
-from .random import Key, Stream
+from .._schemes.base import SquareRoot
+from .random import Stream
+from .wiener import Wiener
 
 _REACH = 6.4  # of the normal numbers
 _OF_NORMAL, _OF_SHAPE = 23, 9  # degrees. A gamma number's mean is then right to 1e-7.
@@ -43,41 +44,31 @@ def _mean_growth(pull: Scalar) -> Scalar:
     return jnp.where(pull == 0, 1, jnp.expm1(pull) / jnp.where(pull == 0, 1, pull))
 
 
-class SquareRoot(NamedTuple):
-    inflow: Scalar
-    rate: Scalar
-    slope: Scalar
-    series: list[Scalar]
-    """Of `_log_gamma`, for one more than the shape that the inflow gives."""
+class ExactRoot:
+    """The steps of one process. They read no Wiener increment."""
 
-    @classmethod
-    def of(cls, inflow: Scalar, rate: Scalar, slope: Scalar) -> "SquareRoot":
+    def __init__(self, root: SquareRoot, wiener: Wiener, number: int) -> None:
         """A negative inflow would carry the path below 0, and makes it NaN."""
-        inflow = jnp.where(inflow < 0, jnp.nan, inflow)
-        deviation = jnp.sqrt(ratio(slope, slope + 2 * inflow))
-        series = polynomial(list(jnp.asarray(_log_gamma(), float)), 2 * deviation - 1)
-        return cls(inflow, rate, slope, list(materialise(deviation * series)))
-
-    def after(self, v: Scalar, dt: Scalar, normals: list[Scalar], key: Key) -> Scalar:
-        (wait, uniform), span = key.halves(), dt * _mean_growth(self.rate * dt)
-        scale, kept = self.slope * span / 4, v * (1 + self.rate * span)
-        centre = jnp.sqrt(jnp.maximum(left := kept - 2 * scale * wait, 0))
-        arrived = (centre + jnp.sqrt(scale) * normals[0]) ** 2 + scale * normals[1] ** 2
+        self.key, self.number, self.start, self.rate = wiener.key, number, root.v, root.rate
+        self.inflow = jnp.where(root.inflow < 0, jnp.nan, root.inflow)
+        self.slope = root.slope * wiener.scale**2
         # A gamma number is one of the next shape, times a power of a uniform number.
-        exponent = polynomial(self.series, jnp.clip(normals[2] / _REACH, -1, 1))
+        deviation = jnp.sqrt(ratio(self.slope, self.slope + 2 * self.inflow))
+        series = polynomial(list(jnp.asarray(_log_gamma(), float)), 2 * deviation - 1)
+        self.series: Any = list(materialise(deviation * series))
+
+    def after(self, v: Scalar, dt: Scalar, row: Any) -> Scalar:
+        """Where step `row` ends. No shared mesh halves a step, so that stream is free."""
+        *entries, last = range(4 * self.number, 4 * self.number + 4)
+        along, across, central = (self.key.normal(Stream.HALVING, row, n) for n in entries)
+        wait, uniform = self.key.child(row, 8 * last + int(Stream.HALVING)).halves()
+        span = dt * _mean_growth(self.rate * dt)
+        scale = self.slope * span / 4
+        left = v * (1 + self.rate * span) - 2 * scale * wait
+        arrived = (
+            jnp.sqrt(jnp.maximum(left, 0)) + jnp.sqrt(scale) * along
+        ) ** 2 + scale * across**2
+        exponent = polynomial(self.series, central / _REACH)
         exponent += log(uniform) * ratio(self.slope, 2 * self.inflow)
         born = jnp.where(self.inflow == 0, 0, self.inflow * span + 2 * scale) * exp(exponent)
         return materialise(jnp.where(left > 0, arrived, jnp.where(v < 0, jnp.nan, 0)) + born)
-
-
-def drawn_after(
-    laws: list[SquareRoot], key: Key, before: Float[Array, " roots"], dt: Scalar, row: Any
-) -> Float[Array, " roots"]:
-    """Where independent processes are after step `row`. No Wiener increment is read."""
-
-    def after(i: int) -> Scalar:
-        normals = [key.normal(Stream.HALVING, row, 4 * i + n) for n in range(3)]
-        own = key.child(row, 8 * (4 * i + 3) + int(Stream.HALVING))
-        return laws[i].after(before[i], dt, normals, own)
-
-    return jnp.stack([after(i) for i in range(len(laws))])

@@ -12,9 +12,11 @@ from jaxtyping import Array, Bool, PyTree
 from .._arrays.layout import Layout
 from .._arrays.loops import choose
 from .._arrays.unrolled import UNROLL, dot, each, total
+from .._jax.tracing import Traced
 from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
+from .._model.inputs import example
 from .base import AbstractObservable, Context, Exits, Function, as_observable
 from .bridges import Bridge, Curve, Gauge, Part, Segment, bridge, dips, touching_point
 
@@ -48,8 +50,11 @@ class AbstractStopped(AbstractObservable):
         if context.exits is Exits.SMOOTH:
             left, right = distances(t, segment.left), distances(segment.ends, segment.right)
             return Curve(left, jnp.where(dips(distances, segment), -left, right))
-        faces = bridge(distances, segment, part, straighten=context.exits > Exits.MIDWAY)
-        if context.exits is Exits.CURVED and len(segment.left) > 1:
+        averaged, (count, size) = context.exits is Exits.CURVED, segment.columns.shape
+        if averaged and context.additive and count <= UNROLL and _is_curved(distances, size):
+            segment = segment._replace(turns=jnp.zeros((count, count, size)))
+        faces = bridge(distances, segment, part, context.exits > Exits.MIDWAY, averaged)
+        if averaged and size > 1:
             touches = (faces.variance == 0) & dips(distances, segment)
             faces = faces._replace(right=jnp.where(touches, -faces.left, faces.right))
         if walls is None:
@@ -96,6 +101,13 @@ class AbstractStopped(AbstractObservable):
         staying = _product(self._faces(context, segment).staying)
         unsure = memory.alive**2 * staying * (1 - staying)
         return jax.tree.map(jnp.zeros_like, memory)._replace(alive=unsure)
+
+
+def _is_curved(gauge: Gauge, size: int) -> bool:
+    def slope(x: Vector, way: Vector, t: Scalar) -> Array:
+        return jax.jvp(functools.partial(gauge, t), (x,), (way,))[1]
+
+    return Traced(slope, example(size), example(size), example()).reads(0)
 
 
 def _product(chances: Array) -> Scalar:

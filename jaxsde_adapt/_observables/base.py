@@ -32,7 +32,8 @@ class Exits(enum.IntEnum):
     """It is dated by the bridge."""
 
     CURVED = enum.auto()
-    """Also, a distance that no noise moves follows a parabola, and not its chord."""
+    """Also, a distance that no noise moves follows a parabola, and not its chord. And a bridge
+    has the volatility that the step's noise implies, which a curved distance changes too."""
 
     SMOOTH = enum.auto()
     """The same, with no work for bridges, since it is known that no noise moves any distance."""
@@ -52,6 +53,8 @@ class Context(NamedTuple):
     traced: dict[int, Traced]
     settings: Any
     """Arrays that a readout may change from round to round, with no new trace; or `None`."""
+    additive: bool
+    """Whether the diffusion does not read the state."""
 
     def call(self, name: str, function: Function | None, t: Scalar, x: Vector) -> PyTree:
         """The function's value, or the state itself for `None`."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.roots import root
+from .._arrays.roots import ratio, root
 from .._arrays.unrolled import contract, dot, each, total
 from .._model.flat import Increment, Scalar, Vector
 
@@ -134,13 +134,9 @@ def squared_norm(loads: Float[Array, "m ..."]) -> Array:
     return total(lambda i: loads[i] ** 2, len(loads))
 
 
-def _straightened(gauge: Gauge, segment: Segment, *values: Array) -> list[Array]:
-    """Lamperti's transform, in which the volatility of the gauge is constant to first order.
-
-    It keeps the zero and the slope at the left end, and is exact for a volatility that is linear in
-    the gauge. A rational function stands in for its logarithm.
-    """
-    turns, loads = segment.turns, loadings(gauge, segment)
+def _growths(gauge: Gauge, segment: Segment, loads: Array) -> Float[Array, "m ..."]:
+    """How strongly each Wiener process moves the logarithm of the gauge's volatility."""
+    turns, square = segment.turns, squared_norm(loads)
     assert turns is not None
 
     def load(x: Vector, column: Vector) -> Array:
@@ -149,25 +145,48 @@ def _straightened(gauge: Gauge, segment: Segment, *values: Array) -> list[Array]
     def term(along: Any, index: Any) -> Array:
         point = (segment.left, segment.columns[index])
         way = (segment.columns[along], turns[along, index])
-        return loads[along] * loads[index] * jax.jvp(load, point, way)[1]
+        return loads[index] * jax.jvp(load, point, way)[1]
 
-    count, square = len(loads), squared_norm(loads)
-    growth = total(lambda along: total(functools.partial(term, along), count), count)
+    count = len(loads)
+    return ratio(
+        each(lambda along: total(functools.partial(term, along), count), count), square[None]
+    )
+
+
+def _straightened(slope: Array, *values: Array) -> list[Array]:
+    """Lamperti's transform, in which the volatility of the gauge is constant to first order.
+
+    It keeps the zero and the slope at the left end, and is exact for a volatility that is linear in
+    the gauge. A rational function stands in for its logarithm.
+    """
     left = jnp.where(values[0] > 0, values[0], 1)
     # The share by which the volatility is lower at the zero than here.
-    fall = jnp.clip(left * growth / jnp.where(square**2 > 0, square**2, 1), -1, 0.5)
+    fall = jnp.clip(left * slope, -1, 0.5)
     bends = [jnp.maximum(fall * value / (left * (1 - fall)), -0.5) for value in values]
     return [v * (6 + z) / ((6 + 4 * z) * (1 - fall)) for v, z in zip(values, bends, strict=True)]
 
 
 def bridge(
-    gauge: Gauge, segment: Segment, part: Part | None = None, straighten: bool = False
+    gauge: Gauge,
+    segment: Segment,
+    part: Part | None = None,
+    straighten: bool = False,
+    averaged: bool = False,
 ) -> Bridge:
-    """`gauge` over a segment, or interpolated over a part of it (Giles, 2008)."""
+    """`gauge` over a segment, or interpolated over a part of it (Giles, 2008).
+
+    The transform follows the volatility's change along the gauge's own noise. If `averaged`, the
+    bridge also has the mean variance that the rest of the noise brings.
+    """
     left, right = gauge(segment.begins, segment.left), gauge(segment.ends, segment.right)
-    if straighten and segment.turns is not None:
-        left, right = _straightened(gauge, segment, left, right)
     loads = loadings(gauge, segment)
+    if straighten and segment.turns is not None:
+        growths = _growths(gauge, segment, loads)
+        slope = ratio(total(lambda i: loads[i] * growths[i], len(loads)), squared_norm(loads))
+        left, right = _straightened(slope, left, right)
+        if averaged and len(loads) > 1:
+            rest = total(lambda i: (growths[i] - slope * loads[i]) * segment.dw[i], len(loads))
+            loads *= jnp.sqrt(jnp.clip(1 + rest, 1 / 4, 7 / 4))[None]
     if part is None:
         return Bridge(left, right, squared_norm(loads) * segment.dt)
 

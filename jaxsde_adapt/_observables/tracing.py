@@ -50,14 +50,14 @@ class _Tracer:
         )
 
     def trace(self, method: Callable[..., Any], *examples: Any) -> Traced:
-        inputs, boundary = self.inputs, self.sde.boundary
+        inputs, boundary, additive = self.inputs, self.sde.boundary, self.sde.additive
 
         def run(
             values: tuple[Any, ...], settings: Any, args: list[Array], t0: Array, duration: Array
         ) -> Array:
             walls = boundary and Walls(boundary, args, t0)
             given = inputs.state, inputs.args(args), t0, duration
-            return method(Context(*given, {}, walls, self.exits, {}, settings), *values)
+            return method(Context(*given, {}, walls, self.exits, {}, settings, additive), *values)
 
         return Traced(run, examples, self.settings, inputs.example_args, example(), example())
 

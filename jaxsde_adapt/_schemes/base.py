@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool
 
 from .._arrays.module import Module
 from .._model.flat import FlatSDE, Scalar, Vector
-from .._noise.wiener import Wiener
 from .expansion import Expansion
 from .step import Step, Times
 
@@ -27,12 +26,13 @@ class Move(NamedTuple):
     diffusion: Array
 
 
-class Draws(NamedTuple):
-    """The components that no other moves, and whose path can be drawn at any nodes."""
+class SquareRoot(NamedTuple):
+    """A component with `dv = (inflow + rate v) dt + sqrt(slope v) dW`, at some value."""
 
-    start: Array
-    after: Callable[[Array, Scalar, Any], Array]
-    """From their values, a step's length and its number: the `drawn` of that step."""
+    v: Scalar
+    inflow: Scalar
+    rate: Scalar
+    slope: Scalar
 
 
 class AbstractScheme(Module):
@@ -63,9 +63,9 @@ class AbstractScheme(Module):
         """Whether its steps should come with their `area`. It must also do without."""
         return False
 
-    def draws(self, sde: FlatSDE, wiener: Wiener, x0: Vector) -> Draws | None:
-        """What its steps should come with as `drawn`. It must also do without."""
-        return None
+    def draws(self, sde: FlatSDE, x0: Vector) -> list[SquareRoot]:
+        """The components whose ends its steps should come with. It must also do without."""
+        return []
 
     def without_draws(self) -> "AbstractScheme":
         """The scheme that takes its place for a derivative, or where the increments are shifted."""

@@ -15,9 +15,7 @@ from .._arrays.roots import Extension, ratio, root
 from .._arrays.unrolled import dot
 from .._model.flat import FlatSDE, Increment, Scalar, Vector
 from .._model.zeros import find_zeros, with_draws
-from .._noise.square_root import SquareRoot, drawn_after
-from .._noise.wiener import Wiener
-from .base import AbstractMidpointScheme, Draws, Move
+from .base import AbstractMidpointScheme, Move, SquareRoot
 from .clipped_square import clipped_square
 from .expansion import Expansion, midpoint_error, milstein_remainder
 from .platen import Platen, secant_terms
@@ -60,8 +58,8 @@ class _Stage(NamedTuple):
     def pull(self, i: int) -> Scalar:
         """The step's length times the slope of a component's drift in itself."""
         x, drift, dt = self.x, self.drift[i], self.step.dt
-        if self.step.drawn is not None:
-            return _rates(self.sde, x, i)[1] * dt
+        if self.step.drawn:
+            return _square_root(self.sde, x, i).rate * dt
         reach = drift * dt + jnp.where(drift < 0, -1, 1) * jnp.abs(x[i]) / 1024
         reach = jnp.where(jnp.abs(reach) > jnp.abs(x[i]) / 2, jnp.abs(reach), reach)
         moved = self.sde.drift(self.times.drift, _with(x, {i: x[i] + reach}))[i]
@@ -134,11 +132,10 @@ def _between(levels: tuple[float, ...], mean: Scalar, y: Scalar) -> Scalar:
     return y
 
 
-def _rates(sde: FlatSDE, x: Vector, i: int, scale: Any = 1.0) -> tuple[Scalar, Scalar, Scalar]:
-    """Of a square root process: its drift at 0, and the slopes of its drift and its variance."""
+def _square_root(sde: FlatSDE, x: Vector, i: int) -> SquareRoot:
     t, (zero, one) = sde.duration / 2, (_with(x, {i: jnp.full_like(x[i], v)}) for v in (0, 1))
     inflow, row = sde.drift(t, zero)[i], sde.row(sde.diffusion(t, one), i)
-    return inflow, sde.drift(t, one)[i] - inflow, dot(row, row) * scale**2
+    return SquareRoot(x[i], inflow, sde.drift(t, one)[i] - inflow, dot(row, row))
 
 
 @jax.custom_jvp
@@ -186,13 +183,10 @@ class MomentMatching(AbstractMidpointScheme):
     def _draws(self, sde: FlatSDE) -> bool:
         return self.exact and sde.zeros is not None and sde.zeros.are_drawn
 
-    def draws(self, sde: FlatSDE, wiener: Wiener, x0: Vector) -> Draws | None:
+    def draws(self, sde: FlatSDE, x0: Vector) -> list[SquareRoot]:
         if sde.zeros is None or not self._draws(sde):
-            return None
-        roots = [(x0[i], _rates(sde, x0, i, wiener.scale)) for i, _ in sde.zeros.levels]
-        starts, rates = zip(*_underived(roots), strict=True)
-        laws = [SquareRoot.of(*own) for own in rates]
-        return Draws(jnp.stack(starts), functools.partial(drawn_after, laws, wiener.key))
+            return []
+        return _underived([_square_root(sde, x0, i) for i, _ in sde.zeros.levels])
 
     def without_draws(self) -> "MomentMatching":
         return dataclasses.replace(self, exact=False)
@@ -216,7 +210,7 @@ class MomentMatching(AbstractMidpointScheme):
         pulls = {i: stage.pull(i) for i in zeros}
         flow = _with(drift, {i: drift[i] * _damping(pulls[i]) for i in zeros}) * step.dt
         middle = sde.diffusion(times.diffusion, _with(x, {i: x[i] + flow[i] / 2 for i in zeros}))
-        if step.drawn is None:
+        if not step.drawn:
             roots = {i: stage.solve(i, zeros[i], pulls[i], flow, middle) for i in zeros}
         else:
             ends = zip(zeros, step.drawn, strict=True)

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
-
 from .._model.flat import FlatSDE, Increment, Scalar
 
 
@@ -16,7 +14,7 @@ class Step(NamedTuple):
     area: Increment | None = None
     """The space-time Lévy area: the mean height of `W` over its chord. It is independent of `dw`,
     with the variance `dt / 12`. Only a uniform mesh draws it, and only for a scheme that asks."""
-    drawn: Float[Array, " drawn"] | None = None
+    drawn: tuple[Scalar, ...] = ()
     """Where those components end that the scheme draws from their exact law, as it does on the
     levels of a shared mesh. A coarse path then takes them from the fine one."""
 

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import problems
 import pytest
+from problems.orders import squared_disc
+from problems.practice import heston_no_touch
 from scipy import stats
 
 import jaxsde_adapt as jsa
@@ -212,6 +214,19 @@ def test_a_volatility_that_varies_towards_a_barrier_leaves_little_bias(distance)
     sde, payoff, exact = problems.down_and_out()
     plan = jsa.Plan(samples=[2**17], sampling="sobol")
     assert abs(jsa.estimate(sde, jsa.Barrier(distance, payoff.payoff), KEY, plan) - exact) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.study_for("heston")
+@pytest.mark.parametrize(
+    ("make", "scheme", "most"),
+    [(squared_disc, jsa.Platen(), 4e-3), (heston_no_touch, jsa.MomentMatching(), 1e-3)],
+)
+def test_a_bridge_has_the_volatility_that_its_step_implies(make, scheme, most):
+    """Without that, the biases on these 16 steps are 9e-3 and 1.4e-3."""
+    sde, observable, exact = make()
+    plan = jsa.Plan([2], [2**20], scheme=scheme, sampling="sobol")
+    assert abs(jsa.estimate(sde, observable, KEY, plan) - exact) < most
 
 
 @pytest.mark.usefixtures("quick_compile")

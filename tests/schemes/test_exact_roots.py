@@ -3,12 +3,16 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
+from problems.practice import heston_no_touch
+from problems.structured import driven_by_a_root, two_factor_bond
 from scipy import stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._noise.random import Key
-from jaxsde_adapt._noise.square_root import SquareRoot, drawn_after
+from jaxsde_adapt._noise.square_root import ExactRoot
+from jaxsde_adapt._noise.wiener import Wiener
 from jaxsde_adapt._problem.problem import pose
+from jaxsde_adapt._schemes.base import SquareRoot
 from tests.support import KEY, assert_solves
 
 EXACT, RHO = jsa.MomentMatching(exact=True), [[1, -0.7], [-0.7, 1]]
@@ -21,8 +25,10 @@ def call(x, args):
 
 @jax.jit
 def draws(rates, start, dt):
-    law, keys = SquareRoot.of(*rates), Key.of(KEY).child(0, jnp.arange(2**17))
-    return jax.vmap(lambda key: drawn_after([law], key, start[None], dt, 0)[0])(keys)
+    def one(key):
+        return ExactRoot(SquareRoot(start, *rates), Wiener(key, None), 0).after(start, dt, 0)
+
+    return jax.vmap(one)(Key.of(KEY).child(0, jnp.arange(2**17)))
 
 
 @pytest.mark.parametrize("freedom", [0.08, 0.9, 3.0, 200.0])
@@ -103,50 +109,11 @@ def test_a_long_run_at_a_zero_takes_exact_draws():
     assert result.scheme == EXACT
 
 
-def two_factor_bond():
-    """Cox, Ingersoll and Ross's price, for each of two independent factors."""
-    start, inflow, rate, size = np.array([[0.03, 0.05], [0.01, 0.004], [0.4, 0.1], [0.7, 0.4]])
-    sde = jsa.SDE(
-        lambda t, x, a: inflow - rate * x,
-        lambda t, x, a: size * jnp.sqrt(x),
-        jnp.asarray(start),
-        8.0,
-        noise="diagonal",
-    )
-    speed = np.sqrt(rate**2 + 2 * size**2)
-    bottom = (speed + rate) * (grown := np.expm1(8 * speed)) + 2 * speed
-    scale = (2 * speed * np.exp(4 * (speed + rate)) / bottom) ** (2 * inflow / size**2)
-    area = jsa.Integral(lambda x, a: x.sum())
-    bond = jsa.PathFunctional(lambda x, p, a: jnp.exp(-p["area"]), area=area)
-    return sde, bond, np.prod(scale * np.exp(-2 * grown / bottom * start)), 2e-3
-
-
-def variance_of_a_sum():
-    """The noise of an integral of `sqrt(v) dW` is told by `v`, and has Itô's isometry."""
-    sde = jsa.SDE(
-        lambda t, x, a: jnp.stack([0.0, 0.02 - x[1] / 2]),
-        lambda t, x, a: jnp.sqrt(x[1]) * jnp.ones(2),
-        jnp.array([0.0, 0.04]),
-        3.0,
-        noise="diagonal",
-        correlation=RHO,
-    )
-    exact = np.array([[0.12, -0.7 * 0.08 * -np.expm1(-1.5)]])
-    return sde, jsa.At([3.0], lambda x, a: x[0] * x), exact, 5e-3
-
-
-def no_touch():
-    """The published price of BENCHOP-SLV."""
-    sde = jsa.models.heston(v0=0.114, kappa=2.58, theta=0.043, xi=1.0, rho=-0.36)
-    stays = jsa.Barrier(lambda x, a: jnp.array([1, -1.0]) * (x["price"] - 100) + 50, lambda x, a: 1)
-    return sde, stays, 0.8998293, 4e-3
-
-
 @pytest.mark.slow
-@pytest.mark.study_for("variance_of_a_sum", "no_touch")
-@pytest.mark.parametrize("make", [two_factor_bond, variance_of_a_sum, no_touch])
+@pytest.mark.study_for("driven", "heston")
+@pytest.mark.parametrize("make", [two_factor_bond, driven_by_a_root, heston_no_touch])
 def test_path_observables_are_right(make):
-    assert_solves(*make(), scheme=EXACT)
+    assert_solves(*make(), 4e-3, scheme=EXACT)
 
 
 @pytest.mark.slow
