@@ -83,7 +83,9 @@ def _leaders(task: Task, earlier: Earlier | None, bar: Any) -> Iterator[Run]:
             yield (run := Run(task, rival))
         elif (request := seen.request) is not None:
             cost = run.cost_of(request)
-            task.budget.check_request(request, cost, run.sampler, run.forecast_is_final)
+            task.budget.check_request(
+                request, cost, run.sampler, run.forecast_is_final, run.cost_at_best
+            )
             run.accept(request)
             bar.total = bar.n + 1.001 * max(cost, request.remaining)
             bar.set_description_str(f"levels {request.base} to {len(request.points) - 1}")

@@ -165,8 +165,7 @@ class Symptoms:
         run, remaining = self.run, self.request.remaining
         if remaining * run.model.step_cost < _SLOW:
             return remaining
-        best = run.stopping.plan(run.record.tallies, run.record.base, -1)
-        return remaining if best is None else min(remaining, _BY_CHANCE * best.cost)
+        return min(remaining, _BY_CHANCE * run.cost_at_best())
 
     @functools.cached_property
     def in_trouble(self) -> bool:

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -152,12 +153,15 @@ class Run:
         likely, worst = self.outlook()
         return likely is None or (worst is not None and worst.cost <= _FIRM * likely.cost)
 
+    def cost_at_best(self) -> float:
+        """What is still ahead, if the level means are a standard error smaller than they seem."""
+        best = self.stopping.plan(self.record.tallies, self.record.base, -1)
+        return math.inf if best is None else best.cost
+
     def forecast_is_final(self) -> bool:
         """Whether more samples could neither raise nor lower it by much."""
-        likely, best = (
-            self.stopping.plan(self.record.tallies, self.record.base, n) for n in (0, -1)
-        )
-        may_fall = likely is not None and best is not None and _FIRM * best.cost < likely.cost
+        likely = self.stopping.plan(self.record.tallies, self.record.base)
+        may_fall = likely is not None and _FIRM * self.cost_at_best() < likely.cost
         return not may_fall and self.forecast_is_firm()
 
     def prepare(self) -> None:

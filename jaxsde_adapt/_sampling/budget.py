@@ -46,11 +46,17 @@ class Budget:
     started: float = dataclasses.field(default_factory=time.monotonic)
 
     def check_request(
-        self, request: SampleRequest, cost: float, sampler: Sampler, is_firm: Callable[[], bool]
+        self,
+        request: SampleRequest,
+        cost: float,
+        sampler: Sampler,
+        is_firm: Callable[[], bool],
+        at_best: Callable[[], float],
     ) -> None:
         """Refuse a request, of this `cost`, that would pass a limit, or whose forecast would.
 
-        A user plans by the forecast, so one that is not yet firm gets a few seconds more.
+        A user plans by the forecast, so one that is not yet firm gets a few seconds more. One noisy
+        level mean can raise it several times, so a run goes on if its cost `at_best` fits.
         """
         samples, ahead = REPLICATES * sum(request.points), cost
         trusted = _TRUSTED_COST / sampler.problem.step_cost
@@ -73,6 +79,8 @@ class Budget:
         if (least := _agreed(spent + ahead * pace, sampler)) <= _LIKELY * self.seconds:
             return
         is_near = least < _NEAR * self.seconds
+        if is_near and _agreed(spent + max(cost, at_best()) * pace, sampler) <= self.seconds:
+            return
         allowed = min(math.inf if is_near else _FIRMING, _FIRMING_SHARE * self.seconds)
         has_room = _agreed(sampler.seconds + cost * pace, sampler) < allowed
         if not has_room or (
