@@ -5,6 +5,7 @@ turns, so that both commits meet the same disturbances. `REPEATS=5` asks for mor
 time is the median over the keys, since Python collects its garbage during one call in many.
 """
 
+import compileall
 import json
 import os
 import pathlib
@@ -65,6 +66,7 @@ def compare(old: str, new: str, *works: str) -> str:
         for commit, folder in zip((old, new), folders, strict=True):
             if commit != ".":
                 unpack(commit, folder)
+            compileall.compile_dir(pathlib.Path(folder, "jaxsde_adapt"), quiet=1)  # as pip does
         rows = [_row(work, folders, int(os.environ.get("REPEATS", 3))) for work in works or WORKS]
     header = [f"first, {old}", new, "ratio", "with the import", f"warm, {old}", new, "ratio"]
     header += [f"compiling, {old}", new]

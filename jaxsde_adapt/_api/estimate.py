@@ -119,7 +119,7 @@ def _estimate(
     problem = problem.with_damping(damping)
 
     def solve(problem: Problem, key: Key) -> Value:
-        if problem.scheme != problem.scheme.without_draws():
+        if not problem.scheme.is_pathwise:
             return _drawn_total(problem, key, solve=solve, plan=plan, devices=devices)
         if problem.observable.layout.size == 1 or problem.sde.cuts_steps:
             return _ruled_total(problem, key, plan=plan, devices=devices)

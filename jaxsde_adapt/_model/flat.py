@@ -49,9 +49,6 @@ class Zeros(NamedTuple):
     geometric: tuple[int, ...] = ()
     """The other components whose noise is in proportion to themselves."""
 
-    rule_alone: bool = False
-    """Whether the noise of each other one changes only with the roots and, if geometric, itself."""
-
     are_drawn: bool = False
     """Whether the roots are square root processes, whose paths are drawn from their exact law."""
 

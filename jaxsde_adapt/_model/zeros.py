@@ -33,15 +33,11 @@ def find_zeros(sde: FlatSDE) -> Zeros:
     with stand_in_for(sde) as generic:
         vanishes, steep, ratios = map(np.asarray, _tried(generic, jnp.asarray(levels, float)))
     roots = np.flatnonzero((found := vanishes & steep).any(1))
-    changes, others = np.abs(ratios - 1) > 1e-5, ~found.any(1)
+    tied = np.any(np.abs(ratios[roots] - 1) > 1e-5, 0)
     geometric = (np.abs(np.diag(ratios) - _SHRINK) < 1e-5) & vanishes[:, levels == 0][:, 0]
     return Zeros(
         tuple((int(i), tuple(levels[found[i]].tolist())) for i in roots),
-        *(
-            tuple(np.flatnonzero(kind & others).tolist())
-            for kind in (changes[roots].any(0), geometric)
-        ),
-        rule_alone=not (changes & ~np.diag(geometric))[np.ix_(others, others)].any(),
+        *(tuple(np.flatnonzero(kind & ~found.any(1)).tolist()) for kind in (tied, geometric)),
     )
 
 

@@ -42,10 +42,10 @@ class Wiener(NamedTuple):
         return self.scale * self.key.normals(stream, counter, size)
 
 
-def skeleton_steps(first_steps: int, noise_size: int) -> int:
+def skeleton_steps(first_steps: int, noise_size: int, dimensions: int = SOBOL_DIMENSIONS) -> int:
     """How many steps of a refinement of the first grid take quasi-random numbers."""
     steps = first_steps
-    while 2 * steps * noise_size <= SOBOL_DIMENSIONS:
+    while 2 * steps * noise_size <= dimensions:
         steps *= 2
     return steps if steps <= _MOST_SKELETON_STEPS else 0
 

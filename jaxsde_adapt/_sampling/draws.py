@@ -15,7 +15,7 @@ from .._noise.mixture import Importance, Mixture
 from .._noise.random import Key, Stream, word
 from .._noise.rotation import rotated
 from .._noise.sobol import BITS, sobol_normals
-from .._noise.wiener import MOST_SOBOL_DIMENSIONS, Wiener, skeleton_steps
+from .._noise.wiener import MOST_SOBOL_DIMENSIONS, SOBOL_DIMENSIONS, Wiener, skeleton_steps
 from .._problem.problem import Problem
 
 BLOCK = 2**BITS
@@ -26,7 +26,10 @@ this size, so that 32-bit words can number 2^57 samples."""
 def skeleton_shape(problem: Problem) -> tuple[int, int]:
     """The steps that the skeleton fixes, which may be none, and the Wiener processes."""
     size = problem.sde.noise_size
-    return 0 if problem.sde.still else skeleton_steps(problem.cells, size), size
+    # Conditioning leaves a smooth function of few processes, which gains from more coordinates.
+    is_smooth = problem.is_conditional and not problem.sde.events and problem.scheme.is_pathwise
+    dimensions = MOST_SOBOL_DIMENSIONS if is_smooth else SOBOL_DIMENSIONS
+    return 0 if problem.sde.still else skeleton_steps(problem.cells, size, dimensions), size
 
 
 def _early_dimensions(problem: Problem) -> int:

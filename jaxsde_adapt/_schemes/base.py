@@ -71,6 +71,11 @@ class AbstractScheme(Module):
         """The scheme that takes its place for a derivative, or where the increments are shifted."""
         return self
 
+    @property
+    def is_pathwise(self) -> bool:
+        """Whether a path is a function of its Wiener increments alone."""
+        return self.without_draws() is self
+
     def cost(self, sde: FlatSDE) -> float:
         """The modelled time of one step, in Euler steps."""
         return 1.0

@@ -189,7 +189,7 @@ class MomentMatching(AbstractMidpointScheme):
         return _underived([_square_root(sde, x0, i) for i, _ in sde.zeros.levels])
 
     def without_draws(self) -> "MomentMatching":
-        return dataclasses.replace(self, exact=False)
+        return dataclasses.replace(self, exact=False) if self.exact else self
 
     def is_antithetic(self, sde: FlatSDE) -> bool:
         return self.antithetic and sde.may_have_areas and not self._draws(sde)
@@ -236,19 +236,13 @@ def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
 
     def moved(linear: Vector, dw: Increment) -> Vector:
         linear = materialise(linear)
-        if zeros.rule_alone:  # The secants' terms are then known.
-            halves = {i: stage.variance(diffusion, i) * step.dt / 2 for i in geometric}
-            exponents = {i: ratio(linear[i] - ratio(halves[i], x[i]), x[i]) for i in geometric}
-            return _with(linear, {i: halfway(i) * (exp(exponents[i]) - 1) for i in geometric})
         noise = linear + secant_terms(sde, step._replace(dw=dw), held, x, drift, diffusion)
         return _with(noise, {i: in_logarithms(noise[i], linear[i], i) for i in geometric})
 
-    def halfway(i: int) -> Scalar:
-        """The noise acts on the value halfway along the drift, or the mean would be of order 1."""
-        return x[i] * jnp.maximum(1 + ratio(drift[i], x[i]) * step.dt / 2, 1 / 2)
-
     def in_logarithms(noise: Scalar, linear: Scalar, i: int) -> Scalar:
-        return halfway(i) * (exp(ratio(noise, halfway(i)) - ratio(linear, x[i]) ** 2 / 2) - 1)
+        """The noise acts on the value halfway along the drift, or the mean would be of order 1."""
+        halfway = x[i] * jnp.maximum(1 + ratio(drift[i], x[i]) * step.dt / 2, 1 / 2)
+        return halfway * (exp(ratio(noise, halfway) - ratio(linear, x[i]) ** 2 / 2) - 1)
 
     def implied(size: Any) -> Increment:
         """The increments, if each root's noise had the variance `size(i)`."""
