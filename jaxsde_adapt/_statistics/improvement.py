@@ -64,8 +64,9 @@ def improve(
         return _add_level(known, drawn, model, tolerance, sure)._replace(forecast=forecast)
     # The model sees nothing to gain, yet the bound is too wide: sharpen what it rests on.
     levels, top = np.arange(len(drawn)), len(drawn) - 1
-    doubled = (levels > top - WINDOW) & (bias > sampling or plan is None)
-    doubled |= (levels == _noisiest(known, tolerance)) & (bias <= sampling)
+    doubt = excess(known.extrapolated - sure, tolerance)  # No samples remove the rest of the bias.
+    doubled = (levels > top - WINDOW) & (doubt > sampling or plan is None)
+    doubled |= (levels == _noisiest(known, tolerance)) & (doubt <= sampling)
     return SampleRequest(known.base, (drawn * (1 + doubled)).tolist(), forecast)
 
 
