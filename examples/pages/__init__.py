@@ -31,15 +31,24 @@ def machine() -> str:
     )
 
 
-def run_parts(page: str, parts: dict[str, Callable[[], str]]) -> None:
-    """Run the parts named on the command line, or all, and put each between its markers."""
+def _with_part(text: str, name: str, content: str | list[Any]) -> str:
+    """Text goes between the part's markers, and a list into the table's row of that name."""
+    if isinstance(content, list):
+        before, rest = text.split(f"\n| `{name}` |")
+        row = " | ".join(map(str, content))
+        return f"{before}\n| `{name}` | {row} |\n" + rest.partition("\n")[2]
+    before, rest = text.split(f"<!-- {name} -->")
+    after = rest.split(f"<!-- end {name} -->")[1]
+    return f"{before}<!-- {name} -->\n\n{content}\n\n<!-- end {name} -->{after}"
+
+
+def run_parts(page: str, parts: dict[str, Callable[[], Any]]) -> None:
+    """Run the parts named on the command line, or all, and put each into the page."""
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"There is no part {', '.join(unknown)}. Choose from: {', '.join(parts)}.")
     for name, part in {"machine": machine, **parts}.items():
         if name in ("machine", *(sys.argv[1:] or parts)):
             content = part()
             print(f"\n## {name}\n\n{content}", flush=True)
-            before, rest = (DOCS / page).read_text(encoding="utf-8").split(f"<!-- {name} -->")
-            after = rest.split(f"<!-- end {name} -->")[1]
-            section = f"<!-- {name} -->\n\n{content}\n\n<!-- end {name} -->"
-            (DOCS / page).write_text(before + section + after, encoding="utf-8")
+            text = (DOCS / page).read_text(encoding="utf-8")
+            (DOCS / page).write_text(_with_part(text, name, content), encoding="utf-8")

@@ -1,8 +1,9 @@
+import functools
 import sys
 
 import jax
 from pages import run_parts
-from problems import catalogue
+from problems import CATALOGUE, catalogue
 from problems.more_jumps import MORE
 from problems.orders import ORDERS
 from problems.passengers import PASSENGERS
@@ -12,6 +13,23 @@ from problems.structured import DEAR, STRUCTURED
 
 from . import coverage, generated, look_ahead, multilevel, single_level
 from .common import FAULTS
+
+# Each with the number of its first key, and its count of keys.
+COVERAGE = {
+    "core": ("blow-ups and option prices", coverage.values(CATALOGUE, 0, 100)),
+    "boundaries": ("exits, walls and resets", coverage.values(catalogue.BOUNDARIES, 300, 20)),
+    "jumps": ("crashes, claims and reactions", coverage.values(catalogue.JUMPS, 400, 20)),
+    "clocks": ("moving, many or tilted rates", coverage.values(COVERED | MORE, 450, 10)),
+    "risks": ("variances, quantiles, rare events", coverage.values(catalogue.RISKS, 500, 20)),
+    "schemes": ("roots, steps in the noise, norms", coverage.values(STRUCTURED, 600, 20)),
+    "dear": ("paths that take milliseconds", coverage.values(DEAR, 650, 10)),
+    "orders": ("areas, exact roots, curved barriers", coverage.values(ORDERS, 700, 20)),
+    "passengers": ("noise that is integrated out", coverage.values(PASSENGERS, 750, 20)),
+    "poles": ("singularities at random times", coverage.values(POLES, 800, 10)),
+    "hard": ("stiff, singular or long problems", coverage.hard()),
+    "gradients": ("pathwise derivatives", coverage.gradients()),
+    "differences": ("derivatives through steps, Hessians", coverage.differences()),
+}
 
 if __name__ == "__main__":  # The workers of a study import this too.
     jax.config.update("jax_enable_x64", True)
@@ -24,19 +42,8 @@ if __name__ == "__main__":  # The workers of a study import this too.
             "cost": multilevel.cost,
             "observables": multilevel.observables,
             "look-ahead": look_ahead.study,
-            "coverage": coverage.values,
-            "boundary-coverage": lambda: coverage.values(catalogue.BOUNDARIES, 300, 20),
-            "jump-coverage": lambda: coverage.values(catalogue.JUMPS, 400, 20),
-            "clock-coverage": lambda: coverage.values(COVERED | MORE, 450, 10),
-            "risk-coverage": lambda: coverage.values(catalogue.RISKS, 500, 20),
-            "scheme-coverage": lambda: coverage.values(STRUCTURED, 600, 20),
-            "dear-coverage": lambda: coverage.values(DEAR, 650, 10),
-            "order-coverage": lambda: coverage.values(ORDERS, 700, 20),
-            "passenger-coverage": lambda: coverage.values(PASSENGERS, 750, 20),
-            "pole-coverage": lambda: coverage.values(POLES, 800, 10),
-            "hard-coverage": coverage.hard,
-            "gradient-coverage": coverage.gradients,
-            "difference-coverage": coverage.differences,
+            **{name: functools.partial(coverage.row, *own) for name, own in COVERAGE.items()},
+            "peers": coverage.with_peers,
             "generated": generated.study,
         },
     )

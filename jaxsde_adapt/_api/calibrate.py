@@ -60,7 +60,7 @@ def calibrate(
         sde: The equation, with the starting values of its parameters.
         observable: `g(x, args)` or a path observable.
         key: A PRNG key. Every step draws new samples.
-        plan: The plan of each estimate.
+        plan: The plan of each estimate. A line search needs one without exact draws.
         targets: Shaped like the observable.
         optimizer: An optax optimiser. It sees the pytree that `trainable` returns, with `None` for
             what is not a float. By default that is `sde.args`, or `(drift, diffusion, args)` if a

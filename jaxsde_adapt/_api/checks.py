@@ -79,6 +79,8 @@ def check_order(sde: SDE, scheme: AbstractScheme, key: PRNGKeyArray, order: floa
         1
     """
     check_instance("scheme", scheme, AbstractScheme, "jsa.Euler()")
+    if not scheme.is_pathwise:
+        raise ValueError("Exact draws have no strong order. Pass exact=False.")
     order, own_key = check_between("order", order, 0, np.inf, 0.5), Key.of(check_key(key))
     name, problems = type(scheme).__name__, [pose(sde, None, Uniform(), s) for s in (scheme, None)]
     own, default = (np.asarray(_final_states(each, own_key), float) for each in problems)

@@ -70,7 +70,8 @@ def estimate(
 
     This is pure: it works under `jit`, `vmap`, `grad`, `jvp` and `hessian`. Meshes are held fixed
     under differentiation, which is pathwise but for the finite differences that a plan from
-    `expectation` has. Memory does not grow with the number of samples.
+    `expectation` has. With `MomentMatching(exact=True)`, the derivatives come from a second solve
+    without it. Memory does not grow with the number of samples.
 
     Args:
         sde: The equation.

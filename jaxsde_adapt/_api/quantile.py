@@ -28,7 +28,8 @@ def quantile(
         key: A PRNG key.
         probability: A number between 0 and 1, or an array of them, which share their paths. Its
             axes come first in each leaf of the result.
-        **options: Those of `expectation`, but for `transform`. `tol` is in the observable's units.
+        **options: Those of `expectation`, but for `transform` and `hessian`. `tol` is in the
+            observable's units.
 
     Examples:
         >>> sde = jsa.models.geometric_brownian_motion(x0=100.0, mu=0.05, sigma=0.2)

@@ -121,7 +121,9 @@ def to_tolerance(
         second = asked_hessian(hessian, gradient, problem.observable.layout.size)
     devices = check_devices(jax.devices() if devices is None else devices)
     earlier = earlier_work(resume, checkpoint, devices)
-    exits = earlier.record.exits if earlier and problem.observable.stops else Exits.CURVED
+    exits = Exits.CURVED
+    if earlier and earlier.record.wanted and problem.observable.stops:
+        exits = earlier.record.exits
     if exits is Exits.CURVED and has_smooth_distances(unplaced(problem).model):
         exits = Exits.SMOOTH
     if exits is not Exits.CURVED:

@@ -49,7 +49,8 @@ _EXPLOSION = Fault(
     "pole and grow at most linearly; take very frequent jumps as a drift and a diffusion."
 )
 _NO_ROOM = Fault("The path has more jumps than the Solution has room for. Raise max_jumps.")
-FAULTS = _BAD_RATE, _EXPLOSION, _NO_ROOM
+_ABOVE = Fault("A rate passed the ceiling that its text gave. Pass scheme=jsa.Platen().")
+FAULTS = _BAD_RATE, _EXPLOSION, _NO_ROOM, _ABOVE
 
 
 class Clock(NamedTuple):
@@ -200,7 +201,8 @@ class Jumping(AbstractWrapper):
         size = self.rates.size(sde, kind, t, before.x, key.for_user())
         true, drawn = (jnp.where(chosen, each, 0).sum() for each in (stretch * rates, sampled))
         if top is not None:  # A rejection has a likelihood too.
-            rejected = ~jumped & (top > 0)
+            rejected, above = ~jumped & (top > 0), (top > 0) & (sampled.sum() > top)
+            before = self.failing(before, above, _ABOVE)._replace(x=before.x)
             true += jnp.where(rejected, top - stretch * rates.sum(), 0)
             drawn += jnp.where(rejected, top - sampled.sum(), 0)
         ratio = jnp.where(drawn > 0, true, 1) / jnp.where(drawn > 0, drawn, 1)

@@ -16,15 +16,15 @@ from .._steps.state import State
 from .._steps.stepper import AbstractStepper
 from .pilot_paths import on_paths, visit_path
 
+_STEPS = 64, 256, 4096
 
-def excursion_depths(
-    problem: Problem, key: Key, steps: tuple[int, ...] = (64, 256, 4096)
-) -> np.ndarray:
+
+def excursion_depths(problem: Problem, key: Key) -> np.ndarray:
     """For each count of steps, how far paths with clipped roots go outside the roots' domain.
 
     That is the mean square of what mirroring the roots, in place of clipping them, would change.
     """
-    parts = [max(count // problem.cells, count // steps[0]) for count in steps]
+    parts = [max(count // problem.cells, count // _STEPS[0]) for count in _STEPS]
     return np.array([_depth(problem, key, index(each)) for each in parts], float)
 
 

@@ -30,7 +30,8 @@ class Line(NamedTuple):
     """Its inputs and outputs are slots."""
 
     name: str
-    """An `operation`; `"declared"` for an opaque function with a derivative rule; or `""`."""
+    """An `operation`; one of `_ATOMS`; `"row"`; `"declared"` for an opaque function with a
+    derivative rule; or `""`."""
     function: Callable[..., Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
@@ -52,9 +53,17 @@ def evaluate(line: Line, operands: list[Any]) -> list[Any]:
     return line(*operands)
 
 
+def _clamps(interp: Any) -> bool:
+    """Whether it compares its input with both ends of its table, and so does not extrapolate."""
+    floats = (e for e in opened(interp).eqns if any(v.aval.dtype.kind == "f" for v in e.invars))
+    return {"lt", "gt"} <= set(map(operation, floats))
+
+
 def _atom(equation: Any) -> str:
     """A user's function may have the name of one of JAX's."""
     name = _ATOMS.get((equation.params.get("name"), len(equation.invars)), "")
+    if name == "interp" and not _clamps(called(equation)):
+        return ""
     return "" if author(called(equation)) is Author.USER else name
 
 

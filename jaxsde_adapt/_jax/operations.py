@@ -13,6 +13,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from .._arrays import threefry
 from .._arrays.roots import power, root
 
 # These say where or how exactly a result is computed, and not what it is.
@@ -93,6 +94,7 @@ def called(equation: Any) -> Any:
 class Author(enum.Enum):
     JAX = os.path.dirname(jax.__file__) + os.sep
     THIS_FOLDER = os.path.dirname(__file__) + os.sep
+    HASH = threefry.__file__
     USER = ""
 
 

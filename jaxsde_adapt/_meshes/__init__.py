@@ -1,4 +1,4 @@
-"""One path: its uniform or adaptive mesh, its dual and its error indicators.
+"""One path: its uniform, graded or adaptive mesh, its dual and its error indicators.
 
 The adaptive algorithm of the paper is in `refine` and `indicators`.
 """

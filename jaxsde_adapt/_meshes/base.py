@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._arrays.module import Module
 from .._jax.graph import Mode
 from .._model.flat import FlatSDE, Scalar
+from .._noise.square_root import ExactRoots
 from .._noise.wiener import Wiener
 from .._observables.flat import Model, Value
 from .._schemes.step import Step
@@ -32,6 +33,10 @@ class Path(NamedTuple):
 
     def grid(self, steps: int) -> Float[Array, " steps+1"]:
         return grid_through(self.nodes, self.stepper.sde.duration, steps)
+
+    def exact_roots(self) -> ExactRoots:
+        stepper = self.stepper
+        return ExactRoots(stepper.setting.scheme.draws(stepper.sde, self.start.x), self.wiener)
 
     def log_size(self, last: State) -> Scalar:
         """The logarithm of how far the state has grown, once that is far."""

@@ -14,7 +14,6 @@ from .._arrays.unrolled import UNROLL
 from .._jax.graph import Mode
 from .._jax.optimised_loop import FEW_LANES, MANY_LANES, optimised_loop
 from .._model.flat import Increment, Scalar
-from .._noise.square_root import ExactRoot
 from .._observables.bridges import Part
 from .._schemes.step import Step
 from .._steps.state import End, State
@@ -111,8 +110,7 @@ def couple_levels(
     coarse_dates = DateRecorder(coarse.stepper.setting.model, coarse.grid(cells))
     ragged = cells * source.lifetimes % group != 0  # Level 0 then ends within a group.
 
-    size, draws = len(fine.start.x), setting.scheme.draws(stepper.sde, fine.start.x)
-    roots = [ExactRoot(own, fine.wiener, number) for number, own in enumerate(draws)]
+    size, roots = len(fine.start.x), fine.exact_roots()
     scalarise = size <= UNROLL and (max(size, len(fine.start.memory)) > 1 or bool(fine.start.own))
     is_dear = setting.scheme.cost(stepper.sde) > _DEAR_STEP
     reads_parts = setting.model.watchers or stepper.sde.cuts_steps
@@ -180,8 +178,7 @@ def couple_levels(
         strides, parts, elapsed, moved = [], [], jnp.zeros(()), jnp.zeros_like(w)
         for row in (turn * group + offset for offset in range(group)):
             step, uniforms = source.step(row, w + moved), stepper.uniforms(fine.wiener.key, row)
-            drawn = tuple(own.after(v, step.dt, row) for own, v in zip(roots, drawn, strict=True))
-            step = step._replace(drawn=drawn)
+            drawn = (step := roots.onto(step, drawn, row)).drawn
             strides.append(_Stride(row, step, uniforms))
             parts.append(stepper.part(step, uniforms, elapsed, moved))
             elapsed, moved = elapsed + step.dt, moved + step.dw
@@ -215,7 +212,7 @@ def couple_levels(
         [second(coarse, coarse_dates)] * ((group > 1) + (has_twin and source.has_areas)),
         jnp.zeros(source.noise_size),
         jnp.zeros(()) if stops else None,
-        tuple(own.start for own in roots),
+        roots.start,
     )
     fines, coarses, _, lived, _ = optimised_loop(
         body,

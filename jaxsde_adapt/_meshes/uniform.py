@@ -47,12 +47,13 @@ class AbstractGridMesh(AbstractMesh):
     def meshes(self, path: Path, level: int) -> tuple[Mesh, Mesh]:
         source, count = self.source(path, level), self.group if level else 1
 
-        def body(w: Array, row: Index) -> tuple[Array, Step]:
-            step = source.step(row, w)
-            return w + step.dw, step
+        def body(carry: tuple[Array, Any], row: Index) -> tuple[tuple[Array, Any], Step]:
+            w, drawn = carry
+            step = roots.onto(source.step(row, w), drawn, row)
+            return (w + step.dw, step.drawn), step
 
-        rows = jnp.arange(source.size, dtype="i4")
-        steps = jax.lax.scan(body, jnp.zeros(source.noise_size), rows)[1]
+        rows, roots = jnp.arange(source.size, dtype="i4"), path.exact_roots()
+        steps = jax.lax.scan(body, (jnp.zeros(source.noise_size), roots.start), rows)[1]
         groups = [jax.tree.map(lambda rows, i=i: rows[i::count], steps) for i in range(count)]
         return Mesh.of(merged(groups)), Mesh.of(steps)
 

@@ -61,7 +61,7 @@ class UniformSteps(NamedTuple):
         left = take(self.grid, cell)
         dt = (take(self.grid, cell + 1) - left) * (1 / jnp.asarray(self.parts, float))
         t, area = left + part.astype(float) * dt, None
-        if self.has_areas:  # No uniform mesh halves a step, so that stream is free.
+        if self.has_areas:
             area = root(dt / 12) * self.wiener.normals(Stream.HALVING, row, self.noise_size)
         return Step(t, dt, self._increment(row, dt, w), area)
 

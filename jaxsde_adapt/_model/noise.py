@@ -57,6 +57,8 @@ def read_noise(noise: str | None, leaves: list[Any], state: Layout) -> tuple[str
     columns = {shape[-1:] for shape in shapes}
     matrix = len(columns) == 1 and all(shape and shape[:-1] == own for shape, own in pairs)
     if noise in (None, "general") and matrix:
+        if not shapes[0][-1]:
+            raise ValueError(f"{seen}. For no noise, return 0.0.")
         return "general", shapes[0][-1]
     if noise == "general" or not alike:
         raise ValueError(

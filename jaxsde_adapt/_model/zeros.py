@@ -1,6 +1,7 @@
 """The levels at which a component's noise vanishes like a root, such as 0 for `sqrt(x)`.
 
-That the noise is zero there is proved from the text, for any other state, time and arguments.
+That the noise is zero there is proved from the text, for any other state, time and arguments;
+but an exponent among the arguments is taken as positive if it is so on one path.
 That it vanishes like a root is only probed, since a mistake in that costs time and not accuracy.
 """
 
@@ -50,8 +51,8 @@ def with_draws(sde: FlatSDE, zeros: Zeros) -> Zeros:
 
 
 def _with_positive_powers(listing: Listing) -> Listing:
-    """Read `x ** p` with a free exponent as `x * p`, which is as unknown unless `x` is 0."""
-    free = listing.depending_on(listing.inputs)
+    """Read `x ** p` as `x * p`, which is as unknown unless `x` is 0, if `p` is an argument."""
+    free = listing.depending_on(listing.inputs[2:]) - listing.depending_on(listing.inputs[:2])
     listing.lines = [
         line._replace(name="mul") if line.name == "pow" and line.inputs[1] in free else line
         for line in listing.lines
@@ -77,6 +78,7 @@ def _tried(
         on_level = Interval(*(jnp.where(components == i, level, end) for end in free))
         inputs = Interval(jnp.zeros(()), sde.duration), on_level, *args
         vanishes = Interval.of(listing.results(limits(listing, inputs))[0]).high[i] == 0
+        vanishes &= sizes(t, x.at[i].set(level))[i] == 0
         gaps = 1e-3 * jnp.where(level == 0, 1e-3, level) * jnp.array([1.0, -1.0, 2.0, -2.0])
         near, far = jax.vmap(lambda y: sizes(t, x.at[i].set(y))[i])(level + gaps).reshape(2, 2)
         return vanishes, jnp.any((near > 0) & (far**2 < _BELOW_LINEAR * near**2))

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 
+_RUNGS = 8  # of the ladder of tilts, on each side
+
 
 class Importance(NamedTuple):
     """A change of the noise as it is stored. The first shift is zero, which bounds the weights."""
@@ -29,9 +31,9 @@ class Importance(NamedTuple):
         return self._replace(shares=(0.5, *(others / others.sum() / 2).tolist()))
 
     @classmethod
-    def of_jumps(cls, mean: float, centre: np.ndarray, rungs: int = 8) -> "Importance":
+    def of_jumps(cls, mean: float, centre: np.ndarray) -> "Importance":
         """A ladder on which a Poisson count of this mean moves 1.5 deviations a rung, both ways."""
-        roots = 1 + 0.75 / mean**0.5 * np.array([*range(1, rungs + 1), *range(-rungs, 0)])
+        roots = 1 + 0.75 / mean**0.5 * np.array([*range(1, _RUNGS + 1), *range(-_RUNGS, 0)])
         tilts = (roots[roots > 0] ** 2).tolist()
         shares = 0.25, *[0.75 / len(tilts)] * len(tilts)
         return cls(shares, (), tuple(centre.tolist()), (1.0, *tilts), int(2 * mean * max(tilts)))

@@ -27,6 +27,7 @@ class Stream(enum.IntEnum):
 
     INCREMENT = 0
     HALVING = 1
+    """A shared mesh halves no step, and has here either its areas or its exact roots."""
     SWEEP = 2
     SKELETON = 3
     EXTREME = 4

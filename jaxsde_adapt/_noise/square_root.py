@@ -15,9 +15,9 @@ from scipy.special import gammainccinv, gammaincinv, ndtr
 
 from .._arrays.elementary import exp, log, polynomial
 from .._arrays.loops import materialise
-from .._arrays.roots import ratio
 from .._model.flat import Scalar
 from .._schemes.base import SquareRoot
+from .._schemes.step import Step
 from .random import Stream
 from .wiener import Wiener
 
@@ -49,16 +49,16 @@ class ExactRoot:
 
     def __init__(self, root: SquareRoot, wiener: Wiener, number: int) -> None:
         """A negative inflow would carry the path below 0, and makes it NaN."""
-        self.key, self.number, self.start, self.rate = wiener.key, number, root.v, root.rate
+        self.key, self.number, self.rate = wiener.key, number, root.rate
         self.inflow = jnp.where(root.inflow < 0, jnp.nan, root.inflow)
         self.slope = root.slope * wiener.scale**2
         # A gamma number is one of the next shape, times a power of a uniform number.
-        deviation = jnp.sqrt(ratio(self.slope, self.slope + 2 * self.inflow))
+        deviation = jnp.where(self.slope == 0, 0, (1 + 2 * self.inflow / self.slope) ** -0.5)
         series = polynomial(list(jnp.asarray(_log_gamma(), float)), 2 * deviation - 1)
         self.series: Any = list(materialise(deviation * series))
 
     def after(self, v: Scalar, dt: Scalar, row: Any) -> Scalar:
-        """Where step `row` ends. No shared mesh halves a step, so that stream is free."""
+        """Where step `row` ends."""
         *entries, last = range(4 * self.number, 4 * self.number + 4)
         along, across, central = (self.key.normal(Stream.HALVING, row, n) for n in entries)
         wait, uniform = self.key.child(row, 8 * last + int(Stream.HALVING)).halves()
@@ -69,6 +69,18 @@ class ExactRoot:
             jnp.sqrt(jnp.maximum(left, 0)) + jnp.sqrt(scale) * along
         ) ** 2 + scale * across**2
         exponent = polynomial(self.series, central / _REACH)
-        exponent += log(uniform) * ratio(self.slope, 2 * self.inflow)
+        exponent += log(uniform) * (self.slope / jnp.where(self.inflow == 0, 1, 2 * self.inflow))
         born = jnp.where(self.inflow == 0, 0, self.inflow * span + 2 * scale) * exp(exponent)
         return materialise(jnp.where(left > 0, arrived, jnp.where(v < 0, jnp.nan, 0)) + born)
+
+
+class ExactRoots:
+    """Independent processes, of which there may be none."""
+
+    def __init__(self, roots: list[SquareRoot], wiener: Wiener) -> None:
+        self.each = [ExactRoot(root, wiener, number) for number, root in enumerate(roots)]
+        self.start = tuple(root.v for root in roots)
+
+    def onto(self, step: Step, before: tuple[Scalar, ...], row: Any) -> Step:
+        pairs = zip(self.each, before, strict=True)
+        return step._replace(drawn=tuple(root.after(v, step.dt, row) for root, v in pairs))

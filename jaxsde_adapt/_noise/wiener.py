@@ -42,7 +42,7 @@ class Wiener(NamedTuple):
         return self.scale * self.key.normals(stream, counter, size)
 
 
-def skeleton_steps(first_steps: int, noise_size: int, dimensions: int = SOBOL_DIMENSIONS) -> int:
+def skeleton_steps(first_steps: int, noise_size: int, dimensions: int) -> int:
     """How many steps of a refinement of the first grid take quasi-random numbers."""
     steps = first_steps
     while 2 * steps * noise_size <= dimensions:

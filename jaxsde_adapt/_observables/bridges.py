@@ -1,4 +1,4 @@
-"""The path between two nodes, taken as a Brownian bridge with its volatility frozen."""
+"""The path between two nodes, taken as a Brownian bridge."""
 
 import functools
 from collections.abc import Callable
@@ -105,7 +105,8 @@ class Curve(NamedTuple):
 
     @property
     def staying(self) -> Array:
-        return ((self.left > 0) & (self.right > 0)).astype(self.left.dtype)
+        inside = ((self.left > 0) & (self.right > 0)).astype(self.left.dtype)
+        return jnp.where(jnp.isnan(self.left + self.right), jnp.nan, inside)
 
     @property
     def clearance(self) -> Array:

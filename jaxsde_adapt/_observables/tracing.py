@@ -154,7 +154,12 @@ class _Tracer:
         sources = ends, self.sde.boundary
         if jax.tree.leaves(sources):  # The steps would capture these arrays too.
             return self.steps()
-        shapes = jax.tree.structure(self.observable), str(self.segment), self.exits
+        shapes = (
+            jax.tree.structure(self.observable),
+            str(self.segment),
+            self.exits,
+            self.sde.additive,
+        )
         key = *programs(sources), *shapes, jax.sharding.get_abstract_mesh()
         methods = _known_steps.pop(key, None) or self.steps()
         if not is_traced(methods):

@@ -85,7 +85,7 @@ MAX_JUMPS = 1024
 def causes_of_failure(model: Model, fault: Any = None) -> dict[str, Any]:
     """Messages for a result that is not finite, each with its condition. The last always holds.
 
-    All but the last are for traced inputs, which could not be checked beforehand.
+    The first three are for traced inputs, which could not be checked beforehand.
     """
     sde, dates = model.sde, model.observable.dates
     numbers = jax.tree.leaves(eqx.filter(sde.args, eqx.is_inexact_array))

@@ -133,7 +133,12 @@ def _power(x: Interval, p: Interval) -> Ends:
     low, high = _either(whole, x, (jnp.maximum(x.low, 0), jnp.maximum(x.high, 0)))
     crosses = (low < 0) & (high >= 0)
     bases = low, high, jnp.where(crosses, 0.0, low), jnp.where(crosses, -0.0, low)
-    return _hull([base**exponent for base in bases for exponent in p[: 1 + (p.low is not p.high)]])
+    if p.low is p.high:
+        return _hull([base**p.low for base in bases])
+    # A negative base has a power, of either sign, at each whole exponent.
+    most = _hull([base**exponent for base in _size(x) for exponent in p])[1]
+    signed = ~p.is_point & (x.low < 0) & (jnp.floor(p.high) >= p.low)
+    return _either(signed, (-most, most), _hull([base**end for base in bases for end in p]))
 
 
 def _integer_power(line: Line, _: bool, x: Interval) -> Ends:

@@ -42,7 +42,7 @@ class Plan(_AbstractPlan):
             observable varies most, which takes its reverse derivative, on a shared mesh.
             `"conditional"` also integrates out the noise that moves only a price with a stochastic
             volatility, if the model has one and the observable reads only the final state.
-        importance: A change of the noise, from `result.plan.importance`.
+        importance: A change of the noise or of the jumps' rates, from `result.plan.importance`.
         differences: The derivatives to take by finite differences, from `result.plan.differences`.
         damping: The rate, in a unit of time, at which a path's derivative is moved into a
             likelihood ratio. It changes the variance of a derivative, and neither its mean nor any

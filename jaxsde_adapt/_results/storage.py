@@ -44,6 +44,7 @@ _STORED_AS = {
 # Fields that a file may lack, and that are written only if they differ from these values.
 _OPTIONAL = {
     "clip_roots": False,
+    "exact": False,
     "nodes": (),
     "most_rate": 1.0,
     "reasons": [],

@@ -22,7 +22,8 @@ class Tuning:
             one makes the bound too small.
         bias_fraction: The share of the tolerance that goes to the bias.
         base_level: The coarsest level in the sum.
-        importance_sampling: Whether the noise may be shifted towards rare paths that matter.
+        importance_sampling: Whether the noise or the rates of jumps may be changed, to meet rare
+            paths that matter.
     """
 
     sampling: Literal["random", "sobol"] = "sobol"

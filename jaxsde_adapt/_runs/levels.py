@@ -21,7 +21,8 @@ _CUT_COST = 12  # of a cut that an event makes in a step, in Euler steps
 def level_model(task: Task, problem: Problem, record: Record, effort: float) -> LevelModel:
     """The costs follow what the record's samples have measured."""
     top = min(task.max_level, GRADED_LEVELS) if record.most_rate < 1 else task.max_level
-    top = min(top, problem.mesh.last_level(problem.sde, problem.node_count) or top)
+    if (last := problem.mesh.last_level(problem.sde, problem.node_count)) is not None:
+        top = min(top, max(last, 1))
     levels, tuning = np.arange(top + 1, dtype=object), task.tuning
     fit = (problem.steps(levels) <= MOST_STEPS) & (problem.most_steps(levels) <= 2**30)
     levels = np.arange(top + 1)[: 1 if problem.is_exact else max(fit.sum(), WINDOW + 1)]

@@ -195,7 +195,7 @@ class Run:
         if level is None and (level := self._unresolved_mode(known.first)) is None:
             return None
         record.least_level = level + WINDOW - 1
-        record.non_monotone = may_be_non_monotone(record.mesh, self.task)
+        record.non_monotone |= may_be_non_monotone(record.mesh, self.task)
         self._update_model()
         return self.stopping.decide(record.tallies, record.base)
 
@@ -241,7 +241,7 @@ class Run:
             record.mesh, record.importance = mesh, None
             self._pose()
         if not moved_nodes(self.task, new) <= set(mesh.own_nodes):
-            record.non_monotone = may_be_non_monotone(mesh, self.task)
+            record.non_monotone |= may_be_non_monotone(mesh, self.task)
         record.wanted = [
             int(max(n // 4, least)) for n, least in zip(record.wanted, pilots, strict=False)
         ]
@@ -269,7 +269,9 @@ class Run:
 
     def _restart(self, **changes: Any) -> SampleRequest:
         if self.record.restarts >= _MOST_RESTARTS:
-            raise Failure("The quantile could not be bracketed. Loosen the tolerance.")
+            if self.readout.ranks:
+                raise Failure("The quantile could not be bracketed. Loosen the tolerance.")
+            raise Failure("The finite differences did not settle. Loosen grad_tol.")
         measured = self.model.costs / self.sampler.effort
         self.record.restart(**changes)
         self._set_up()

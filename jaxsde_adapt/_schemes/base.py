@@ -19,7 +19,7 @@ FlatCoefficient = Callable[[Scalar, Vector], Array]
 
 
 class Move(NamedTuple):
-    """A step's result, with the coefficients at its start for whoever watches the path."""
+    """A step's result, with the coefficients by which it is watched: as a rule, its first."""
 
     x: Vector
     drift: Vector

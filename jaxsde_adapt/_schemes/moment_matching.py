@@ -133,9 +133,12 @@ def _between(levels: tuple[float, ...], mean: Scalar, y: Scalar) -> Scalar:
 
 
 def _square_root(sde: FlatSDE, x: Vector, i: int) -> SquareRoot:
-    t, (zero, one) = sde.duration / 2, (_with(x, {i: jnp.full_like(x[i], v)}) for v in (0, 1))
-    inflow, row = sde.drift(t, zero)[i], sde.row(sde.diffusion(t, one), i)
-    return SquareRoot(x[i], inflow, sde.drift(t, one)[i] - inflow, dot(row, row))
+    sde, t = dataclasses.replace(sde, fence=None), sde.duration / 2
+    zero, one = (_with(x, {i: jnp.full_like(x[i], v)}) for v in (0, 1))
+    # A secant would cancel beside a large inflow, and alike on every level.
+    rate = jax.jvp(lambda v: sde.drift(t, _with(x, {i: v}))[i], (one[i],), (one[i],))[1]
+    row = sde.row(sde.diffusion(t, one), i)
+    return SquareRoot(x[i], sde.drift(t, zero)[i], rate, dot(row, row))
 
 
 @jax.custom_jvp
@@ -169,8 +172,8 @@ class MomentMatching(AbstractMidpointScheme):
             on a shared mesh. Coarse and fine paths then share them, however long they stay at 0,
             but Sobol points do not reach them. The model's text must prove that form for every
             root, with constant rates, and that `dW` moves other components only as `sqrt(v) dW`.
-            Otherwise the moments are matched. So they are with jumps or walls, and for the
-            derivatives of `expectation` and `estimate`.
+            Otherwise the moments are matched. So they are with jumps or walls, in `solve`, under
+            importance sampling, and for the derivatives of `expectation` and `estimate`.
     """
 
     antithetic: bool = eqx.field(static=True, default=False, kw_only=True)

@@ -96,17 +96,20 @@ def test_a_wrong_shape_is_named(rate, size, error, words):
         jsa.SDE(zero, one, 0.0, 1.0, jumps=jsa.Jumps(rate, size))
 
 
+KNOTS = np.array([0, 0.2])
 TIMED = {
     "a wave": (lambda t, x, a: 5 * (1 + jnp.sin(7 * t)), 5 + 5 * (1 - math.cos(7)) / 7),
     "a needle": (lambda t, x, a: 1e7 * jnp.exp(-(((t - 0.3) / 1e-7) ** 2)), math.sqrt(math.pi)),
     "a gate": (lambda t, x, a: jnp.where(abs(t - 0.7) < 1e-5, 1e5, 0.0), 2.0),
     "births": (lambda t, x, a: 2 * t * (x + 1), math.e - 1),
     "a table": (lambda t, x, a: jnp.interp(t, jnp.arange(3) / 2, jnp.array([0.0, 8, 0])), 4.0),
+    "a square wave": (lambda t, x, a: 6 - 3 * (-1.0) ** jnp.floor(6 * t), 6.0),
+    "beyond a table": (lambda t, x, a: jnp.interp(t, KNOTS, 8 * KNOTS, right="extrapolate"), 4.0),
 }
 
 
 @pytest.mark.slow
-@pytest.mark.study_for("births", "a wave", "a gate", "a table")
+@pytest.mark.study_for("births", "a wave", "a gate", "a table", "a square", "beyond")
 @pytest.mark.parametrize("name", TIMED)
 def test_a_rate_that_reads_the_time_keeps_one_exact_level(name):
     rate, mean = TIMED[name]

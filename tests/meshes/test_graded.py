@@ -69,3 +69,10 @@ def test_the_gradient_the_plan_and_the_file(tmp_path):
 def test_an_exponent_that_is_no_poles_is_refused(exponent):
     with pytest.raises(ValueError, match="exponent"):
         jsa.Graded(exponent=exponent)
+
+
+@pytest.mark.slow
+def test_a_pole_too_strong_for_any_level_is_refused():
+    mesh = jsa.Graded(exponent=0.98)
+    with pytest.raises(jsa.ConvergenceError):
+        jsa.expectation(*problems.blow_up(0.98)[:2], KEY, rtol=0.1, mesh=mesh, max_seconds=20)

@@ -229,6 +229,20 @@ def test_a_bridge_has_the_volatility_that_its_step_implies(make, scheme, most):
     assert abs(jsa.estimate(sde, observable, KEY, plan) - exact) < most
 
 
+@pytest.mark.slow
+def test_a_path_that_fails_is_not_taken_for_one_that_a_smooth_barrier_stopped():
+    sde = jsa.SDE(
+        lambda t, x, args: jnp.stack([jnp.log(x[1]), 0.0]),
+        lambda t, x, args: jnp.array([0.0, 1.0]),
+        jnp.array([0.0, 1.0]),
+        1.0,
+        noise="scalar",
+    )
+    stays = jsa.Barrier(lambda x, args: 10 - x[0], lambda x, args: 1.0)
+    with pytest.raises(jsa.ConvergenceError, match="not finite"):
+        jsa.expectation(sde, stays, KEY, tol=0.05, scheme=jsa.Platen())
+
+
 @pytest.mark.usefixtures("quick_compile")
 def test_a_captured_number_that_changes_is_seen_within_the_steps():
     sde, level = jsa.SDE(one, zero, 0.0, 1.0), [0.3]

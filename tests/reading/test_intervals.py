@@ -35,6 +35,9 @@ CASES = {
     "cube": (lambda x: -(x**3), -INF, INF),
     "loop": (lambda x: jax.lax.fori_loop(0, 3, lambda _, y: 2 * y, jnp.tanh(x)), -8, 8),
     "wrapped": (lambda x: ((x > 0).astype("u4") - 1).astype(float), -INF, INF),
+    "table": (lambda x: jnp.interp(x, EDGES, EDGES), -1, 1),
+    "extrapolated": (lambda x: jnp.interp(x, EDGES, EDGES, right="extrapolate"), -INF, INF),
+    "alternating": (lambda x: (-1.0) ** jnp.floor(x), -1, 1),
     "complex": (lambda x: jnp.exp(jax.lax.complex(x, x)).real, -INF, INF),
 }
 
@@ -62,6 +65,7 @@ def many_operations(x):
         jax.lax.cond(x < 1, jnp.sin, jnp.cos, x),
     )
     powers = x**-2, x**-1, x**3, x**2.0, x**-3.0, jnp.abs(x) ** -0.5, 2**x, jax.lax.rsqrt(x)
+    powers += ((x - 1) ** jnp.floor(x),)
     waves = jnp.sin(3 * x), jnp.cos(2 * x), jnp.tan(x), jnp.cosh(x), jax.scipy.special.ndtr(x)
     others = x % 0.7, jnp.fmod(x, 0.7), 1 / (x - 1), x * x, jnp.round(x), table @ (x * table - x**2)
     counts = whole // 2, jnp.searchsorted(EDGES, x), jnp.any(x[None] > EDGES), jax.nn.softplus(x)

@@ -46,8 +46,15 @@ def test_steps_at_the_edges_of_the_parameters():
     np.testing.assert_allclose(draws(jnp.array([0.3, -1.0, 1.0]), one, 0.0), 1.0)
     extinct = np.mean(draws(jnp.array([0.0, 0.0, 1.0]), one, 2.0) == 0)
     assert extinct == pytest.approx(np.exp(-1), abs=0.006)
+    assert np.all(draws(jnp.array([1e-200, 0.0, 1.0]), 0 * one, 2.0) == 0)
     assert np.isnan(draws(jnp.array([-0.1, 0.0, 1.0]), one, 2.0)).all()
     assert np.isnan(draws(jnp.array([0.1, 0.0, 1.0]), -one, 2.0)).all()
+
+
+def test_the_rate_is_read_exactly_beside_a_large_inflow():
+    sde = jsa.SDE(lambda t, x, a: 0.7 * (1e17 - x), lambda t, x, a: 30 * jnp.sqrt(x), 1e17, 5.0)
+    (root,) = EXACT.draws(pose(sde, None, None, EXACT).sde, jnp.ones(1))
+    np.testing.assert_allclose(root[1:], [7e16, -0.7, 900])
 
 
 def pair(
@@ -87,6 +94,13 @@ def pair(
 )
 def test_only_a_proven_square_root_process_is_drawn(parts, is_drawn):
     assert pose(pair(**parts), None, None, EXACT).sde.zeros.are_drawn == is_drawn
+
+
+@pytest.mark.slow
+def test_a_replayed_sample_shows_the_paths_that_were_drawn():
+    sde = jsa.SDE(lambda t, x, a: 1 - x, lambda t, x, a: jnp.sqrt(x), 1.0, 1.0)
+    sample = jsa.sample_level(sde, lambda x, a: x, KEY, 2, scheme=EXACT)
+    np.testing.assert_allclose([sample.fine_path.x1, sample.coarse_path.x1], sample.fine)
 
 
 @pytest.mark.study

@@ -36,6 +36,9 @@ def test_the_law_has_the_moments_that_are_asked(born, spread):
     [
         (lambda t, x, a: jnp.sqrt((x + 1) * (2 - x)), None, ((0, (-1.0, 2.0)),)),
         (lambda t, x, p: jnp.maximum(x, 0) ** p, 0.7, ((0, (0.0,)),)),
+        (lambda t, x, p: jnp.abs(x) ** p, 0.0, ()),
+        (lambda t, x, a: 0.3 * 2.0**x, None, ()),
+        (lambda t, x, a: jnp.abs(x) ** jnp.where(t > 0.9999, 0.0, 0.5), None, ()),
         # None is zero at 0 for every argument and time.
         (lambda t, x, shift: jnp.sqrt(x + shift), 0.0, ()),
         (lambda t, x, a: jnp.sqrt(x) + jnp.where(a > 5, 1.0, 0.0), 1.0, ()),
