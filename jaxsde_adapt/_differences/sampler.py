@@ -21,12 +21,12 @@ class Differencer(Sampler):
     """Only `draw` moves the parameters. The other methods give the middle of the stencil."""
 
     def __init__(
-        self, stencil: Stencil, problem: Problem, key: Any, quasi: bool, *rest: Any, **options: Any
+        self, stencil: Stencil, problem: Problem, key: Any, quasi: bool, *rest: Any
     ) -> None:
         self.stencil, slopes = stencil, (bool(stencil.pathwise.any()), stencil.moves_slopes)
-        super().__init__(problem, key, quasi, slopes[0], *rest, **options)
+        super().__init__(problem, key, quasi, slopes[0], *rest)
         way = _for_few(problem, stencil) if slopes[1] and isinstance(self.way, Reverse) else None
-        self._moved = Sampler(problem, key, quasi, slopes[1], *rest, way=way, **options)
+        self._moved = Sampler(problem, key, quasi, slopes[1], *rest, way=way)
         usual = 1 + _SLOPE_COST * min(stencil.parameters, _MOST_SLOPES)
         middle, other = (1 if own else 1 / usual for own in slopes)
         self.effort = middle + len(stencil.moves) * other

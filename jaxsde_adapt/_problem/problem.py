@@ -216,7 +216,7 @@ def pose(
     settings = jax.tree.map(lambda leaf: leaf.astype(flat.duration.dtype), settings)
     dates = join_times([since_start(sde, "the times of At", at.times) for at in observable.dated()])
     model = Model(flat, flatten_observable(observable, flat, inputs, dates, settings, exits))
-    if flat.cuts_steps:  # The loop over the cuts is differentiated in forward mode.
+    if flat.cuts_steps or flat.moving:  # These are differentiated in forward mode.
         model = with_forward_rules(model)
     times = [fixed_breakpoints(sde), since_start(sde, "save_at", save_at), dates]
     problem = Problem(

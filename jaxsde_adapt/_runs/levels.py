@@ -51,6 +51,7 @@ def level_model(task: Task, problem: Problem, record: Record, effort: float) -> 
         dear=problem.is_dear,
         lowest=record.alone or 0,
         pilots=pilots,
+        capped=len(steps) <= task.max_level,
         quasi=tuning.sampling == "sobol" and takes_sobol_points(problem),
         eps=working_precision(problem, Machine.of(task.devices).platform),
         confidence=task.confidence,

@@ -279,8 +279,8 @@ def best_way(problem: Problem, free: PyTree) -> AbstractGradient:
     if problem.sde.cuts_steps:
         few = passes <= _PASSES_THROUGH_CUTS or problem.sde.moving
         return ForwardAlways() if few else ReverseThroughCuts()
-    if any(program.only_reverses for program in programs(problem)):
-        return Reverse()
     if problem.sde.moving:  # Both paths then take their steps from the fine one's grid.
         return Forward()
+    if any(program.only_reverses for program in programs(problem)):
+        return Reverse()
     return Forward() if passes <= _FORWARD_PASSES else Reverse()

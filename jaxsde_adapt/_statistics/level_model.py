@@ -41,6 +41,8 @@ class LevelModel:
     least_rate: float = 0.5
     """The slowest that is expected, until the means show another."""
 
+    capped: bool = False
+    """Whether the levels end before the budget of them does."""
     bridged: bool = False
     """Whether the observable takes the path within a step as a Brownian bridge."""
     cuts: float = 0

@@ -24,8 +24,8 @@ class Decay(NamedTuple):
     weak: np.ndarray
     """The rate at which the means fall now."""
     tail: np.ndarray
-    """The rate that is trusted beyond the last level. It is at most 1, because a first-order
-    term can hide below a second-order one."""
+    """The rate that is trusted beyond the last level. A fitted one is at most 1, because a
+    first-order term can hide below a second-order one."""
     octaves: float
 
     @classmethod

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .allocation import Allocation
-from .level_model import MOST_STEPS, LevelModel
+from .level_model import LevelModel
 from .readout import Cuts
 
 
@@ -50,9 +50,9 @@ class SampleRequest(NamedTuple):
 def deepen(model: LevelModel, base: int, drawn: list[int], top: int, why: str) -> SampleRequest:
     """Ask for the pilot samples of the levels up to `top`."""
     if top >= len(model.steps):
-        can_grow = model.steps[-1] * 2**model.octaves <= MOST_STEPS
-        raise OutOfLevels(
-            f"{why}, and level {top} would pass the level budget max_level={len(model.steps) - 1}. "
-            + ("Raise it, or loosen the tolerance." if can_grow else "Loosen the tolerance.")
-        )
+        last = len(model.steps) - 1
+        limit = f"the level budget max_level={last}. Raise it, or loosen the tolerance."
+        if model.capped:
+            limit = f"the finest that this mesh has room for, {last}. Loosen the tolerance."
+        raise OutOfLevels(f"{why}, and level {top} would pass {limit}")
     return SampleRequest(base, [*drawn, *map(int, model.pilots[len(drawn) : top + 1])])

@@ -6,14 +6,13 @@ from .guard import guard
 from .level_model import LevelModel
 from .tally import FINE, Tally
 
+_MOST_SAMPLES, _MOST_COST = 2**21, 1.5e8
 _DRAWS_MORE = "More samples are drawn, as far as they are affordable."
 
 
-def affordable(
-    model: LevelModel, level: int, *, samples: int = 2**21, cost: float = 1.5e8
-) -> float:
+def affordable(model: LevelModel, level: int) -> float:
     """The samples beyond which a level gets no more only to see its tails."""
-    return min(samples, cost / model.costs[level])
+    return min(_MOST_SAMPLES, _MOST_COST / model.costs[level])
 
 
 @guard(assumes="A variance is made up of many paths.", on_failure=_DRAWS_MORE)

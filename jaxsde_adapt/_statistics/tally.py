@@ -17,8 +17,8 @@ class Tally(NamedTuple):
     """The samples of a level so far. Its `k` values are followed by their derivatives, if any."""
 
     moments: Moments
-    """Columns: `k` differences, `k` fine values, `k` coarse values, and then the means alone of
-    the number of steps and of the two parts of the floor error."""
+    """Columns: `k` differences, `k` fine values, `k` coarse values or zeros, and then the means
+    alone of the number of steps and of the two parts of the floor error."""
     sums: np.ndarray
     """For each replicate, the sums of the differences and of the fine values."""
     peaks: np.ndarray

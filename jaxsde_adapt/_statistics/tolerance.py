@@ -14,7 +14,8 @@ class Tolerance:
 
     def at(self, value: np.ndarray) -> np.ndarray:
         """The tolerance of each component, if the estimate is `value`."""
-        modulus = np.sqrt(np.bincount(self.entries, np.nan_to_num(value) ** 2))[self.entries]
+        finite = np.nan_to_num(value, posinf=0, neginf=0)
+        modulus = np.sqrt(np.bincount(self.entries, finite**2))[self.entries]
         # Dividing by `1 + rtol` makes the bound relative to the true value, not the estimate.
         allowed = np.fmax(self.absolute, modulus / (1 + 1 / np.maximum(self.relative, 1e-300)))
         return allowed / np.sqrt(np.bincount(self.entries)[self.entries])

@@ -174,3 +174,11 @@ def test_a_refusal_says_where_the_work_goes_and_blames_no_coupling_that_is_exact
     message = jsa.expectation(sde, identity, KEY, tol=1e-4, max_seconds=100, throw=False).message
     assert re.search(r"need about [\d,]+ s.*on level \d, where the value's own variance", message)
     assert "candidates for jumps" in message and "only slowly" not in message
+
+
+@pytest.mark.slow
+def test_a_run_that_was_stopped_before_its_first_sample_resumes_as_an_unbroken_one():
+    sde, stays, _ = problems.down_and_out()
+    stopped = jsa.expectation(sde, stays, KEY, tol=0.1, max_seconds=1e-6, throw=False)
+    resumed = jsa.expectation(sde, stays, KEY, tol=0.1, resume=stopped)
+    assert resumed.value == jsa.expectation(sde, stays, KEY, tol=0.1).value

@@ -110,3 +110,13 @@ def test_an_adaptive_mesh_says_when_it_lacks_a_derivative(function):
 def test_grad_needs_a_float_in_args():
     with pytest.raises(ValueError, match=r"floats in sde\.args"):
         jsa.expectation(jsa.SDE(one, one, 0.0, 1.0, args=3), identity, KEY, tol=0.1, grad=True)
+
+
+@pytest.mark.slow
+def test_a_moving_breakpoint_has_its_slope_through_a_custom_vjp():
+    def drift(t, x, end):
+        return only_in_reverse(jnp.where(t < end, 1.0, 0.0) * (1 + 0 * x))
+
+    sde = jsa.SDE(drift, one, 0.0, 1.0, args=0.4, breakpoints=lambda end: end)
+    result = jsa.expectation(sde, lambda x, end: x, KEY, tol=0.01, grad=True, grad_tol=0.01)
+    assert result.plan.differences is None and result.grad == pytest.approx(1, abs=0.01)

@@ -175,3 +175,8 @@ def test_a_bias_just_above_its_share_runs_out_of_levels_and_does_not_sample_for_
 def test_a_series_that_does_not_converge_runs_out_of_levels():
     with pytest.raises(OutOfLevels, match="max_level=9"):
         drive(np.random.default_rng(0), np.full(10, 0.001), np.full(10, 1e-8), 0.1)
+
+
+def test_an_infinite_estimate_does_not_make_its_tolerance_infinite():
+    tolerance = Tolerance(np.array([0.01]), np.array([0.1]), np.array([0]))
+    assert tolerance.at(np.array([np.inf])) == 0.01
