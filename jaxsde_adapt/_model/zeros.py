@@ -36,10 +36,8 @@ def find_zeros(sde: FlatSDE) -> Zeros:
     roots = np.flatnonzero((found := vanishes & steep).any(1))
     tied = np.any(np.abs(ratios[roots] - 1) > 1e-5, 0)
     geometric = (np.abs(np.diag(ratios) - _SHRINK) < 1e-5) & vanishes[:, levels == 0][:, 0]
-    return Zeros(
-        tuple((int(i), tuple(levels[found[i]].tolist())) for i in roots),
-        *(tuple(np.flatnonzero(kind & ~found.any(1)).tolist()) for kind in (tied, geometric)),
-    )
+    tied, geometric = (tuple(np.flatnonzero(k & ~found.any(1)).tolist()) for k in (tied, geometric))
+    return Zeros(tuple((int(i), tuple(levels[found[i]].tolist())) for i in roots), tied, geometric)
 
 
 def with_draws(sde: FlatSDE, zeros: Zeros) -> Zeros:
