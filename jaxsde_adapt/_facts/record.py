@@ -34,6 +34,8 @@ class Facts:
         self.passenger = deadline.once(find_passenger, model)
         self.quickest_pull = deadline.once(quickest_pull, model.sde)
         self.zeros = deadline.once(find_zeros, model.sde)
+        self._feller_ratios = deadline.once(lambda: feller_ratios(model.sde, self.zeros()))
+        self.roots_can_be_drawn = deadline.once(self._roots_can_be_drawn)
         self.rate_at_zeros = deadline.once(lambda: steps_at_a_zero(model, self.zeros()))
         self.rates_have_ceilings = deadline.once(rates_have_ceilings, model.sde)
         self.movement = deadline.once(how_components_move, model.sde)
@@ -60,9 +62,9 @@ class Facts:
 
     def reaches_a_zero(self, ratio: float = 1) -> bool:
         """Whether Feller's ratio is below this. The lower it is, the longer paths stay there."""
-        return bool(np.any(np.asarray(feller_ratios(self.model.sde, self.zeros())) < ratio))
+        return bool(np.any(np.asarray(self._feller_ratios()) < ratio))
 
-    def roots_can_be_drawn(self) -> bool:
+    def _roots_can_be_drawn(self) -> bool:
         return with_draws(self.model.sde, self.zeros()).are_drawn
 
     def _may_have_density(self) -> np.ndarray:
