@@ -38,18 +38,18 @@ def sabr_smile() -> Problem:
     return Problem(sde, lambda x, args: jnp.maximum(x["f"] - strikes, 0), prices)
 
 
-def heston_no_touch() -> Problem:
-    """The double no-touch of BENCHOP-SLV, with its published price."""
+def heston_no_touch(xi: float = 1.0) -> Problem:
+    """The double no-touch of BENCHOP-SLV, with its published price, which is for `xi = 1`."""
     sde = jsa.SDE(
         lambda t, x, args: {"s": 0.0, "v": 2.58 * (0.043 - x["v"])},
-        lambda t, x, args: {"s": jsa.safe_sqrt(x["v"]) * x["s"], "v": jsa.safe_sqrt(x["v"])},
+        lambda t, x, args: {"s": jsa.safe_sqrt(x["v"]) * x["s"], "v": xi * jsa.safe_sqrt(x["v"])},
         {"s": 100.0, "v": 0.114},
         1.0,
         noise="diagonal",
         correlation=[[1, -0.36], [-0.36, 1]],
     )
     stays = jsa.Barrier(lambda x, args: jnp.array([x["s"] - 50, 150 - x["s"]]), lambda x, args: 1.0)
-    return Problem(sde, stays, 0.8998293)
+    return Problem(sde, stays, 0.8998293 if xi == 1 else math.nan)
 
 
 def libor_caplets() -> Problem:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -114,9 +115,28 @@ class _Stage(NamedTuple):
 
 
 def _damping(pull: Scalar) -> Scalar:
-    """`(exp(z) - 1) / z` to second order, in a form that never overshoots the drift's rest."""
+    """`(exp(z) - 1) / z`, in a rational form that never overshoots the drift's rest."""
     fall = jnp.minimum(pull, 0)
-    return (1 - fall / 2) / (1 - fall + fall**2 / 2) + (pull - fall) / 2
+    slope = 1 - fall / 2 + fall**2 / 6
+    return slope / (1 - fall * slope) + (pull - fall) / 2
+
+
+def _bow(pull: Scalar) -> Scalar:
+    """How far a decaying path's mean lies beyond the middle of its ends, as a share of its move.
+
+    That is `-z / 12` at first, and 1/2 if the decay is quick.
+    """
+    fall = jnp.minimum(pull, 0)
+    return -fall / jnp.sqrt(144 + 4 * fall**2)
+
+
+def _sparing(sde: FlatSDE, roots: Iterable[int]) -> FlatSDE:
+    """A stage outside the domain keeps its roots, if putting back the rest brings it inside."""
+    if (fence := sde.fence) is None:
+        return sde
+    return dataclasses.replace(
+        sde, fence=lambda y: fence(_with(fence(y), {i: y[i] for i in roots}))
+    )
 
 
 def _gap(levels: tuple[float, ...], y: Scalar) -> Scalar:
@@ -209,16 +229,19 @@ class MomentMatching(AbstractMidpointScheme):
         if not (zeros := dict(sde.zeros.levels)):
             return Platen().advance(sde, step, times, x)
         drift, diffusion = sde.drift(times.drift, x), sde.diffusion(times.diffusion, x)
-        stage = _Stage(sde := sde.with_roots(Extension.ZERO), step, times, x, drift, diffusion)
+        sde = _sparing(sde.with_roots(Extension.ZERO), zeros)
+        stage = _Stage(sde, step, times, x, drift, diffusion)
         pulls = {i: stage.pull(i) for i in zeros}
         flow = _with(drift, {i: drift[i] * _damping(pulls[i]) for i in zeros}) * step.dt
-        middle = sde.diffusion(times.diffusion, _with(x, {i: x[i] + flow[i] / 2 for i in zeros}))
+        bows = {i: flow[i] * _bow(pulls[i]) for i in zeros}
+        expected = {i: x[i] + flow[i] / 2 + bows[i] for i in zeros}
+        middle = sde.diffusion(times.diffusion, _with(x, expected))
         if not step.drawn:
             roots = {i: stage.solve(i, zeros[i], pulls[i], flow, middle) for i in zeros}
         else:
             ends = zip(zeros, step.drawn, strict=True)
             roots = {i: stage.follow(i, end, pulls[i], flow, middle) for i, end in ends}
-        others = x if len(roots) == len(x) else _others(stage, roots, middle)
+        others = x if len(roots) == len(x) else _others(stage, roots, bows, middle)
         # A root that is not real shows in the coefficients at the start alone.
         end = _with(others, {i: each.end for i, each in roots.items()}) + 0 * diffusion.sum()
         return Move(end, drift, middle)
@@ -227,12 +250,14 @@ class MomentMatching(AbstractMidpointScheme):
         return milstein_remainder(terms) + midpoint_error(terms, steps)
 
 
-def _others(stage: _Stage, roots: dict[int, _Root], middle: Array) -> Vector:
-    """Platen's step, with each root held at the mean of its ends."""
+def _others(
+    stage: _Stage, roots: dict[int, _Root], bows: dict[int, Scalar], middle: Array
+) -> Vector:
+    """Platen's step, with each root held at its mean over the step."""
     sde, step, times, x, drift, _ = stage
     zeros = sde.zeros
     assert zeros is not None
-    means = {i: (x[i] + each.end) / 2 for i, each in roots.items()}
+    means = {i: (x[i] + each.end) / 2 + bows[i] for i, each in roots.items()}
 
     def held(y: Vector) -> Array:
         return sde.diffusion(times.diffusion, _with(y, means))

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import identity, structured
+from problems import identity, practice, structured
 from scipy import stats
 
 import jaxsde_adapt as jsa
@@ -69,6 +69,26 @@ def test_a_geometric_component_keeps_its_mean_under_a_strong_drift():
     sde = jsa.models.heston(mu=0.4, v0=0.25, theta=0.25, xi=0.3, rho=0.0)
     ends = paths(sde, 2**18, lambda path: path.x1["price"], steps=4, scheme=SCHEME)
     assert_mean(ends, 100 * (1 + 0.1 + 0.1**2 / 2) ** 4)  # The flow of Heun's method.
+
+
+@pytest.mark.parametrize(("kappa", "share"), [(4.0, 0.02), (40.0, 0.04)])
+def test_a_price_gets_the_whole_integral_of_a_variance_that_decays_within_a_step(kappa, share):
+    sde = jsa.models.heston(v0=0.25, kappa=kappa, theta=0.04, xi=0.01, rho=0.0)
+    plan = jsa.Plan([0], [2**14], jsa.Uniform(), SCHEME, sampling="sobol")
+    integral = -2 * jsa.estimate(sde, lambda x, a: jnp.log(x["price"] / 100), KEY, plan)
+    assert integral == pytest.approx(0.04 - 0.21 * np.expm1(-kappa) / kappa, rel=share)
+
+
+@pytest.mark.slow
+def test_a_stage_beyond_a_barrier_does_not_spoil_the_step_of_a_quiet_root():
+    """The price reads the noise that the variance's move implies, however small that is."""
+    quiet, loud = (
+        jsa.convergence_test(
+            *practice.heston_no_touch(xi)[:2], KEY, max_level=2, scheme=SCHEME
+        ).variance[1:]
+        for xi in (0.001, 0.1)
+    )
+    assert (quiet < loud).all()
 
 
 @pytest.mark.slow
