@@ -12,7 +12,7 @@ from pages import table
 from problems.practice import PRACTICE
 from problems.practice_jumps import WITH_JUMPS
 
-from .common import in_a_new_process
+from .hard import timed
 
 Draw = Callable[[], Any]
 """Independent samples, along the first axis."""
@@ -53,7 +53,7 @@ def _cavity() -> Draw:
     inputs = 10 * math.pi * a.dag() * a, qutip.coherent(20, 2), times
     options = {"dt": 0.00125, "keep_runs_results": True, "progress_bar": False}
     named = {"sc_ops": [math.sqrt(2) * a], "e_ops": [a + a.dag()], "options": options}
-    return lambda: np.real(qutip.smesolve(*inputs, ntraj=12, **named).runs_expect[0])
+    return lambda: np.real(qutip.smesolve(*inputs, ntraj=64, **named).runs_expect[0])
 
 
 def _gene() -> Draw:
@@ -87,7 +87,7 @@ def compare() -> str:
     for name, (library, peer) in PEERS.items():
         make, tolerance = (PRACTICE | WITH_JUMPS)[name]
         theirs = _seconds(peer(), tolerance.get("tol") or tolerance["rtol"] * make().exact)
-        warm = in_a_new_process("practice", name, 3, 60)["times"][1:]
+        warm = timed(name)["warm"]
         ours = [f"{np.mean(warm):.2g}", f"**{np.mean(warm) / theirs:.2g}**"] if warm else []
         rows.append([name, library, f"{theirs:.2g}", *(ours or ["refused", ""])])
         print(rows[-1], flush=True)

@@ -1,5 +1,8 @@
 """Hard problems, and problems from published practice, with the defaults."""
 
+import functools
+from typing import Any
+
 from pages import table
 from problems.hard import HARD
 from problems.practice import PRACTICE
@@ -7,8 +10,8 @@ from problems.practice import PRACTICE
 from .against_c import yardstick
 from .common import in_a_new_process
 
-KEYS, SECONDS = 5, 120
-PRACTICE_KEYS, PRACTICE_SECONDS = 3, 30
+KEYS, SECONDS = 3, 120
+DIFFUSION_KEYS, JUMP_KEYS, PRACTICE_SECONDS = 6, 2, 30
 
 
 def problems() -> str:
@@ -33,22 +36,28 @@ def problems() -> str:
     )
 
 
+@functools.cache
+def timed(name: str) -> dict[str, Any]:
+    """A problem from practice, which several tables show."""
+    return in_a_new_process("practice", name, _keys(name), PRACTICE_SECONDS)
+
+
+def _keys(name: str) -> int:
+    return DIFFUSION_KEYS if name in PRACTICE else JUMP_KEYS
+
+
 def practice(catalogue: dict = PRACTICE) -> str:
     rows = []
     for name, (_, tolerance) in catalogue.items():
-        found = in_a_new_process("practice", name, PRACTICE_KEYS, PRACTICE_SECONDS)
-        (first, *warm), used = found["times"] or [None], found["used"]
+        found = timed(name)
+        warm, figures = found["warm"], [""] * 4
+        if warm:
+            times = f"{min(warm):.2g} to {max(warm):.2g}", f"{max(warm) / min(warm):.1f}"
+            figures = [f"{found['first']:.0f}", *times, f"{max(found['used']):.2f}"]
+        asked = ", ".join(f"`{kind}={size:g}`" for kind, size in tolerance.items())
         rows.append(
-            [
-                name,
-                ", ".join(f"`{kind}={size:g}`" for kind, size in tolerance.items()),
-                f"`{found['scheme']}`",
-                f"{len(used)} of {PRACTICE_KEYS}",
-                "" if first is None else f"{first:.0f}",
-                f"{min(warm):.2g} to {max(warm):.2g}" if warm else "",
-                f"{max(used):.2f}" if used else "",
-            ]
+            [name, asked, f"`{found['scheme']}`", f"{len(warm)} of {_keys(name)}", *figures]
         )
         print(rows[-1], flush=True)
-    header = ["problem", "tolerance", "chosen", "solved", "first, s", "warm, s", "error over bound"]
-    return table(header, rows)
+    header = ["problem", "tolerance", "chosen", "solved", "first, s", "warm, s", "spread"]
+    return table([*header, "error over bound"], rows)

@@ -51,22 +51,26 @@ def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
 
 
 def practice(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
-    """A first call, and then others with new keys, until one is refused."""
+    """A first call, and each key's time with nothing to compile. A refusal ends the series."""
     make, tolerance = (problems.practice.PRACTICE | problems.practice_jumps.WITH_JUMPS)[name]
-    (sde, observable, exact, solve), times, used = (*make(), jsa.expectation)[:4], [], []
+    (sde, observable, exact, solve), compiled = (*make(), jsa.expectation)[:4], compile_times()
     options = {"confidence": 0.99, "max_seconds": most_seconds, "throw": False, **tolerance}
-    for key in range(keys):
-        started = time.perf_counter()
-        result = solve(sde, observable, jr.key(key), **options)
+    first, warm, used = None, [], []
+    while len(warm) < keys:
+        programs, started = len(compiled), time.perf_counter()
+        result = solve(sde, observable, jr.key(len(warm)), **options)
         if not result.converged:
             break
-        times.append(time.perf_counter() - started)
-        used.append(float(np.max(np.abs(result.value - exact) / result.error)))
-    return {"times": times, "used": used, "scheme": type(result.scheme).__name__}
+        spent = time.perf_counter() - started
+        first = first or spent
+        if len(compiled) == programs:
+            warm.append(spent)
+            used.append(float(np.max(np.abs(result.value - exact) / result.error)))
+    return {"first": first, "warm": warm, "used": used, "scheme": type(result.scheme).__name__}
 
 
 def gradient(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
-    """As `practice`."""
+    """A first call, and then others with new keys, until one is refused."""
     sde, observable, exact, rtol, grad_tol = problems.practice_gradients.GRADIENTS[name]()
     options = {"confidence": 0.99, "max_seconds": most_seconds, "throw": False, "grad": True}
     times, used = [], []

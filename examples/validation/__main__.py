@@ -12,7 +12,7 @@ from problems.poles import POLES
 from problems.practice_jumps import COVERED
 from problems.structured import DEAR, STRUCTURED
 
-from . import coverage, generated, look_ahead, multilevel, single_level
+from . import barrier_order, coverage, generated, look_ahead, multilevel, single_level
 from .common import FAULTS
 
 # Each with the number of its first key, and its count of keys.
@@ -42,6 +42,7 @@ if __name__ == "__main__":  # The workers of a study import this too.
             "single-level": single_level.study,
             "rates": multilevel.rates,
             "cost": multilevel.cost,
+            "barrier-order": barrier_order.study,
             "look-ahead": look_ahead.study,
             **{name: functools.partial(coverage.row, *own) for name, own in COVERAGE.items()},
             "peers": coverage.with_peers,
