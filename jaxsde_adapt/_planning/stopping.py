@@ -23,6 +23,7 @@ from .weighing import may_weigh, weighed
 
 ENABLE_X64 = 'Enable float64 with jax.config.update("jax_enable_x64", True)'
 _ROUNDINGS = 4  # by which a value may vary, and yet not have been moved
+_NEGLIGIBLE = 0.02  # of the tolerance
 
 
 @guard(
@@ -171,6 +172,13 @@ class StoppingRule:
         return allocate(
             known._replace(levels=levels._replace(mean=means)), drawn, self.model, tolerance
         )
+
+    def can_spare_differences(self, tallies: list[Tally], base: int) -> bool:
+        """Whether the levels above the base bound the bias as well without its own differences."""
+        known, model = self.bound(tallies, base), dataclasses.replace(self.model, lowest=base)
+        without = dataclasses.replace(self, model=model).bound(tallies, base)
+        room = _NEGLIGIBLE * self.tolerance.at(known.value)
+        return bool(np.all(without.extrapolated <= known.extrapolated + room))
 
     def _planned_tolerance(self, known: Bound) -> np.ndarray:
         """While a value is unsure, so is its relative tolerance: plan for the loosest it may be."""

@@ -41,8 +41,7 @@ from .task import Task
 _FIRM = 3  # times the likely forecast, at most, for the worst one
 _MOST_RESTARTS = 200
 _RESTARTS_TO_DOUBLE = 20
-_ROTATING = 1e9  # in Euler steps of one component, ahead on the base level
-_LONG_BASE = 1e8  # in Euler steps of one component, in one round
+_WORTH_A_KERNEL = 1e9  # Euler steps of one component, ahead on the base. Compiling takes seconds.
 _UNEVEN = (
     "The observable depends on an event too rare to sample, and tilting all rates alike leads to "
     "it only on a few paths. Change the rates towards that event and weight the paths."
@@ -256,9 +255,8 @@ class Run:
         ):
             return False
         ahead = REPLICATES * plan.points[plan.base] * self.model.costs[plan.base]
-        if ahead * self.model.step_cost < _ROTATING or ahead < max(plan.cost / 2, 8 * self.spent):
-            return False
-        return self._has_directions
+        is_long = ahead * self.model.step_cost >= _WORTH_A_KERNEL
+        return is_long and ahead >= max(plan.cost / 2, 8 * self.spent) and self._has_directions
 
     @functools.cached_property
     def _has_directions(self) -> bool:
@@ -304,7 +302,8 @@ class Run:
         if problem.mesh.per_path or (has_twin and not problem.sde.is_weighted):
             return False
         ahead = REPLICATES * (request.points[base] - record.tallies[base].points)
-        return ahead * self.model.costs[base] * self.model.step_cost > _LONG_BASE
+        is_long = ahead * self.model.costs[base] * self.model.step_cost > _WORTH_A_KERNEL
+        return is_long and self.stopping.can_spare_differences(record.tallies, base)
 
     def cost_of(self, request: SampleRequest) -> float:
         """The modelled time of the samples that a request adds."""

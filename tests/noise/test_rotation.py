@@ -33,7 +33,7 @@ def test_the_duals_direction_takes_most_of_the_variance_away():
 
 @pytest.mark.slow
 def test_a_rotated_run_is_repeated_by_its_plan_and_resumes(monkeypatch, tmp_path):
-    monkeypatch.setattr(run, "_ROTATING", 0)
+    monkeypatch.setattr(run, "_WORTH_A_KERNEL", 0)
     sde, call, exact = structured.wide_basket(12)
     result = assert_solves(sde, call, exact, 1e-4)
     assert result.plan.sampling == "dual"

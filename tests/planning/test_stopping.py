@@ -96,6 +96,17 @@ def test_no_level_is_added_to_save_a_small_part_of_a_run():
     assert max(len(drive(rng, means, variances, 1.0)[1]) for _ in range(15)) <= 9
 
 
+@pytest.mark.parametrize(
+    ("means", "spared"), [([2.0, 1.0, 0.5, 0.25], True), ([8.0, 1.0, 0.8, 0.25], False)]
+)
+def test_the_base_keeps_its_differences_while_they_show_the_rate(means, spared):
+    level, rng = np.arange(14), np.random.default_rng(0)
+    model = LevelModel(4 * 2**level, 4.0 * 2**level, np.full(14, 4), False, 1e-16, 0.9)
+    stopping = StoppingRule(model, Tolerance(np.ones(1), np.zeros(1), np.zeros(1, int)), blank)
+    tallies = [normal_tally(rng, 1024, mean, 1.0, 0, 1) for mean in [0.0, *means]]
+    assert stopping.can_spare_differences(tallies, 1) is spared
+
+
 def test_a_huge_level_that_is_left_out_does_not_spoil_the_plan():
     level = np.arange(14)
     variances = np.where(level > 1, 0.01 * 4.0**-level, 1)
