@@ -229,30 +229,12 @@ def compare() -> str:
         axes.set(title=name, xlabel="tolerance")
         axes.set_xticks(tolerances, [f"{tol:g}" for tol in tolerances])
         axes.set_xticks([], minor=True)
-        (time, set_up), (cold, warm, error) = theirs[0], ours[0]
-        rows.append(
-            [
-                name,
-                case.tol,
-                set_up,
-                f"{time:.1f}",
-                f"{warm:.2f}",
-                f"**{time / warm:.0f}**",
-                f"{cold:.1f}",
-                f"{error:.2g}",
-            ]
-        )
+        (time, set_up), (_, warm, error) = theirs[0], ours[0]
+        figures = f"{time:.1f}", f"{warm:.2f}", f"**{time / warm:.0f}**", f"{error:.2g}"
+        rows.append([name, case.tol, set_up, *figures])
     panels[0].set(ylabel="seconds")
     panels[0].legend()
     save_figure(figure, "time_to_tolerance")
-    header = [
-        "work",
-        "tol",
-        "best diffrax set-up",
-        "diffrax, s",
-        "ours, s",
-        "speed-up",
-        "first call, s",
-        "our error",
-    ]
+    header = ["work", "tol", "best diffrax set-up", "diffrax, s", "ours, s", "speed-up"]
+    header.append("our error")
     return table(header, rows) + "\n\n![Time against tolerance](figures/time_to_tolerance.png)"
