@@ -37,12 +37,6 @@ class _Root(NamedTuple):
     way: Increment
     """The unit mixture of the Wiener processes that drives it."""
 
-    @classmethod
-    def of(cls, end: Scalar, mean: Scalar, pull: Scalar, way: Increment) -> "_Root":
-        """The drift damps the noise. This undoes that in the variance, however stiff it is."""
-        damping = _damping(pull)
-        return cls(end, (end - mean) / jnp.sqrt(damping * (1 + pull * damping / 2)), way)
-
 
 class _Stage(NamedTuple):
     """What is known of a step before its noise."""
@@ -78,14 +72,13 @@ class _Stage(NamedTuple):
         """
         sde, dt, dw, x = self.sde, self.step.dt, self.step.dw, self.x
         damping, deviation, row = _damping(pull), root(dt), sde.row(middle, i)
-        rate = dot(row, row)
-        way = row * ratio(jnp.ones_like(rate), size := root(rate))
+        way, rate = _unit(row), dot(row, row)
         normal, own = ratio(dot(way, dw), deviation), sde.apply(middle, way) * deviation
 
         # Secants along its own noise give the terms of second order, but fade out near the zero.
         ahead = x + flow + sde.apply(middle, dw) - own * normal
         gap = _gap(levels, x[i] + flow[i])
-        fade = jnp.clip(2 - 8 * ratio(size * deviation, gap) ** 2, 0, 1)
+        fade = jnp.clip(2 - 8 * ratio(root(rate) * deviation, gap) ** 2, 0, 1)
         sides = [ahead + side * fade * own for side in (1, -1)]
         up, down = (sde.drift(self.times.drift, side)[i] for side in sides)
         above, below = (self.variance(sde.diffusion(self.times.diffusion, y), i) for y in sides)
@@ -105,13 +98,25 @@ class _Stage(NamedTuple):
         spread = materialise(ratio(ratio(variance, gap), gap))
         shock = gap * clipped_square(spread, born, jnp.sign(gap) * normal)
         end = _between(levels, mean, mean + (shock + skew * (normal**2 - 1)))
-        return _Root.of(materialise(end), mean, pull, way)
+        return self.follow(i, materialise(end), mean, pull, middle)
 
-    def follow(self, i: int, end: Scalar, pull: Scalar, flow: Vector, middle: Array) -> _Root:
-        """The step of a component whose end has been drawn."""
-        row = self.sde.row(middle, i)
-        way = row * ratio(jnp.ones_like(end), root(dot(row, row)))
-        return _Root.of(end, self.x[i] + flow[i], pull, way)
+    def follow(self, i: int, end: Scalar, mean: Scalar, pull: Scalar, middle: Array) -> _Root:
+        """Scale a component's move about its mean, so that it has the variance of its noise.
+
+        The drift damps the noise, and early noise the most. So the move shows the variance rate of
+        a time `late` in the step, and not the mean rate, which is that at `middle`.
+        """
+        first, rate = self.variance(self.diffusion, i), self.variance(middle, i)
+        damping = _damping(pull)
+        kept = 1 + pull * damping / 2
+        late = first + (rate - first) / (kept * (1 + 2 * _bow(pull)))
+        late = jnp.maximum(late, rate / 2)  # A steep fall leaves too little of it to scale up.
+        noise = (end - mean) * ratio(root(rate), root(late * damping * kept))
+        return _Root(end, noise, _unit(self.sde.row(middle, i)))
+
+
+def _unit(way: Increment) -> Increment:
+    return way * ratio(jnp.ones((), way.dtype), root(dot(way, way)))
 
 
 def _damping(pull: Scalar) -> Scalar:
@@ -240,7 +245,7 @@ class MomentMatching(AbstractMidpointScheme):
             roots = {i: stage.solve(i, zeros[i], pulls[i], flow, middle) for i in zeros}
         else:
             ends = zip(zeros, step.drawn, strict=True)
-            roots = {i: stage.follow(i, end, pulls[i], flow, middle) for i, end in ends}
+            roots = {i: stage.follow(i, end, x[i] + flow[i], pulls[i], middle) for i, end in ends}
         others = x if len(roots) == len(x) else _others(stage, roots, bows, middle)
         # A root that is not real shows in the coefficients at the start alone.
         end = _with(others, {i: each.end for i, each in roots.items()}) + 0 * diffusion.sum()
@@ -287,7 +292,7 @@ def _others(
         rest, ways = step.dw, []
         for each in roots.values():
             way = sum((-other * dot(other, each.way) for other in ways), each.way)
-            ways.append(way * ratio(jnp.ones(()), root(dot(way, way))))
+            ways.append(_unit(way))
             rest -= ways[-1] * dot(ways[-1], rest)
         expected = functools.partial(stage.variance, middle)
         linear = sde.apply(middle, implied(expected))

@@ -79,6 +79,22 @@ def test_a_price_gets_the_whole_integral_of_a_variance_that_decays_within_a_step
     assert integral == pytest.approx(0.04 - 0.21 * np.expm1(-kappa) / kappa, rel=share)
 
 
+@pytest.mark.parametrize("exact", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_price_gets_that_variance_also_through_its_correlation(exact):
+    plan = jsa.Plan([0], [2**16], jsa.Uniform(), jsa.MomentMatching(exact=exact))
+
+    @jax.jit
+    def variance(v0, kappa, theta):
+        sde = jsa.models.heston(v0=v0, kappa=kappa, theta=theta, xi=0.001, rho=-0.95)
+        powers = lambda x, a: jnp.log(x["price"] / 100) ** jnp.array([1.0, 2.0])
+        mean, square = jsa.estimate(sde, powers, KEY, plan)
+        return square - mean**2
+
+    for v0, kappa, theta in [(0.01, 2.0, 0.25), (0.25, 2.0, 0.04), (0.0, 6.0, 0.04)]:
+        integral = theta - (v0 - theta) * np.expm1(-kappa) / kappa
+        assert variance(v0, kappa, theta) == pytest.approx(integral, rel=0.03)
+
+
 @pytest.mark.slow
 def test_a_stage_beyond_a_barrier_does_not_spoil_the_step_of_a_quiet_root():
     """The price reads the noise that the variance's move implies, however small that is."""
