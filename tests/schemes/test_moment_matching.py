@@ -83,10 +83,12 @@ def test_a_price_gets_the_whole_integral_of_a_variance_that_decays_within_a_step
 def test_a_price_gets_that_variance_also_through_its_correlation(exact):
     plan = jsa.Plan([0], [2**16], jsa.Uniform(), jsa.MomentMatching(exact=exact))
 
+    def powers(x, args):
+        return jnp.log(x["price"] / 100) ** jnp.array([1.0, 2.0])
+
     @jax.jit
     def variance(v0, kappa, theta):
         sde = jsa.models.heston(v0=v0, kappa=kappa, theta=theta, xi=0.001, rho=-0.95)
-        powers = lambda x, a: jnp.log(x["price"] / 100) ** jnp.array([1.0, 2.0])
         mean, square = jsa.estimate(sde, powers, KEY, plan)
         return square - mean**2
 
