@@ -9,12 +9,10 @@ import jax
 Inputs = ParamSpec("Inputs")
 Result = TypeVar("Result")
 
-# Only jax 0.10 still has XLA's older code generator.
-_QUICKLY: dict[str, Any] = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-    if jax.__version_info__ < (0, 11)
-    else {"xla_backend_optimization_level": 0}
-)
+# At level 1, LLVM can take minutes to schedule a long chain of interval arithmetic.
+_QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # Only jax 0.10 still has XLA's older code generator.
+    _QUICKLY["xla_cpu_use_fusion_emitters"] = False
 
 
 def probe(function: Callable[Inputs, Result]) -> Callable[Inputs, Result]:
