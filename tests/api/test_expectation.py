@@ -37,6 +37,7 @@ def compilations():
 @pytest.mark.parametrize(
     ("p", "mean"), [(1 / 2, 1.7498027037), (2 / 3, 2.5679581876), (3 / 4, 3.7972086331)]
 )
+@pytest.mark.study_for("0.666")
 def test_the_blow_up_means(p, mean):
     assert_solves(models.drift_blow_up(p=p), identity, mean, 0.02, mesh=jsa.Adaptive())
     result = assert_solves(models.drift_blow_up(p=p), identity, mean, 0.02)

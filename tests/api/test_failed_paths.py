@@ -130,7 +130,7 @@ def entropic(through_drift=careless, through_diffusion=jnp.zeros_like):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.study_for("sde1")
+@pytest.mark.study_for("sde1", "sde2")
 def test_a_nan_gradient_is_explained(sde, observable, function):
     words = rf"args\['c'\], args\['k'\] is NaN.*finite: {function}.*jnp.where\(ok, x, 1.0\)"
     with pytest.warns(RuntimeWarning, match=words):

@@ -24,6 +24,7 @@ def test_the_convergence_test_measures_eulers_known_levels_and_plots_them():
 
 
 @pytest.mark.parametrize(("mesh", "panels"), [(jsa.Uniform(), 2), (jsa.Adaptive(), 3)])
+@pytest.mark.study_for("mesh1")
 def test_the_path_plot_leaves_out_the_padding(mesh, panels):
     path = jsa.solve(models.drift_blow_up(), KEY, steps=16, mesh=mesh)
     figure = jsa.plot_path(path)
@@ -32,6 +33,7 @@ def test_the_path_plot_leaves_out_the_padding(mesh, panels):
     plt.close(figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [models.ornstein_uhlenbeck, models.cox_ingersoll_ross])
 def test_the_mean_reverting_models(model):
     sde, decay = model(x0=0.5, kappa=2.0, theta=0.2, sigma=0.4), np.exp(-2)

@@ -43,7 +43,16 @@ slow = pytest.mark.slow
     ],
 )
 @pytest.mark.slow
-@pytest.mark.study_for("fast isomerisation", "rate table", "heat", "repelling", "steep well")
+@pytest.mark.study_for(
+    "fast isomerisation",
+    "rate table",
+    "heat",
+    "repelling",
+    "steep well",
+    "Allen-Cahn",
+    "inertia",
+    "ring-",
+)
 def test_a_hard_problem_is_solved_and_the_choice_is_named(name, words):
     make, tol = HARD[name]
     result = assert_solves(*make(), 2 * tol, max_seconds=150)

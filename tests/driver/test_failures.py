@@ -30,6 +30,7 @@ def drawn(result):
         ({"tol": 0.01, "max_level": 4, "scheme": jsa.Euler()}, "max_level=4"),
     ],
 )
+@pytest.mark.study_for("options3")
 def test_a_budget_is_refused_before_it_is_spent(options, words):
     with pytest.raises(jsa.ConvergenceError, match=words) as caught:
         jsa.expectation(GBM, identity, KEY, **options)
@@ -44,7 +45,7 @@ def test_throw_false_returns_the_partial_result_and_the_error_pickles():
     assert pickle.loads(pickle.dumps(jsa.ConvergenceError(result))).result.value == result.value
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_uniform_meshes_do_not_pretend_to_solve_the_blow_up_problem():
     result = jsa.expectation(
         models.drift_blow_up(),
@@ -108,6 +109,7 @@ def test_a_run_that_ends_before_it_resolves_a_known_feature_has_no_bound(monkeyp
 
 @pytest.mark.parametrize("options", [{}, {"scheme": jsa.Euler(), "mesh": jsa.Adaptive()}])
 @pytest.mark.slow
+@pytest.mark.study_for("options1")
 def test_a_non_finite_path_is_located_and_can_be_replayed(options):
     # The observable would turn a NaN state into a harmless 0.
     sde, observable = (

@@ -42,7 +42,7 @@ def counting(rate, t1=1.0, **options):
         for n in JUMPS
     ],
 )
-@pytest.mark.study_for("DSMTS 004")
+@pytest.mark.study_for("DSMTS 004", "Kou, up", "self-exciting, count")
 def test_reference_values(name):
     problem = JUMPS[name]()
     assert_solves(*problem, 0.02 * problem.exact)
@@ -53,6 +53,7 @@ def test_reference_values(name):
     [SLOPES[1], SLOPES[3], pytest.param(*SLOPES[2], marks=pytest.mark.study)],
 )
 @slow
+@pytest.mark.study_for("Merton, rare")
 def test_reference_derivatives(name, parameter, slope):
     problem = JUMPS[name]()
     result = assert_solves(
@@ -150,7 +151,7 @@ def test_a_reference_value_on_adaptive_meshes():
     assert_solves(*problem, 0.5, mesh=jsa.Adaptive())
 
 
-@slow
+@pytest.mark.study
 def test_gradients_in_a_rate_and_a_size_inside_a_program():
     """A large start would drown the likelihood ratio, were the values not centred."""
 
@@ -377,7 +378,7 @@ def test_a_custom_vjp_beside_jumps():
     ("x0", "drift", "size", "tol"),
     [(8e7, 0.0, -1.0, 0.5), (8e7, 0.0, 5.0, 20.0), (1e6, 0.0, 0.1, 0.5), (1e7, 0.3, 1.0, 0.2)],
 )
-@pytest.mark.study_for("80000000.0-0.0-5", "1000000.0")
+@pytest.mark.study_for("80000000.0-0.0-5", "1000000.0", "10000000.0")
 def test_whole_numbers_are_rounded_too(x0, drift, size, tol, float32):
     sde = jsa.SDE(lambda *_: drift, zero, x0, 1.0, jumps=jsa.Jumps(50.0, lambda *_: size))
     with pytest.raises(jsa.ConvergenceError, match=r"rounding.*jax_enable_x64"):

@@ -80,7 +80,7 @@ def test_path_payoffs_and_gradients_at_a_wall():
     assert_derivatives(area, {"s": 1.0, "x0": 1.0}, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_an_exit_from_behind_a_wall():
     sde = jsa.SDE(zero, one, 0.0, 100.0, boundary=FLOOR)
     assert_solves(sde, jsa.ExitTime(lambda x, _: 1 - x), 1.0, 0.005)
@@ -151,9 +151,8 @@ def test_a_fault_at_the_boundary_is_named(x0, boundary, words):
         jsa.expectation(jsa.SDE(zero, one, x0, 1.0, boundary=boundary), identity, KEY, tol=0.1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("count", [1, 3])
-@pytest.mark.slow
-@pytest.mark.study_for("3")
 def test_the_time_of_a_spike_that_a_reset_counts(count):
     """The intervals between spikes are independent."""
     spikes = jsa.ExitTime(lambda x, _: count - 0.5 - x["spikes"])

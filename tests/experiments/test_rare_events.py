@@ -13,7 +13,7 @@ from tests.support import KEY, assert_solves, one, zero
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RARE)
-@pytest.mark.study_for("far tail", "wild lognormal", "touching", "any of three")
+@pytest.mark.study_for("far tail", "wild lognormal", "touching", "any of three", "far ring")
 def test_reference_values_and_several_routes(name):
     problem = RARE[name]()
     result = assert_solves(*problem, 0.08 * problem.exact)
@@ -44,7 +44,7 @@ def test_the_plan_keeps_the_change_for_estimates_files_and_gradients(tmp_path):
         jsa.estimate(brownian(3), lambda x, _: x[0], KEY, plan)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_rare_part_beside_an_ordinary_one_and_a_ratio_of_rare_means():
     def parts(x, args):
         return jnp.stack([x[0] ** 2, (x[0] > 6).astype(float), jnp.where(x[0] > 6, x[0], 0)])
@@ -73,7 +73,7 @@ def test_it_can_be_switched_off():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_overshoots_of_explicit_steps_start_no_search(monkeypatch):
     monkeypatch.setattr(Experiments, "_importance", lambda *_: pytest.fail("It searched."))
     make, tol = HARD["repelling pair"]

@@ -19,6 +19,7 @@ def dose(t, at=0.5, width=2e-4):
     return jax.scipy.stats.norm.pdf(t, at, width)
 
 
+@pytest.mark.slow
 def test_a_narrow_dose_on_a_node_gets_nodes_of_its_own():
     sde = jsa.SDE(lambda t, x, a: dose(t), lambda *_: 0.3, jnp.zeros(10), 1.0, noise="diagonal")
     result = assert_solves(sde, lambda x, a: x.mean(), 1.0, 0.01)
@@ -96,7 +97,7 @@ def test_a_pulse(name):
     assert_solves(*CASES[name](), 0.03)
 
 
-@slow
+@pytest.mark.study
 def test_a_fast_mode_that_is_not_gaussian():
     """The stationary law is the exponential one."""
     sde = jsa.SDE(lambda t, x, a: 2e4 * (1 - x), lambda t, x, a: jsa.safe_sqrt(4e4 * x), 1.0, 1.0)

@@ -45,6 +45,7 @@ def test_a_narrow_feature_calls_for_many_steps(forcing, steps):
     assert min(seen.steps for seen in surveys(forcing, 10)) >= steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forcing", "rough"),
     [

@@ -443,7 +443,15 @@ def derivatives_whose_levels_double():
 
 
 @pytest.mark.slow
-@pytest.mark.study_for("a_variance_that_is_tiny", "a_lognormal_value", "a_tail_that_lies")
+@pytest.mark.study_for(
+    "a_variance_that_is_tiny",
+    "a_lognormal_value",
+    "a_tail_that_lies",
+    "a_solution_that_leaves",
+    "a_crash_that",
+    "a_product_in_tf32",
+    "resets_that_come",
+)
 @pytest.mark.parametrize(("name", "off", "is_right"), CASES)
 def test_an_input_needs_the_guard(name, off, is_right, monkeypatch):
     with warnings.catch_warnings():

@@ -53,6 +53,7 @@ def test_the_position_of_a_singularity_is_bumped_and_its_exponent_is_not():
     assert_derivatives(result, {"p": exact(0, 1e-5) - exact(0, -1e-5)}, 0.05)
 
 
+@pytest.mark.slow
 def test_parameters_at_the_edge_of_a_domain_are_moved_to_one_side():
     def drift(t, x, args):
         return args["edge"] + 0 * jnp.sqrt(1 - args["edge"]) * jnp.sqrt(1 - args["weight"])
@@ -75,6 +76,7 @@ def test_the_position_of_a_jump_at_a_fixed_breakpoint():
     assert_derivatives(result, {"rate": 0.4 * math.exp(0.4), "when": math.exp(0.4)}, 0.1)
 
 
+@pytest.mark.slow
 def test_a_variance_of_zero_under_a_root_has_its_slope():
     sde = jsa.SDE(lambda t, x, v: -x, lambda t, x, v: jnp.sqrt(v), 1.0, 1.0, args=0.0)
     result = jsa.expectation(sde, lambda x, v: x**2, KEY, tol=1e-3, grad=True, **SURE)

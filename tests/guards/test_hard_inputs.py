@@ -41,6 +41,7 @@ def test_a_jump_in_time(declared):
     assert result.mesh.nodes == pytest.approx(() if declared else (0.2, 0.7), abs=1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forcing", "mean"),
     [
@@ -53,6 +54,7 @@ def test_features_that_the_coarse_levels_miss(forcing, mean):
     assert_solves(jsa.SDE(lambda t, x, args: forcing(t), one, 0.0, 1.0), identity, mean, 0.01)
 
 
+@pytest.mark.slow
 def test_a_pulse_in_the_state_that_the_coarse_levels_miss():
     def drift(t, x, args):
         return jnp.array([1, jnp.exp(-(((x[0] - 0.413) / 0.004) ** 2)) / 0.004])
@@ -71,16 +73,19 @@ def test_a_jump_in_the_state_on_which_the_coarse_levels_agree():
 
 
 @pytest.mark.parametrize("when", [0.26, 0.2503, 1 / 3])
+@pytest.mark.study_for("0.2503")
 def test_a_uniform_mesh_is_not_fooled_by_a_jump_close_to_its_nodes(when):
     sde = jsa.SDE(lambda t, x, when: jnp.where(t < when, 1.0, 0.0), one, 0.0, 1.0, args=when)
     assert_solves(sde, identity, when, 1e-3, mesh=jsa.Uniform())
 
 
 @pytest.mark.parametrize("xi", [0.3, 0.5, 0.26, 0.123, 0.7501])
+@pytest.mark.study_for("0.7501")
 def test_a_uniform_mesh_is_not_fooled_by_a_singularity(xi):
     assert_solves(*problems.fixed_singularity(xi, 0.4), 0.02, mesh=jsa.Uniform())
 
 
+@pytest.mark.slow
 def test_a_jump_in_time_that_only_later_states_meet():
     def drift(t, x, args):
         return 10 + jnp.where((t > 0.51) & (x > 2), 1.0, 0.0)
@@ -210,6 +215,7 @@ class TestFloat32:
         gain = jsa.estimate(sde, lambda x, args: x - 100, KEY, plan)
         assert gain == pytest.approx(5e-4, rel=0.05)
 
+    @pytest.mark.slow
     def test_fifty_dimensions(self):
         sde = models.geometric_brownian_motion(x0=np.ones(50), mu=0.1, sigma=0.3)
         assert_solves(sde, lambda x, args: x.mean(), math.exp(0.1), 0.003)

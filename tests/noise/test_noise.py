@@ -80,6 +80,7 @@ DRAWS = {
 
 
 @pytest.mark.parametrize("name", DRAWS)
+@pytest.mark.study_for("a choice")
 def test_a_users_draws_in_a_step_loop_are_jaxs_own(name, quick_compile):
     def draw(key):
         return jnp.concatenate(

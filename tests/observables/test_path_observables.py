@@ -27,7 +27,7 @@ PRICES = {
 
 @pytest.mark.parametrize("name", PRICES)
 @pytest.mark.slow
-@pytest.mark.study_for("heston", "lookback", "digital")
+@pytest.mark.study_for("heston", "lookback", "digital", "cube_exit")
 def test_reference_values(name):
     problem, tol = PRICES[name]
     assert_solves(*problem(), tol)
@@ -185,8 +185,8 @@ def test_the_mesh_refines_where_the_functional_looks():
     assert np.all(path.dual[path.ts >= 0.25] == 0)
 
 
+@pytest.mark.study
 @pytest.mark.usefixtures("quick_compile")
-@pytest.mark.slow
 def test_the_mesh_refines_near_a_wall():
     sde, faces, _ = problems.cube_exit()
     path = jsa.solve(sde, KEY, steps=64, observable=faces, mesh=jsa.Adaptive())

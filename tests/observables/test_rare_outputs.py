@@ -17,12 +17,13 @@ def histogram(x, args):
     return jnp.histogram(x[None], EDGES)[0]
 
 
+@pytest.mark.slow
 def test_a_histogram_with_empty_bins():
     result = assert_solves(BROWNIAN, histogram, np.diff(stats.norm.cdf(EDGES)), 5e-3)
     assert result.value[0] == 0 and result.plan.importance is None
 
 
-@slow
+@pytest.mark.study
 def test_a_histogram_of_exit_times():
     edges = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.5, 1])
     bins = jsa.Barrier(

@@ -82,7 +82,7 @@ def test_the_bound_holds_at_its_confidence(weak, strong):
     assert sum(abs(found.value[0] - exact) > found.error[0] for found in bounds) <= 15
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_levels_whose_means_are_all_noise_stop_soon():
     rng, level = np.random.default_rng(0), np.arange(14)
     variances = np.where(level, 0.1 * 4.0**-level, 1)

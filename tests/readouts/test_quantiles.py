@@ -184,7 +184,7 @@ def test_a_far_tail_is_reached_by_shifting_the_noise(name):
     assert len(result.plan.importance.shares) > 1 + (name == "one on either side")
 
 
-@slow
+@pytest.mark.study
 def test_the_first_window_of_a_far_tail_mean_sets_no_limit_of_precision():
     exact = -stats.norm.pdf(stats.norm.ppf(1e-9)) / 1e-9
     for key in map(jr.key, range(6)):  # That window lies far from the tail on half of all keys.

@@ -37,6 +37,7 @@ def test_the_slopes_of_the_blow_up_mean(p, by_r, by_p):
     assert abs(result.grad["sigma"]) < result.grad_error["sigma"]
 
 
+@pytest.mark.slow
 def test_an_array_observable_and_mixed_args_nest_as_in_jacrev():
     args = {"rates": jnp.array([0.1, 0.2]), "count": jnp.array(2), "name": "a"}
     sde = jsa.SDE(lambda t, x, args: args["rates"].sum(), one, 0.0, 1.0, args=args)

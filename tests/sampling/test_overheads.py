@@ -49,6 +49,7 @@ def test_a_warm_barrier_traces_only_the_users_functions(counted):
 
 
 @pytest.mark.parametrize("steps", [1, 5, 32])
+@pytest.mark.study_for("32")
 def test_a_bridge_has_the_covariance_of_w_and_takes_no_product(steps):
     times, units = jnp.linspace(0, 1, steps + 1) ** 2, jnp.eye(steps)[..., None]
     columns = jax.vmap(lambda times, normals: bridge_path(times, normals, 1.0), (None, 0))

@@ -93,8 +93,8 @@ def test_a_gpus_loops_and_a_small_memory_give_the_usual_samples(mesh, on):
     np.testing.assert_allclose(found, usual, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.study
 @pytest.mark.usefixtures("quick_compile")
-@pytest.mark.slow
 def test_estimate_in_a_small_memory_gives_the_usual_value(on):
     def value():
         jax.clear_caches()

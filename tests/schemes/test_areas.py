@@ -96,6 +96,7 @@ def test_the_levels_telescope_beside_a_barrier_with_twins(factor):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("make", "tol"), [(orders.ringing, 0.01), (orders.kramers, 4.0)])
+@pytest.mark.study_for("kramers")
 def test_areas_are_chosen_where_paths_must_agree_for_long(make, tol):
     assert assert_solves(*make(), tol).scheme.areas
 

@@ -25,6 +25,7 @@ def test_it_is_the_default_only_if_no_component_reads_another(diffusion, alone):
     )
 
 
+@pytest.mark.slow
 def test_correlated_assets_keep_the_variance_rate():
     result = assert_solves(*problems.basket(6), 0.02)
     assert result.scheme == jsa.Platen(componentwise=True) and result.variance_rate > 1.6

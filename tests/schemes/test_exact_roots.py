@@ -130,7 +130,7 @@ def test_path_observables_are_right(make):
     assert_solves(*make(), 4e-3, scheme=EXACT)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_derivatives_do_without_the_draws():
     def model(xi):
         return jsa.SDE(lambda t, x, a: 0.02 - x / 2, lambda t, x, a: a * x**0.5, 0.04, 2.0, args=xi)

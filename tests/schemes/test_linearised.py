@@ -19,6 +19,7 @@ SCHEMES = [jsa.Implicit(), jsa.Exponential()]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.study_for("scheme1")
 def test_the_orders_for_additive_noise(scheme):
     # This is a Brownian motion with the drift 1 or -1, whose odds are exp(2 X0).
     sde = jsa.SDE(lambda t, x, args: jnp.tanh(x), one, 0.5, 2.0)

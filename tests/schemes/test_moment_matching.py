@@ -97,7 +97,7 @@ def test_a_price_gets_that_variance_also_through_its_correlation(exact):
         assert variance(v0, kappa, theta) == pytest.approx(integral, rel=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_stage_beyond_a_barrier_does_not_spoil_the_step_of_a_quiet_root():
     """The price reads the noise that the variance's move implies, however small that is."""
     quiet, loud = (
@@ -109,7 +109,7 @@ def test_a_stage_beyond_a_barrier_does_not_spoil_the_step_of_a_quiet_root():
     assert (quiet < loud).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_price_keeps_its_correlation_with_a_variance_that_is_mostly_zero():
     sde = jsa.models.heston(v0=0.04, kappa=0.5, theta=0.04, xi=1.0, rho=-0.9, t1=10.0)
     plan = jsa.Plan([4], [2**18], scheme=SCHEME, sampling="sobol")

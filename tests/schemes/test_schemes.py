@@ -55,6 +55,7 @@ def test_weak_order(scheme, order):
 
 @pytest.mark.parametrize("scheme", [jsa.Euler(), jsa.Milstein(), jsa.Platen()])
 @pytest.mark.slow
+@pytest.mark.study_for("scheme1", "scheme2")
 def test_the_indicators_sum_to_the_true_mean_square_error(scheme):
     gbm = jsa.SDE(zero, lambda t, x, args: 0.5 * x, 1.0, 1.0)
     error, estimate = paths(
@@ -146,6 +147,7 @@ def test_the_tamed_scheme_solves_a_cubic_drift():
     assert_solves(CUBIC, identity, cubic_mean(), 0.01, scheme=jsa.TamedEuler())
 
 
+@pytest.mark.slow
 def test_euler_explodes_on_a_cubic_drift_and_the_error_names_the_tamed_scheme():
     with pytest.raises(jsa.ConvergenceError, match="TamedEuler"):
         jsa.expectation(CUBIC, identity, KEY, tol=0.01, scheme=jsa.Euler())

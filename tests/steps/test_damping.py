@@ -73,6 +73,7 @@ def replicates(model, damping, order=jax.value_and_grad, level=1, steps=4):
         ),
     ],
 )
+@pytest.mark.study_for("corridor")
 def test_damping_changes_no_value_and_no_mean_of_a_derivative(model):
     (value, slopes), (same, damped) = (replicates(model, rate) for rate in (0.0, 3.0))
     np.testing.assert_allclose(same, value, rtol=1e-10)

@@ -71,13 +71,14 @@ def test_a_few_paths_that_last_far_longer_are_counted_whole():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.study_for("<lambda>", "log")
 def test_the_coefficients_beyond_the_exit_do_not_matter(beyond):
     sde = jsa.SDE(lambda t, x, mu: jnp.where(x < 0, beyond(x), -mu), one, 1.0, 50.0, args=2.0)
     result = assert_solves(sde, jsa.ExitTime(identity), 0.5, 0.005)
     assert result.plan.levels[-1] < 7
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_root_that_ends_at_the_barrier_has_a_value_a_gradient_and_a_path():
     """Feller's diffusion is a martingale that dies at 0."""
     sde = jsa.SDE(zero, lambda t, x, s: s * jnp.sqrt(x), 1.0, 1.0, args=1.0)
@@ -133,7 +134,7 @@ TIGHT = {
 
 @pytest.mark.parametrize("name", TIGHT)
 @pytest.mark.slow
-@pytest.mark.study_for("curve", "range")
+@pytest.mark.study_for("curve", "range", "corner")
 def test_every_boundary_couples_tightly_and_telescopes_on_long_steps(name):
     mesh = jsa.Uniform(initial_steps=1)
     test = jsa.convergence_test(PLANE, TIGHT[name], KEY, max_level=6, samples=100_000, mesh=mesh)
@@ -178,6 +179,7 @@ def test_statistics_read_the_time_and_old_functions_keep_their_defaults():
 
 @pytest.mark.parametrize("random", [False, True])
 @pytest.mark.slow
+@pytest.mark.study_for("False")
 def test_breakpoints_that_depend_on_the_arguments(random):
     def draw(key, args):
         return {"off": args["off"] * jr.uniform(key, minval=0.5, maxval=1.5)}
