@@ -81,7 +81,9 @@ def test_the_overshoots_of_explicit_steps_start_no_search(monkeypatch):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:Level .* has kurtosis")
 def test_a_far_tail_of_a_fast_mode_is_still_sought_out():
+    """The coarsest stable level hardly reaches the tail, so its few paths may draw a warning."""
     sde = jsa.SDE(lambda t, x, args: -20 * x, lambda t, x, args: 40**0.5, 0.0, 1.0)
     assert assert_solves(sde, lambda x, _: x > 5, stats.norm.sf(5), 3e-8).plan.importance
 

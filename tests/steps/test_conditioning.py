@@ -103,11 +103,10 @@ def test_the_plan_and_the_file_keep_the_conditioning(tmp_path):
     result = assert_solves(sde, payoff, exact, 0.01, resume=jsa.load(tmp_path / "run.npz"))
     assert result.plan.sampling == "conditional"
 
-    def spread(plan):
-        values = jax.vmap(lambda key: jsa.estimate(sde, payoff, key, plan))(
-            jax.random.split(KEY, 16)
-        )
-        assert abs(values.mean() - exact) < 0.02
-        return values.std()
+    def values(plan):
+        return jax.vmap(lambda key: jsa.estimate(sde, payoff, key, plan))(jax.random.split(KEY, 16))
 
-    assert spread(result.plan) < spread(dataclasses.replace(result.plan, sampling="sobol"))
+    # Without conditioning these levels miss the Lévy areas, so only the spread is compared.
+    kept, plain = values(result.plan), values(dataclasses.replace(result.plan, sampling="sobol"))
+    assert abs(kept.mean() - exact) < 0.01
+    assert kept.std() < plain.std()
