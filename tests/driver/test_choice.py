@@ -166,3 +166,21 @@ def test_no_rival_is_compiled_once_a_level_is_stable(monkeypatch):
     )
     assert_solves(mild, lambda x, k: x[0] ** 2, 1.0, 0.5)
     assert not offered
+
+
+@pytest.mark.study
+def test_no_rival_is_compiled_whose_cheapest_level_would_lose(monkeypatch):
+    """The variance takes so many paths that dense implicit steps cannot pay."""
+    offered = []
+    monkeypatch.setattr(Pilots, "overtaking", lambda _, methods, seen: offered.extend(methods))
+    coupled = jsa.SDE(
+        lambda t, x, k: -k * x + jnp.sin(x - x.mean()),
+        lambda t, x, k: (2 * k) ** 0.5,
+        jnp.ones(60),
+        1.0,
+        args=20.0,
+        noise="diagonal",
+    )
+    with pytest.raises(jsa.ConvergenceError, match="max_samples"):
+        jsa.expectation(coupled, lambda x, k: x[0] ** 2, KEY, tol=0.003, max_samples=100_000)
+    assert not any(method.scheme.needs_jacobian for method in offered)
