@@ -52,7 +52,7 @@ def drive(rng, means, variances, tol, quasi=False, **fixed):
     pytest.fail("The stopping rule does not stop.")
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_any_sum_of_two_geometric_series_ends_and_is_mostly_covered():
     rng, level, covered = np.random.default_rng(0), np.arange(200), []
     for _ in range(80):
