@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._facts.linear import MOST_DENSE, STIFF
+from .._guards.narrow_features import NARROW
 from .._meshes.adaptive import Adaptive
 from .._meshes.base import AbstractMesh
 from .._meshes.uniform import Uniform
@@ -235,8 +236,10 @@ def candidates(seen: Symptoms) -> Iterator[dict[Method, str]]:
 
     A later group is worked out only if no method of an earlier one has taken over.
     """
-    yield from filter(None, other_derivatives(seen))
     record = seen.run.record
+    if NARROW in record.reasons:  # A rival would look cheap only until it had met that too.
+        return
+    yield from filter(None, other_derivatives(seen))
     for methods in _other_paths(seen):
         yield {
             m._replace(

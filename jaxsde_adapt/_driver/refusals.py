@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from .._guards.narrow_features import NARROW
 from .._planning.request import NoGradient, NoVariance, OverBudget
 from .._runs.run import Run
 from .._sampling.budget import DIFFUSION_LIMIT, OverTime
@@ -30,6 +31,8 @@ def explain(run: Run, failure: Exception) -> str:
             if not constant:
                 message += _where_the_work_goes(seen)
             message = _with_cause(seen, message, constant)
+    if NARROW in run.record.reasons:
+        return f"{message} {NARROW} Widen it, or put its effect in the model as a whole."
     return message
 
 

@@ -19,7 +19,9 @@ from .._sampling.draws import skeleton_shape
 from .._schemes.base import AbstractScheme
 from .._statistics.readout import Tail
 from .chains import evaluator
+from .crossings import KEPT, may_have_narrow_features
 from .domain import excursion_depths, stays_in_domain
+from .excursions import Excursions, excursions
 from .far_tails import find_tails
 from .forgetting import late_nodes
 from .lifetime import lifetimes
@@ -44,6 +46,7 @@ class Experiments:
         self.importance = deadline.once(self._importance)
         self.far_tails = deadline.once(self._far_tails)
         self.late_nodes = deadline.once(self._late_nodes)
+        self.excursions = deadline.once(self._excursions)
 
     @functools.cached_property
     def rates_if_any(self) -> Rates | None:
@@ -83,3 +86,15 @@ class Experiments:
 
     def _late_nodes(self, scheme: AbstractScheme, steps: int) -> list[float]:
         return late_nodes(self.problem.with_method(Uniform(), scheme), self.key, steps)
+
+    def _excursions(
+        self, mesh: AbstractMesh, scheme: AbstractScheme, level: int
+    ) -> Excursions | None:
+        """On a `level` that is stable. `None` if the text has no room for narrow features."""
+        problem = dataclasses.replace(self.problem, observable=self._given)
+        if not may_have_narrow_features(problem.model, self.key):
+            return None
+        problem = problem.with_method(Uniform() if mesh.per_path else mesh, scheme)
+        while problem.steps(level) < KEPT:
+            level += 1
+        return excursions(problem, self.key, int(problem.steps(level)) // problem.cells)

@@ -17,7 +17,6 @@ from .._guards.audit import audit
 from .._guards.faults import non_finite_paths
 from .._guards.finite_differences import finite_differences, span_to_check
 from .._guards.rounding import clock_resolution, rounding_sensitivity
-from .._guards.time_scales import uncoupled_levels
 from .._planning.allocation import Allocation
 from .._planning.request import Failure, NoVariance, SampleRequest
 from .._planning.sample_sizes import uneven_tilts
@@ -35,8 +34,9 @@ from .bumps import moved_nodes, stencil_of, with_moved_nodes
 from .centres import best_centre
 from .levels import level_model
 from .resuming import TEXT, fingerprint
-from .start import level_with, may_be_non_monotone
+from .start import may_be_non_monotone
 from .task import Task
+from .unresolved import unresolved_feature, unresolved_mode
 
 _FIRM = 3  # times the likely forecast, at most, for the worst one
 _MOST_RESTARTS = 200
@@ -191,24 +191,13 @@ class Run:
         if tilts and uneven_tilts(record.tallies[known.base], known.tails.needed):
             raise NoVariance(_UNEVEN)
         level = audit(self.sampler, self.model, record.tallies, known, self.readout)
-        if level is None and (level := self._unresolved_mode(known.first)) is None:
+        seen = self.task, self.problem, record, self.stopping
+        if not (level := level or unresolved_mode(*seen) or unresolved_feature(*seen)):
             return None
         record.least_level = level + WINDOW - 1
         record.non_monotone |= may_be_non_monotone(record.mesh, self.task)
         self._update_model()
         return self.stopping.decide(record.tallies, record.base)
-
-    def _unresolved_mode(self, first: int) -> int | None:
-        """The level that resolves a fast mode which explicit steps have neither met nor lost."""
-        tallies = self.record.tallies
-        if self.problem.scheme.needs_jacobian or not self.model.window:
-            return None
-        # A quantile's cells are too narrow to couple, and nor does rounding.
-        telling = np.isfinite(self.stopping.scales(tallies))
-        telling &= ~self.stopping.unmoved(tallies, len(tallies) - 1, first)
-        steps = uncoupled_levels(tallies[-1], telling, lambda: self.task.experiments.rates_if_any)
-        level = level_with(self.problem, steps)
-        return level if level + WINDOW > len(tallies) else None
 
     def _with_better_cuts(self) -> SampleRequest | None:
         """Windows move before the samples grow, so that only the fewer are given up."""
