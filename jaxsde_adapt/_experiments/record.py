@@ -19,12 +19,12 @@ from .._sampling.draws import skeleton_shape
 from .._schemes.base import AbstractScheme
 from .._statistics.readout import Tail
 from .chains import evaluator
-from .crossings import KEPT, may_have_narrow_features
 from .domain import excursion_depths, stays_in_domain
 from .excursions import Excursions, excursions
 from .far_tails import find_tails
 from .forgetting import late_nodes
 from .lifetime import lifetimes
+from .lines import KEPT, may_have_narrow_features
 from .modes import Rates, fast_rates
 from .resets import reset_times
 from .routes import find_importance

@@ -20,8 +20,8 @@ def narrow_features(seen: Excursions, negligible: float, *, share: float = 1 / 6
     """The longest step that serves all features below this `share` of one, but the `negligible`.
 
     A step must be no longer than a path's time within a feature. If the feature changes how a path
-    gets through it, the step's noise must also be no wider. A drift does so only while it
-    outruns the noise.
+    gets through it, or acts at a touch, the step's noise must also be no wider. A drift changes
+    that only while it outruns the noise.
     """
     size, longest = seen.way.shape[1], seen.widths * seen.dt[:, None]
     drift, noise = slice(size), slice(size, 2 * size)
@@ -30,7 +30,8 @@ def narrow_features(seen: Excursions, negligible: float, *, share: float = 1 / 6
     diffusing[seen.is_ballistic] = np.inf
     outrun = np.where(seen.volatility > 0, seen.volatility / seen.heights[:, drift], np.inf) ** 2
     longest[:, drift] = np.fmin(longest[:, drift], np.maximum(diffusing[:, drift], outrun))
-    longest[:, noise] = np.fmin(longest, diffusing)[:, noise]
+    for columns in noise, seen.touched:
+        longest[:, columns] = np.fmin(longest, diffusing)[:, columns]
 
     effects = seen.effects * (seen.widths < share)
     longest = np.where(effects > 0, longest, np.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 
 from .._jax.listing import Line, Listing
-from .kinds import COMPARISONS, INDEXED, MOVES, is_a
+from .kinds import COMPARISONS, INDEXED, KINKS, MOVES, SWITCHES, is_a
 
 
 class Form(enum.IntEnum):
@@ -27,6 +27,7 @@ class Form(enum.IntEnum):
     ANY = 4
 
 
+_CONVERT = "convert_element_type"
 _KEEPING = MOVES | {"neg", "real", "imag", "conj", "complex"}
 _SUMS = (
     "add",
@@ -52,7 +53,7 @@ def _form(listing: Listing, line: Line, forms: list[Form]) -> Form:
     def if_at_most(limit: Form, operand: Form, result: Form) -> Form:
         return max(result, most) if operand <= limit else Form.ANY
 
-    widens = name == "convert_element_type" and is_a(listing.types[line.outputs[0]], jnp.inexact)
+    widens = name == _CONVERT and is_a(listing.types[line.outputs[0]], jnp.inexact)
     if most is Form.STEADY or name in _KEEPING or widens:
         return most
     if name in INDEXED:
@@ -76,12 +77,19 @@ def _form(listing: Listing, line: Line, forms: list[Form]) -> Form:
     return Form.ANY
 
 
-def may_be_narrow(listing: Listing, position: int) -> bool:
-    """In the input at this position."""
+def may_be_narrow(listing: Listing, has_edges: bool) -> bool:
+    """In its one input, which `has_edges` if a boundary confines it.
+
+    An exponential that an edge or a switch cuts off may be a thin layer.
+    """
+    varying = listing.depending_on(listing.inputs)
+    names = {line.name for line in listing.lines if not varying.isdisjoint(line.inputs)}
+    if "exp" in names and (has_edges or not names.isdisjoint(KINKS | SWITCHES - {_CONVERT})):
+        return True
 
     def rule(line: Line, operands: list[Any]) -> list[Form]:
         forms = [x if isinstance(x, Form) else Form.STEADY for x in operands]
         return [_form(listing, line, forms)] * len(line.outputs)
 
-    inputs = [Form(i == position) for i in range(len(listing.inputs))]
-    return any(form is Form.ANY for form in listing.results(listing.run(rule, inputs)))
+    results = listing.results(listing.run(rule, [Form.PROPORTIONAL]))
+    return any(form is Form.ANY for form in results)
