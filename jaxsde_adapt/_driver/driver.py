@@ -81,8 +81,8 @@ def _leaders(task: Task, earlier: Earlier | None, bar: Any) -> Iterator[Run]:
         rivals = (pilots.overtaking(methods, seen) for methods in candidates(seen))
         if (rival := next(filter(None, rivals), None)) is not None:
             yield (run := Run(task, rival))
-        elif (request := seen.request) is not None:
-            cost = run.cost_of(request)
+        elif seen.request is not None:
+            cost = run.cost_of(request := run.before_long(seen.request))
             task.budget.check_request(
                 request, cost, run.sampler, run.forecast_is_final, run.cost_at_best
             )

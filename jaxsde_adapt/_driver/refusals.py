@@ -32,7 +32,7 @@ def explain(run: Run, failure: Exception) -> str:
                 message += _where_the_work_goes(seen)
             message = _with_cause(seen, message, constant)
     if NARROW in run.record.reasons:
-        return f"{message} {NARROW} Widen it, or put its effect in the model as a whole."
+        return f"{message} {NARROW} Widen it, or write its net effect into the coefficients."
     return message
 
 

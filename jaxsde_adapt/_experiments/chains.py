@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays.loops import index
 from .._jax.graph import Mode
 from .._meshes.base import Loops
 from .._noise.random import Key
@@ -61,7 +62,8 @@ def _values(
 
     def one(chain: Array, normals: Array) -> Array:
         wiener = Wiener(key.child(chain, 0), normals.reshape(skeleton_shape(problem)))
-        return couple((problem, problem), wiener, level, loops).fine
+        # A loop of a traced count heeds the deadline.
+        return couple((problem, problem), wiener, index(level), loops).fine
 
     return jax.vmap(one)(jnp.arange(len(normals), dtype="u4"), normals)
 

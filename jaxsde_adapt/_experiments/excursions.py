@@ -54,7 +54,7 @@ def _doubts(cells: Reading, at_edge: np.ndarray, usual: np.ndarray) -> np.ndarra
     room = np.where(blind, np.maximum(turns[:, :-1], turns[:, 1:]), room)
     room[:, -1] += np.where(at_edge, np.abs(changes[:, -1]), 0)
     whole = cells.widths[:, -1:] - np.abs(changes.sum(1, keepdims=True))
-    limit = np.fmin(whole / 2, 4 * np.sort(room, 1)[:, PARTS // 2, None])
+    limit = np.fmin(whole / 4, 4 * np.sort(room, 1)[:, PARTS // 2, None])
     faint = _FAINT * np.fmax(usual, np.abs(changes) + np.abs(cells.values[:, 1:]))
     room = np.where((room > np.maximum(limit, faint)) | (room == np.inf), room.clip(max=1e300), 0)
     return np.nan_to_num(room / room.max((0, 1))).max(-1)
@@ -71,12 +71,11 @@ def _scan(lines: Lines, cells: Reading, one_sided: np.ndarray) -> tuple[np.ndarr
         at_edge, length = one_sided[owners] & (places[:, -1:] > 1 - length / 2), length / PARTS
         doubts = _doubts(cells, at_edge, usual) * (length > PARTS * lines.floor[owners, None])
         cell, part = np.nonzero(doubts)
-        # Of too many, the more doubtful half of the lines are followed, and stand for the rest.
+        # Of too many, the more doubtful half of the lines are followed, and count double.
         while len(cell) > most and len(both := np.unique(owners[cell])) > 1:
-            ranks = np.argsort(np.bincount(owners, doubts.max(1))[both])
-            left, kept = np.split(both[ranks], [len(both) // 2])
-            weights[left], weights[kept] = 0, weights[kept] * len(both) / len(kept)
-            cell, part = (a[weights[owners[cell]] > 0] for a in (cell, part))
+            kept = both[np.argsort(np.bincount(owners, doubts.max(1))[both])[len(both) // 2 :]]
+            weights[kept] *= len(both) / len(kept)
+            cell, part = (a[np.isin(owners[cell], kept)] for a in (cell, part))
         if not 0 < len(cell) <= most:
             break
         owners, starts = owners[cell], places[cell, part, None]
@@ -100,7 +99,10 @@ def _stand_out(even: np.ndarray, means: Table, heights: Table) -> tuple[np.ndarr
 
 @np.errstate(all="ignore")
 def excursions(problem: Problem, key: Key, parts: int) -> Excursions | None:
-    """`None` if no path takes a step. At a boundary a path turns back, so only one end counts."""
+    """`None` if no path takes a step.
+
+    Only the left end counts at a boundary, where a path turns back, and among ripples.
+    """
     if not (lines := Lines(problem, key, parts)).way.size:
         return None
     (count, size), steps = lines.way.shape, lines.steps
@@ -109,7 +111,16 @@ def excursions(problem: Problem, key: Key, parts: int) -> Excursions | None:
     weights, owners, places, values = _scan(lines, first, one_sided)
     firsts, times = np.searchsorted(owners, np.arange(count)), weights * steps.dt[:, None]
     drift, noise = slice(size), slice(size, 2 * size)
-    ends = even[:, 0], np.where(one_sided, even[:, 0], even[:, -1])
+
+    def travel(values: np.ndarray) -> np.ndarray:
+        """Up and back down, counted once."""
+        moves = np.abs(np.diff(values, axis=0, prepend=values[:1]))
+        moves[firsts] = 0
+        return np.add.reduceat(moves, firsts) / 2
+
+    spans = np.maximum.reduceat(values, firsts) - np.minimum.reduceat(values, firsts)
+    has_ripples = travel(values) > _RIPPLES * spans
+    ends = even[:, 0], np.where(one_sided | has_ripples, even[:, 0], even[:, -1])
     low, high = np.minimum(*ends), np.maximum(*ends)
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -119,13 +130,12 @@ def excursions(problem: Problem, key: Key, parts: int) -> Excursions | None:
     within = np.clip(values, low[owners], high[owners])
     beyond = np.nan_to_num(np.abs(values - within), posinf=1e150)
     means, heights = mean(beyond), np.maximum.reduceat(beyond, firsts)
-    travels = np.add.reduceat(np.abs(np.diff(beyond, axis=0, append=0)), firsts) / 2
-    widths, (is_high, is_large) = means / travels, _stand_out(even, means, heights)
+    widths = means / np.maximum(travel(beyond), heights)
+    is_high, is_large = (each | has_ripples for each in _stand_out(even, means, heights))
 
     scales = np.nansum(times * (means + np.abs(even[:, 0])), 0)
     scales[drift] = np.median(np.abs(steps.left - np.median(steps.left, 0)), 0)
-    effects = np.where(touched, weights, times * means / scales)
-    effects *= is_large | (travels > _RIPPLES * heights)
+    effects = np.where(touched, weights, times * means / scales) * is_large
     # A path takes the harmonic mean of a variance, where long steps take the plain one.
     ratios = np.nan_to_num((values / within)[:, noise] ** 2, nan=1).clip(1e-100, 1e100)
     effects[:, noise] = times * mean(ratios + 1 / ratios - 2) / times.sum()

@@ -12,6 +12,7 @@ from .._arrays.loops import Index, index, put, repeat
 from .._arrays.probing import probe
 from .._jax.listing import Listing, evaluate
 from .._jax.tracing import is_affine
+from .._model.boundary import Walls
 from .._model.event import Role
 from .._model.flat import Scalar, Vector
 from .._noise.random import Key
@@ -31,7 +32,7 @@ PARTS = 7
 KEPT = 32
 """Steps of a path, at most."""
 _AT_ONCE = 2**20  # numbers
-_BISECTIONS = 64
+_PATHS, _BISECTIONS = 64, 64
 
 
 class Steps(NamedTuple):
@@ -69,11 +70,17 @@ def _functions(path: Model, t: Scalar, x: Vector) -> tuple[Array, Array]:
     return _vector(timed, along), _vector()
 
 
+def _are_flat(walls: Walls, t: Scalar, x: Vector) -> bool:
+    listing = Listing.of(lambda x: walls.distance(t, x), x)
+    (faces, _) = listing.lines[-1].inputs  # The last line only limits a face at infinity.
+    return is_affine(lambda x: listing.run(evaluate, [x])[faces], x)
+
+
 @eqx.filter_jit  # so that a model is read once, and not in every call
 def _text_has_room(model: Model, key: Key) -> bool:
     path, x = model.realise(key.for_user())
     t, walls = path.sde.duration, path.sde.walls
-    if walls and _reflects(path) and not is_affine(lambda x: walls.distance(t, x), x):
+    if walls and _reflects(path) and not _are_flat(walls, t, x):
         return True
     listing = Listing.of(lambda x: _functions(path, t, x), x)
     return may_be_narrow(listing, has_edges=walls is not None or path.observable.stops)
@@ -150,7 +157,7 @@ def _read(model: Model, cells: Steps) -> list[Float[Array, "cells parts+1 2 colu
             ]
 
         listing = Listing.of(functions, cell.left)
-        ends = cell.left + (cell.right - cell.left) * jnp.linspace(0, 1, PARTS + 1)[:, None]
+        ends = cell.left[None] + jnp.outer(jnp.linspace(0, 1, PARTS + 1), cell.right - cell.left)
         return jax.vmap(part)(ends, jnp.roll(ends, -1, 0))
 
     return jax.vmap(one)(cells)
@@ -171,14 +178,17 @@ class Lines:
     """With each step of the first grid cut into `parts`."""
 
     def __init__(self, problem: Problem, key: Key, parts: int) -> None:
-        count = 2 if problem.is_dear else 8 if problem.is_large else 64
+        sde, observable = problem.model
+        numbers = 2 * sde.layout.size + observable.memory_size + observable.layout.size
+        numbers = PARTS * (numbers + sde.intermediates)  # of a line
+        count = 2 if problem.is_dear else int(np.clip(2 * _AT_ONCE // (KEPT * numbers), 2, _PATHS))
         steps = jax.device_get(_steps(problem, key, index(parts), count))
         taken = (steps.dt > 0) & np.isfinite(steps.right - steps.left).all(1)
         self.steps = steps = jax.tree.map(lambda a: a[taken], steps)
         self.way, self._model = steps.right - steps.left, problem.model
         self.weight = -(-parts * problem.cells // KEPT) / count
         """How many steps of one path each stands for."""
-        self.batch = int(np.clip(_AT_ONCE // (PARTS * (1 + problem.sde.intermediates)), 1, 512))
+        self.batch = int(np.clip(_AT_ONCE // numbers, 1, 512))
         spacings = np.finfo(self.way.dtype).eps * np.maximum(abs(steps.left), abs(steps.right))
         self.floor = np.fmin.reduce(spacings / np.abs(self.way), 1, initial=np.inf)
         """The share of each line that floats can tell apart."""

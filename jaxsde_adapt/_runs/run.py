@@ -194,6 +194,18 @@ class Run:
         seen = self.task, self.problem, record, self.stopping
         if not (level := level or unresolved_mode(*seen) or unresolved_feature(*seen)):
             return None
+        return self._reach(level)
+
+    def before_long(self, request: SampleRequest) -> SampleRequest:
+        """If so much is ahead, look for narrow features now: they could make it all useless."""
+        if max(request.remaining, self.cost_of(request)) * self.model.step_cost < _WORTH_A_KERNEL:
+            return request
+        level = unresolved_feature(self.task, self.problem, self.record, self.stopping)
+        return (level and self._reach(level)) or request
+
+    def _reach(self, level: int) -> SampleRequest | None:
+        """Start the last levels there."""
+        record = self.record
         record.least_level = level + WINDOW - 1
         record.non_monotone |= may_be_non_monotone(record.mesh, self.task)
         self._update_model()

@@ -1,13 +1,22 @@
+import dataclasses
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from problems.hard import HARD
 from problems.risks import RARE, brownian, far_tail
 from scipy import stats
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._experiments.chains import evaluator
 from jaxsde_adapt._experiments.record import Experiments
+from jaxsde_adapt._noise.random import Key
+from jaxsde_adapt._problem.problem import pose
+from jaxsde_adapt._sampling.deadline import Deadline
+from jaxsde_adapt._sampling.draws import skeleton_shape
 from tests.support import KEY, assert_solves, one, zero
 
 
@@ -96,3 +105,13 @@ def test_a_plan_with_shifts_serves_dates_that_are_traced():
     assert result.plan.importance is not None
     value = eqx.filter_jit(jsa.estimate)(sde, both, KEY, result.plan)
     assert value == pytest.approx(result.value, rel=1e-6)
+
+
+def test_the_search_takes_no_step_once_its_time_is_up():
+    deadline, problem = Deadline(), pose(jsa.SDE(one, zero, 0.0, 1.0), None, None, None)
+    problem = dataclasses.replace(problem, halt=deadline.signal)
+    evaluate = evaluator(problem, Key(*np.zeros(2, "u4")), 6, lambda: None)
+    normals = np.zeros((2, math.prod(skeleton_shape(problem))))
+    np.testing.assert_allclose(evaluate(normals, 0), 1)
+    deadline.end()
+    np.testing.assert_array_less(evaluate(normals, 0), 0.5)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from problems import identity
+from problems import identity, narrow
 from scipy import special, stats
 
 import jaxsde_adapt as jsa
@@ -319,6 +319,11 @@ def resets_that_come_many_times_a_step():
 def a_locked_phase_that_long_steps_scatter():
     sde = jsa.SDE(lambda t, x, args: -2e4 * jnp.sin(x), lambda t, x, args: 20.0, 0.0, 1.0)
     return covered(sde, lambda x, args: jnp.cos(x), special.i1e(100) / special.i0e(100), 0.1)
+
+
+@case("narrow_features", lambda *_: np.inf)
+def a_membrane_that_long_steps_pass_over():
+    return covered(*narrow.membrane(1e-3), 0.05)
 
 
 # Guards that read only the samples, on samples that are made up.
