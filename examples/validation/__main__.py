@@ -5,7 +5,6 @@ import jax
 from pages import run_parts
 from problems import CATALOGUE, catalogue
 from problems.more_jumps import MORE
-from problems.narrow import RESOLVED
 from problems.orders import ORDERS
 from problems.parting import PARTING
 from problems.passengers import PASSENGERS
@@ -29,7 +28,7 @@ COVERAGE = {
     "passengers": ("noise that is integrated out", coverage.values(PASSENGERS, 750, 20)),
     "weights": ("levels that couple poorly", coverage.values(PARTING, 780, 20)),
     "poles": ("singularities at random times", coverage.values(POLES, 800, 10)),
-    "narrow": ("narrow features in the state", coverage.values(RESOLVED, 900, 10)),
+    "narrow": ("narrow features in the state", coverage.narrow()),
     "hard": ("stiff, singular or long problems", coverage.hard()),
     "gradients": ("pathwise derivatives", coverage.gradients()),
     "differences": ("derivatives through steps, Hessians", coverage.differences()),

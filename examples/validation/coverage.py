@@ -10,6 +10,7 @@ import problems
 import problems.hard
 from pages import table
 from problems import boundaries, catalogue, derivatives, jumps, practice, practice_jumps
+from problems.narrow import RESOLVED
 from scipy import stats
 
 import jaxsde_adapt as jsa
@@ -77,6 +78,11 @@ def _unless_refused(name: str, problem: Any, seed: int, keys: int, **tolerance: 
 def hard() -> Iterator[Cell]:
     for seed, (name, (make, tol)) in enumerate(problems.hard.HARD.items(), 200):
         yield _unless_refused(name, make(), seed, FEW_KEYS, tol=tol * LOOSER.get(name, 3))
+
+
+def narrow() -> Iterator[Cell]:
+    for seed, (name, (make, tol)) in enumerate(RESOLVED.items(), 900):
+        yield _unless_refused(name, make(), seed, FEW_KEYS, tol=tol)
 
 
 def with_peers() -> str:

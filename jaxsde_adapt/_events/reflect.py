@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays.unrolled import each
-from .._model.boundary import AbstractWall, trace_distance
-from .._model.event import Role
+from .._model.boundary import STARTS_OUTSIDE, AbstractWall, trace_distance
+from .._model.event import Fault, Role
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._model.inputs import Inputs
 from .._noise.wiener import Wiener
@@ -17,6 +17,11 @@ from .._observables.bridges import Segment, bridge
 from .._steps.state import State
 from .._steps.stepper import AbstractStepper, Watched
 from .walls import AbstractWalled
+
+_NO_NORMAL = Fault(
+    "The wall's distance has no slope where a path met it, so it shows no way back. Let it go on "
+    "falling beyond the wall: write x - a, and not x > a or jnp.maximum(x - a, 0)."
+)
 
 
 class Reflect(eqx.Module):
@@ -44,6 +49,7 @@ class Reflect(eqx.Module):
 
 class _FlatReflect(AbstractWall):
     functions: ClassVar = {"distance": ("the boundary's distance", Role.WALL)}
+    faults: ClassVar = STARTS_OUTSIDE, _NO_NORMAL
     pushes: ClassVar[bool] = True
 
     def around(self, stepper: AbstractStepper, wiener: Wiener) -> AbstractStepper:
@@ -70,8 +76,14 @@ class Reflecting(AbstractWalled):
             return jnp.where(ends_nearer[face], segment.right, segment.left)
 
         move, lengths = walls.push(segment.ends, nearer_end, depths)
-        right, further = walls.project(segment.ends, segment.right + move)
-        return self.inner.land(state, seen, segment._replace(right=right, pushes=lengths + further))
+        right, further = walls.project(segment.ends, pushed := segment.right + move)
+        after = self.inner.land(
+            state, seen, segment._replace(right=right, pushes=lengths + further)
+        )
+        if walls.are_planes(segment.ends, pushed):
+            return after
+        is_lost = walls.lacks_a_normal(segment.ends, pushed) & ~self.has_ended(after)
+        return self.failing(after, is_lost, _NO_NORMAL)
 
     def unseen_error(self, state: State, segment: Segment, duals: State) -> Scalar:
         faces = bridge(self.walls.distance, segment)

@@ -11,8 +11,6 @@ from jaxtyping import Array, Float
 from .._arrays.loops import Index, index, put, repeat
 from .._arrays.probing import probe
 from .._jax.listing import Listing, evaluate
-from .._jax.tracing import is_affine
-from .._model.boundary import Walls
 from .._model.event import Role
 from .._model.flat import Scalar, Vector
 from .._noise.random import Key
@@ -70,17 +68,11 @@ def _functions(path: Model, t: Scalar, x: Vector) -> tuple[Array, Array]:
     return _vector(timed, along), _vector()
 
 
-def _are_flat(walls: Walls, t: Scalar, x: Vector) -> bool:
-    listing = Listing.of(lambda x: walls.distance(t, x), x)
-    (faces, _) = listing.lines[-1].inputs  # The last line only limits a face at infinity.
-    return is_affine(lambda x: listing.run(evaluate, [x])[faces], x)
-
-
 @eqx.filter_jit  # so that a model is read once, and not in every call
 def _text_has_room(model: Model, key: Key) -> bool:
     path, x = model.realise(key.for_user())
     t, walls = path.sde.duration, path.sde.walls
-    if walls and _reflects(path) and not _are_flat(walls, t, x):
+    if walls and _reflects(path) and not walls.are_planes(t, x):
         return True
     listing = Listing.of(lambda x: _functions(path, t, x), x)
     return may_be_narrow(listing, has_edges=walls is not None or path.observable.stops)

@@ -40,7 +40,7 @@ class Facts:
         self.rates_have_ceilings = deadline.once(rates_have_ceilings, model.sde)
         self.movement = deadline.once(how_components_move, model.sde)
         self.missed_steps = deadline.once(self._missed_steps)
-        self.is_smooth = deadline.once(lambda: is_smooth(self._flow[0]))
+        self.is_smooth = deadline.once(lambda with_fronts: is_smooth(self._flow[0], with_fronts))
         self.may_have_density = deadline.once(self._may_have_density)
         self.nodes_after = deadline.once(self._nodes_after, key)
 

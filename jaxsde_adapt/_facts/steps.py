@@ -18,7 +18,7 @@ from .._model.inputs import example_key
 from .._model.structure import stand_in_for
 from .._observables.flat import Model
 from .._reading.intervals import Interval, limits
-from .._reading.kinds import ENTIRE, KINKS, is_a
+from .._reading.kinds import ENTIRE, FRONTS, KINKS, is_a
 from .._reading.marks import Marks, marks, union
 from .._reading.switches import is_sharp, is_switch
 from .._sampling.parameters import parameters
@@ -168,8 +168,8 @@ def crosses_rough_times(model: Model, seeds: Any) -> bool:
     )
 
 
-def _is_entire(listing: Listing, model: Any, at: Any) -> bool:
-    """Whether it is smooth in all that a parameter can move. These two hold its input slots."""
+def _is_entire(listing: Listing, model: Any, at: Any, names: frozenset[str]) -> bool:
+    """Whether it is smooth in all that a parameter can move. `model` and `at` hold its slots."""
     slots = *model.sde.args, at.x, at.memory, at.dated
     free = listing.depending_on(i for i in slots if is_a(listing.types[i], jnp.inexact))
 
@@ -178,12 +178,12 @@ def _is_entire(listing: Listing, model: Any, at: Any) -> bool:
             return is_a(listing.types[line.outputs[0]], jnp.inexact)
         if line.name == "div":
             return free.isdisjoint(line.inputs[1:])
-        return line.name in ENTIRE or (line.name == "integer_pow" and line.parameters["y"] >= 0)
+        return line.name in names or (line.name == "integer_pow" and line.parameters["y"] >= 0)
 
     return all(is_smooth(line) for line in listing.lines if not free.isdisjoint(line.inputs))
 
 
-def is_smooth(flow: Flow) -> bool:
+def is_smooth(flow: Flow, with_fronts: bool = True) -> bool:
     """Whether the text proves every path smooth in the parameters, with the derivative it gets."""
     sde, observable = model = flow.model
     if sde.events or sde.moving or model.watchers or observable.has_surfaces:
@@ -191,7 +191,8 @@ def is_smooth(flow: Flow) -> bool:
     rules = "custom_jvp_call", "custom_vjp_call", "stop_gradient"
     if any(uses(program.source, *rules) for program in programs(model)):
         return False
-    return all(_is_entire(listing, *flow.slots(own)) for own, listing in flow.listings.items())
+    names = ENTIRE if with_fronts else ENTIRE - FRONTS
+    return all(_is_entire(each, *flow.slots(own), names) for own, each in flow.listings.items())
 
 
 @guard(

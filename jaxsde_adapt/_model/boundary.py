@@ -10,7 +10,9 @@ from jaxtyping import Array, Float
 
 from .._arrays.loops import materialise
 from .._arrays.unrolled import dot, each, total
-from .._jax.tracing import Traced
+from .._jax.listing import Listing, evaluate
+from .._jax.tracing import Traced, is_affine
+from .._jax.walk import uses
 from .calls import call_at, one_real_array
 from .event import AbstractEvent, Fault
 from .inputs import Inputs
@@ -76,6 +78,25 @@ class Walls(NamedTuple):
 
     def distance(self, t: Array, x: Array) -> Faces:
         return self.boundary.distance(self.t0 + t, x, self.args)
+
+    def are_planes(self, t: Array, x: Array) -> bool:
+        """Whether the text shows that every distance is affine in the state."""
+        written = self.boundary.distance
+        if written.may_jump((1,)) or uses(written.program.source, "stop_gradient"):
+            return False
+        listing = Listing.of(lambda x: self.distance(t, x), x)
+        faces, _ = listing.lines[-1].inputs  # That line is the limit of `as_faces`.
+        return is_affine(lambda x: listing.run(evaluate, [x])[faces], x)
+
+    def lacks_a_normal(self, t: Array, x: Array) -> Array:
+        """Whether `x` is on or beyond a face, where its distance has no slope."""
+
+        def is_level(face: Any) -> Array:
+            gradient = jax.grad(lambda x: self.distance(t, x)[face])(x)
+            return dot(gradient, gradient) == 0
+
+        distances = self.distance(t, x)
+        return jnp.any((distances <= 0) & each(is_level, len(distances)))
 
     def generic_depths(self, t: Array, x: Array, dt: Array) -> Faces:
         """Positive numbers that depend on all that the depths of a step do."""

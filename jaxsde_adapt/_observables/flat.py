@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._arrays.layout import Layout
 from .._arrays.module import Module
 from .._jax.tracing import Traced
+from .._jax.walk import uses
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
+from .._reading.kinds import FRONTS
 from .bridges import Part, Segment
 from .snapshots import Dated, Snapshot
 
@@ -102,6 +104,14 @@ class FlatObservable(Module):
     def reads_columns(self) -> bool:
         """Whether watching a step takes the diffusion as a full matrix."""
         return self.has_memory and self.methods["watch"].reads(_place("columns"))
+
+    @property
+    def has_rough_gauges(self) -> bool:
+        """Whether a face or an extreme may jump or turn with the state, as no bridge does."""
+        watched = self.methods.get("along" if self.extremes else "surfaces" if self.stops else "")
+        return watched is not None and (
+            watched.may_jump((1,)) or uses(watched.program.source, "abs", "max", *FRONTS)
+        )
 
     @property
     def reads_time(self) -> bool:

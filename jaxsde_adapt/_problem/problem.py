@@ -161,7 +161,9 @@ class Problem(Module):
     @property
     def least_rate(self) -> float:
         """The weak rate to expect, until the levels show another."""
-        is_plain = not (self.sde.events or self.observable.is_custom)
+        is_plain = not (
+            self.sde.events or self.observable.is_custom or self.observable.has_rough_gauges
+        )
         return self.scheme.least_rate(self.sde) if is_plain else 0.5
 
     @property

@@ -58,6 +58,8 @@ ENTIRE = MOVES | _names(
     "select_n gather dynamic_slice",
 )
 """Smooth at every value of their floats."""
+FRONTS = _names("tanh logistic atan erf erfc ndtr")
+"""They are smooth, but a large factor within makes them a step to any sample."""
 
 
 def is_a(kind: Any, *families: Any) -> bool:

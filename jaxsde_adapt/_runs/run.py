@@ -108,7 +108,8 @@ class Run:
     def _disagreements(self) -> np.ndarray:
         spared = self.record.differences.replaced if self.record.differences else []
         is_ours = not self.problem.scheme.is_custom  # The facts have not read the steps of another.
-        if self.task.gradient is not None and is_ours and self.task.facts.is_smooth():
+        trusted = self.problem.is_large  # Its fronts are, since the check would cost too much.
+        if self.task.gradient is not None and is_ours and self.task.facts.is_smooth(trusted):
             spared = range(self.task.gradient.size)
         span = span_to_check(self.problem, self.model, self.record.tallies, self.bound())
         return finite_differences(self.sampler, span, spared)

@@ -141,6 +141,7 @@ def test_a_start_outside_is_an_error():
     ("x0", "boundary", "words"),
     [
         (lambda key, _: jnp.where(jr.uniform(key) < 0.02, -1.0, 1.0), FLOOR, "x0 lies outside"),
+        (0.5, jsa.Reflect(lambda x, _: jnp.maximum(x, 0)), "no slope"),
         (0.5, jsa.Reset(identity, lambda t, x, _: x), "A reset landed"),
         (0.5, jsa.Reset(identity, lambda t, x, _: 0.0), "A reset landed"),
     ],

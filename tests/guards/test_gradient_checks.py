@@ -93,3 +93,12 @@ def test_differentiating_the_estimate_of_a_step_function_warns():
     jax.eval_shape(price, 1.0)
     with pytest.warns(RuntimeWarning, match="piecewise constant"):
         jax.eval_shape(jax.grad(jax.jit(price)), 1.0)
+
+
+@pytest.mark.slow
+def test_a_front_that_no_sample_meets_has_its_slope():
+    sde = jsa.SDE(lambda t, x, level: 0.0, one, 0.0, 1.0, args=0.3)
+    result = jsa.expectation(
+        sde, lambda x, level: x + jnp.tanh(1e9 * (x - level)), KEY, tol=0.02, grad=True, **SURE
+    )
+    assert abs(result.grad + 2 * stats.norm.pdf(0.3)) < result.grad_error < 0.5
