@@ -97,7 +97,7 @@ def first_hit(sde: FlatSDE, walls: Walls, segment: Segment, touched: Bool[Array,
     (point, w), dt = touching_point(distance, segment, share), share * segment.dt
     t = segment.t + dt
     restart = _restart(sde, t, point)
-    reach = jnp.abs(point) + jnp.abs(segment.left - segment.right)
+    reach = jnp.abs(point) + jnp.abs(segment.left - point)
     rounding = 16 * jnp.finfo(t.dtype).eps * jnp.abs(jax.grad(distance, 1)(t, point) * reach).sum()
     # Off a curved face the hit is a little inside; where the step began outside, it is there.
     heights = walls.distance(t, point)

@@ -15,6 +15,7 @@ from .._model.event import Role
 from .._model.flat import Scalar, Vector
 from .._noise.random import Key
 from .._noise.wiener import Wiener
+from .._observables.base import Acts
 from .._observables.flat import Model
 from .._problem.problem import Problem
 from .._reading.forms import may_be_narrow
@@ -59,13 +60,14 @@ def _vector(*results: Any) -> Array:
 
 def _functions(path: Model, t: Scalar, x: Vector) -> tuple[Array, Array]:
     """Those that act over time, from the drift and the noise on; and those that act at a touch."""
-    sde, along = path.sde, path.observable.along(path.sde, t, x)
+    sde, observable = path
+    along = list(zip(observable.along(sde, t, x), observable.acts, strict=True))
+    timed, touched = (
+        [f for f, a in along if a is acts] for acts in (Acts.OVER_TIME, Acts.AT_A_TOUCH)
+    )
     noise = sde.diffusion(t, x)
     noise = jnp.sqrt(jnp.sum(noise**2, 1)) if sde.noise == "general" else noise
-    timed = sde.drift(t, x), noise, sde.call(Role.RATES, t, x)
-    if path.observable.watchers:
-        return _vector(timed), _vector(along)
-    return _vector(timed, along), _vector()
+    return _vector(sde.drift(t, x), noise, sde.call(Role.RATES, t, x), timed), _vector(touched)
 
 
 @eqx.filter_jit  # so that a model is read once, and not in every call

@@ -17,7 +17,7 @@ from .._model.boundary import as_faces
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
 from .._model.inputs import example
-from .base import AbstractObservable, Context, Exits, Function, as_observable
+from .base import AbstractObservable, Acts, Context, Exits, Function, Read, as_observable
 from .bridges import Bridge, Curve, Gauge, Part, Segment, bridge, dips, touching_point
 
 
@@ -37,8 +37,8 @@ class AbstractStopped(AbstractObservable):
     def _distances(self, context: Context) -> Gauge:
         return lambda t, x: as_faces(context.real("distance", self.distance)(t, x))
 
-    def functions(self) -> list[Function | None]:
-        return [self.distance]
+    def functions(self) -> list[Read]:
+        return [(self.distance, Acts.AT_A_TOUCH)]
 
     def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
         return [(self._distances(context)(t, x), False)]
@@ -146,10 +146,10 @@ class Barrier(AbstractStopped):
     def dated(self) -> list[Any]:
         return self.payoff.dated()
 
-    def functions(self) -> list[Function | None]:
+    def functions(self) -> list[Read]:
         rebate = self.rebate
-        paid = [lambda t, x, args: call_user("rebate", "t, x, args", rebate, t, x, args)]
-        return [self.distance, *paid * (rebate is not None), *self.payoff.functions()]
+        paid = (lambda t, x, args: call_user("rebate", "t, x, args", rebate, t, x, args)), Acts.ONCE
+        return [*super().functions(), *[paid] * (rebate is not None), *self.payoff.functions()]
 
     def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
         return super().surfaces(context, t, x) + self.payoff.surfaces(context, t, x)

@@ -22,6 +22,18 @@ Function = Callable[..., PyTree]
 """Of `(x, args)`, or of `(t, x, args)`."""
 
 
+class Acts(enum.Enum):
+    """How a function that is read along the path comes into the value."""
+
+    OVER_TIME = enum.auto()
+    AT_A_TOUCH = enum.auto()
+    ONCE = enum.auto()
+    """Where the path ends."""
+
+
+Read = tuple[Function | None, Acts]
+
+
 class Exits(enum.IntEnum):
     """How an exit within a step is found. The first two go on with the samples of some files."""
 
@@ -83,7 +95,7 @@ class AbstractObservable(eqx.Module):
         """The `At` statistics within it. Their dates must be mesh nodes."""
         return []
 
-    def functions(self) -> list[Function | None]:
+    def functions(self) -> list[Read]:
         """The user's functions that it reads all along the path."""
         return []
 

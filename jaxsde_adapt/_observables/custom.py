@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from .._arrays.layout import Layout
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
-from .base import Context, Function
+from .base import Acts, Context, Read
 from .bridges import Segment, squared_norm
 from .functional import AbstractStatistic, as_inexact
 
@@ -90,8 +90,8 @@ class CustomObservable(AbstractStatistic):
         trace = _TRACE * jnp.tanh(Layout.of((memory, x)).flatten((memory, x)).sum())
         return self._update(layout.unflatten(layout.flatten(memory) + trace), step, args)
 
-    def functions(self) -> list[Function | None]:
-        return [self._trial]
+    def functions(self) -> list[Read]:
+        return [(self._trial, Acts.OVER_TIME)]
 
     def start(self, context: Context, x: Vector) -> PyTree:
         return self._first(context.t0, context.layout.unflatten(x), context.args)

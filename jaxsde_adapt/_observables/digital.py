@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._arrays.unrolled import contract
 from .._model.calls import call_user
 from .._model.flat import Scalar, Vector
-from .base import AbstractObservable, Context, Function
+from .base import AbstractObservable, Acts, Context, Function, Read
 from .bridges import Part, Segment, loadings, squared_norm
 
 
@@ -36,8 +36,8 @@ class Digital(AbstractObservable):
     distance: Function
     payout: Callable[[Any], Any] | Any = 1.0
 
-    def functions(self) -> list[Function | None]:
-        return [self.distance]
+    def functions(self) -> list[Read]:
+        return [(self.distance, Acts.ONCE)]
 
     def surfaces(self, context: Context, t: Scalar, x: Vector) -> list[tuple[Array, bool]]:
         return [(context.real("distance", self.distance)(context.duration, x).ravel(), True)]

@@ -14,6 +14,7 @@ from .._jax.walk import uses
 from .._model.checks import is_traced
 from .._model.flat import FlatSDE, Scalar, Vector
 from .._reading.kinds import FRONTS
+from .base import Acts
 from .bridges import Part, Segment
 from .snapshots import Dated, Snapshot
 
@@ -34,6 +35,8 @@ class FlatObservable(Module):
     memory_size: int = eqx.field(static=True)
     snapshot_size: int = eqx.field(static=True)
     twin_apart: bool = eqx.field(static=True)
+    acts: tuple[Acts, ...] = eqx.field(static=True)
+    """Of each result of `along`."""
     is_custom: bool = eqx.field(static=True)
     """Whether some of its memory follows a user's rule, which need not add up what it reads."""
 

@@ -13,7 +13,7 @@ from .._arrays.layout import Layout
 from .._model.calls import call_user
 from .._model.checks import check_instance, is_traced
 from .._model.flat import Scalar, Vector
-from .base import AbstractObservable, Context, Function
+from .base import AbstractObservable, Acts, Context, Function, Read
 from .bridges import Gauge, Part, Segment, bridge, loadings, squared_norm, touching_point
 
 
@@ -61,8 +61,8 @@ class Integral(AbstractStatistic):
 
     function: Function | None = None
 
-    def functions(self) -> list[Function | None]:
-        return [self.function]
+    def functions(self) -> list[Read]:
+        return [(self.function, Acts.OVER_TIME)]
 
     def _integrand(self, context: Context, t: Scalar, x: Vector) -> PyTree:
         return as_inexact(context.call("Integral's function", self.function, t, x))
@@ -104,8 +104,8 @@ class _Extreme(AbstractStatistic):
     function: Function | None = None
     sign: ClassVar[int]
 
-    def functions(self) -> list[Function | None]:
-        return [self.function]
+    def functions(self) -> list[Read]:
+        return [(self.function, Acts.AT_A_TOUCH)]
 
     def _gauge(self, context: Context) -> Gauge:
         return context.real(f"{type(self).__name__}'s function", self.function)
@@ -199,7 +199,7 @@ class PathFunctional(AbstractObservable):
     def dated(self) -> list[Any]:
         return [at for statistic in self._ordered.values() for at in statistic.dated()]
 
-    def functions(self) -> list[Function | None]:
+    def functions(self) -> list[Read]:
         return [f for statistic in self._ordered.values() for f in statistic.functions()]
 
     def extremes(self) -> int:

@@ -93,7 +93,7 @@ class _Tracer:
         return self.observable.clearances(context, self.memory.unflatten(memory), segment)
 
     def along(self, context: Context, t: Scalar, x: Vector) -> list[Any]:
-        return [context.call("function", each, t, x) for each in self.observable.functions()]
+        return [context.call("function", each, t, x) for each, _ in self.observable.functions()]
 
     def surfaces(self, context: Context, t: Scalar, x: Vector) -> tuple[Array, Array]:
         found = self.observable.surfaces(context, t, x)
@@ -197,5 +197,6 @@ def flatten_observable(
         memory_size=tracer.memory.size,
         snapshot_size=tracer.snapshots.layout.size,
         twin_apart=observable.twin_apart,
+        acts=tuple(acts for _, acts in observable.functions()),
         is_custom=has_custom_part(observable),
     )

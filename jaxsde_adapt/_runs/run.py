@@ -108,8 +108,8 @@ class Run:
     def _disagreements(self) -> np.ndarray:
         spared = self.record.differences.replaced if self.record.differences else []
         is_ours = not self.problem.scheme.is_custom  # The facts have not read the steps of another.
-        trusted = self.problem.is_large  # Its fronts are, since the check would cost too much.
-        if self.task.gradient is not None and is_ours and self.task.facts.is_smooth(trusted):
+        is_large = self.problem.is_large  # Then checking its fronts would cost too much.
+        if self.task.gradient is not None and is_ours and self.task.facts.is_smooth(is_large):
             spared = range(self.task.gradient.size)
         span = span_to_check(self.problem, self.model, self.record.tallies, self.bound())
         return finite_differences(self.sampler, span, spared)
@@ -201,6 +201,9 @@ class Run:
         """If so much is ahead, look for narrow features now: they could make it all useless."""
         if max(request.remaining, self.cost_of(request)) * self.model.step_cost < _WORTH_A_KERNEL:
             return request
+        tallies = self.record.tallies
+        if not tallies or len(tallies) <= self.bound().first + self.model.window:
+            return request  # No level is known to be stable yet.
         level = unresolved_feature(self.task, self.problem, self.record, self.stopping)
         return (level and self._reach(level)) or request
 

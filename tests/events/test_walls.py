@@ -215,3 +215,26 @@ def test_a_stiff_model_with_a_reset():
 def test_a_barrier_just_behind_a_wall_is_never_reached(x0, boundary, barrier):
     sde = jsa.SDE(zero, one, x0, 1.0, noise="diagonal", boundary=boundary)
     assert_solves(sde, jsa.Barrier(barrier, lambda x, _: 1.0), 1.0, 0.02)
+
+
+@pytest.mark.study
+def test_a_step_that_is_thrown_far_beyond_the_threshold_is_no_stuck_reset():
+    """The exponential integrate-and-fire neuron, against small Euler steps."""
+
+    def pull(xp, v):
+        return 1.2 - v + 0.1 * xp.exp((v - 1) / 0.1)
+
+    (v, spikes), random, dt = np.zeros((2, 10_000)), np.random.default_rng(0), 5e-4
+    for _ in range(10_000):
+        v = v + pull(np, v) * dt + 0.3 * dt**0.5 * random.standard_normal(len(v))
+        v, spikes = np.where(v > 1.5, 0, v), spikes + (v > 1.5)
+    sde = jsa.SDE(
+        lambda t, x, args: jnp.array([pull(jnp, x[0]), 0]),
+        lambda t, x, args: jnp.array([0.3, 0]),
+        jnp.zeros(2),
+        5.0,
+        noise="scalar",
+        boundary=jsa.Reset(lambda x, args: 1.5 - x[0], lambda t, x, args: jnp.array([0, x[1] + 1])),
+    )
+    result = jsa.expectation(sde, lambda x, args: x[1], KEY, tol=0.05, confidence=0.999)
+    assert_mean(spikes, result.value, result.error)

@@ -109,6 +109,11 @@ def test_a_plain_text_needs_no_paths(make):
     assert not may_have_narrow_features(pose(*make()[:2], None, None).model, WORDS)
 
 
+def test_bins_in_a_rebate_are_read_only_at_the_exit():
+    binned = jsa.Barrier(identity, lambda x, a: 0.0, rebate=lambda t, x, a: thin(x - 0.5))
+    assert not may_have_narrow_features(pose(FREE, binned, None, None).model, WORDS)
+
+
 def test_a_membrane_that_no_level_resolves_is_refused_with_its_cause():
     result = jsa.expectation(*narrow.membrane(1e-3)[:2], KEY, tol=0.05, throw=False)
     assert NARROW in result.message
