@@ -5,7 +5,7 @@ import numpy as np
 import problems
 import pytest
 from problems import boundaries, identity, narrow
-from scipy import stats
+from scipy import special, stats
 
 import jaxsde_adapt as jsa
 from jaxsde_adapt._experiments.excursions import excursions
@@ -118,6 +118,12 @@ def test_a_membrane_that_no_level_resolves_is_refused_with_its_cause():
     result = jsa.expectation(*narrow.membrane(1e-3)[:2], KEY, tol=0.05, throw=False)
     assert NARROW in result.message
     assert (result.converged, result.error) == (False, np.inf)
+
+
+@pytest.mark.slow
+def test_a_locked_phase_that_long_steps_scatter_is_resolved():
+    sde = jsa.SDE(lambda t, x, a: -2e4 * jnp.sin(x), lambda t, x, a: 20.0, 0.0, 1.0)
+    assert_solves(sde, lambda x, a: jnp.cos(x), special.i1e(100) / special.i0e(100), 0.1)
 
 
 @pytest.mark.study

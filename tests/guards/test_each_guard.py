@@ -316,9 +316,10 @@ def resets_that_come_many_times_a_step():
 
 
 @case("uncoupled_levels", nothing)
-def a_locked_phase_that_long_steps_scatter():
-    sde = jsa.SDE(lambda t, x, args: -2e4 * jnp.sin(x), lambda t, x, args: 20.0, 0.0, 1.0)
-    return covered(sde, lambda x, args: jnp.cos(x), special.i1e(100) / special.i0e(100), 0.1)
+def a_saturating_force_that_long_steps_scatter():
+    sde = jsa.SDE(lambda t, x, args: -2e4 * jnp.clip(x, -1, 1), lambda t, x, args: 20.0, 0.0, 1.0)
+    # The stationary deviation is 0.1, so the law is normal up to ten deviations out.
+    return covered(sde, lambda x, args: jnp.cos(x), math.exp(-0.005), 0.1)
 
 
 @case("narrow_features", lambda *_: np.inf)
