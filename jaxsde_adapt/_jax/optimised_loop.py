@@ -49,7 +49,7 @@ def optimised_loop(
     mode then needs a static count. `batch_last` suits a body that reads the same row of what it
     captures on every path.
     """
-    frozen, bound = mode is Mode.FROZEN, bound if mode is Mode.REVERSE else None
+    bound = bound if mode is Mode.REVERSE else None
     closed = jax.make_jaxpr(body)(index(0), carry)
     leaves, structure = jax.tree.flatten(carry)
     shapes = [leaf.shape if scalarise and is_short(leaf) else None for leaf in leaves]
@@ -92,7 +92,7 @@ def optimised_loop(
             lanes,
             first_chunk,
         )
-    elif frozen:
+    elif mode is Mode.FROZEN or (batch_last and mode is Mode.FORWARD):
         pieces = _repeat_batched_once(
             turn, count, list(closed.consts), pieces, halt, chunk, batch_last
         )

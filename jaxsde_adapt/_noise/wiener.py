@@ -75,9 +75,10 @@ def _rows(array: Array, places: np.ndarray) -> Array:
 
 
 def _sum_of_hats(weights: Array, normals: Array) -> Array:
-    """A node lies under one hat of each round."""
+    """A node lies under one hat of each round. The normals may have any axes after the first."""
+    weights = weights.reshape(weights.shape + (1,) * (normals.ndim - 1))
     pairs = zip(weights[1:], _gaps(len(normals))[3], strict=True)
-    return sum((w[:, None] * _rows(normals, own) for w, own in pairs), weights[:1].T * normals[:1])
+    return sum((w * _rows(normals, own) for w, own in pairs), weights[0] * normals[:1])
 
 
 _batch_last = jax.custom_batching.custom_vmap(_sum_of_hats)
@@ -89,8 +90,8 @@ _summed.defjvp(lambda point, moves: (_summed(*point), jax.jvp(_sum_of_hats, poin
 def _(size: int, batched: list[bool], weights: Array, normals: Array) -> tuple[Array, bool]:
     if batched[0]:
         return jax.vmap(_sum_of_hats, batch_axes(batched))(weights, normals), True
-    sums = _batch_last(weights, jnp.moveaxis(normals, 0, -1).reshape(normals.shape[1], -1))
-    return jnp.moveaxis(sums.reshape(len(sums), -1, size), -1, 0), True
+    # The paths keep an axis of their own, since XLA copies what is reshaped on its way into a loop.
+    return jnp.moveaxis(_batch_last(weights, jnp.moveaxis(normals, 0, -1)), -1, 0), True
 
 
 def bridge_path(
