@@ -13,6 +13,7 @@ from .stencil import Bump, Stencil
 _FIRST_SHARE = 1 / 16  # of a parameter, or of 1 if that is 0
 _LONGEST = 1 / 8  # of 1 more than the parameter
 _MOST_BIAS, _AIM = 0.4, 0.25  # of the tolerance
+_LEAST_FACTOR = 1 / 16  # of a bump that is shortened for its bias. Each change is a fresh start.
 _BY_CHANCE = 3e-3
 _FAINT = 1 / 32  # of a value's spread: a change over the stencil that calls for longer bumps
 _LEAST_SHARE, _ROUNDINGS = 2.0**-24, 256  # the shortest bump, of the parameter and of its rounding
@@ -151,7 +152,7 @@ def better_bumps(
         side = bump.side or _one_side(failed[n], table.value[:, stencil.changes[n]], value)
         if side != bump.side:
             return bump._replace(side=side, size=bump.size / 2)
-        factor = np.clip((_AIM / excess[uses].max(initial=0)) ** 0.5, 1 / 4, 1)
+        factor = np.clip((_AIM / excess[uses].max(initial=0)) ** 0.5, _LEAST_FACTOR, 1)
         if (factor := 1 / 4 if failed[n].any() or long[n] else factor) < 1:
             size = _short(factor * bump.size)
             least = max(_LEAST_SHARE, _ROUNDINGS * eps) * (abs(value) or 1)

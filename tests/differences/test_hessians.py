@@ -9,6 +9,7 @@ from problems.derivatives import GREEKS, ask_greeks
 from scipy import stats
 
 import jaxsde_adapt as jsa
+from jaxsde_adapt._runs.run import Run
 from tests.support import KEY, one, zero
 
 SURE = {"confidence": 0.999}
@@ -64,6 +65,16 @@ def test_they_are_saved_and_resumed(kinked, tmp_path):
     for other in ({"hessian": ["mean"]}, {"hessian": False, "hessian_tol": None, "grad": True}):
         with pytest.raises(ValueError, match="another hessian"):
             ask(resume=loaded, **other)
+
+
+@pytest.mark.slow
+def test_a_bump_far_too_long_is_shortened_at_once(monkeypatch):
+    changes, change = [], Run.with_differences
+    monkeypatch.setattr(Run, "with_differences", lambda *a: changes.append(a) or change(*a))
+    sde, options = jsa.SDE(zero, one, 0.0, 1.0, args=1.0), {"hessian": True, "hessian_tol": 0.005}
+    result = jsa.expectation(sde, lambda x, a: x + jnp.sin(4 * a), KEY, tol=0.01, **options)
+    assert_hessian(result, -16 * np.sin(4), 0.005)
+    assert len(changes) == 1
 
 
 @pytest.mark.slow
