@@ -67,17 +67,18 @@ class _Scanner:
 
     def read(self, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values at the left ends, and the widths of the intervals."""
-        edges = np.clip([left.ravel(), right.ravel()], 0, self.clock.duration).astype(
-            self.clock.dtype
-        )
-        edges = np.pad(edges, ((0, 0), (0, -left.size % CELLS)), "edge")
+        edges = np.zeros((2, left.size + -left.size % CELLS), self.clock.dtype)
+        edges[:, : left.size] = np.clip([left.ravel(), right.ravel()], 0, self.clock.duration)
+        counts = np.minimum(left.size - np.arange(0, left.size, CELLS), CELLS).astype("i4")
         found = [
-            read_cells(*self.inputs, part) for part in np.split(edges, edges.shape[1] // CELLS, 1)
+            read_cells(*self.inputs, edges[:, i * CELLS : (i + 1) * CELLS], count)
+            for i, count in enumerate(counts)
         ]
         self.breakpoints, self.columns = np.asarray(found[0].breakpoints, float), found[0].columns
         self.zeros = np.asarray(found[0].zeros, float)
-        both = np.concatenate([(each.values, each.widths) for each in found], 1, dtype=float)
-        values, widths = both[:, : left.size].reshape(2, *left.shape, both.shape[-1])
+        rows = [np.asarray(each.cells)[:count] for each, count in zip(found, counts, strict=True)]
+        both = np.concatenate(rows, dtype=float).swapaxes(0, 1)
+        values, widths = both.reshape(2, *left.shape, both.shape[-1])
         return values, widths
 
     def scan(self) -> Scan:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays.loops import Index, repeat, set_row
 from .._arrays.probing import probe
 from .._jax.listing import Listing, evaluate
 from .._meshes.graded import time_zeros
@@ -23,11 +24,11 @@ from .._reading.kinds import is_a, is_real
 from .._reading.switches import is_sharp
 from .functions import Function, Place, functions, mixture
 
-CELLS = 512
-"""That one call takes."""
+CELLS = 4096
+"""That one call has room for."""
 _GROUPS = 4  # of the entries of one array, and of the arrays of one kind
 _LARGE = 1024  # components, from which only what is free of the state is read
-_AT_ONCE = 2**20  # numbers
+_BLOCK, _AT_ONCE = 64, 2**20  # the most cells that are read side by side, and the most numbers
 # How strongly a pole in each counts. The rest are read at instants, of which a jump's is random.
 _POWERS = {Role.DRIFT: 1, Role.NOISE: 2, Role.RATES: 1, Role.WALL: 1, Role.RESET: 1, Role.MEMORY: 1}
 _COEFFICIENTS = Role.DRIFT, Role.NOISE, Role.RATES
@@ -43,9 +44,8 @@ class Columns(NamedTuple):
 
 
 class Reading(NamedTuple):
-    values: Float[Array, "cells columns"]
-    """At the left ends."""
-    widths: Float[Array, "cells columns"]
+    cells: Float[Array, "cells 2 columns"]
+    """The values at the left ends, and the widths of the intervals."""
     breakpoints: Array
     columns: Columns
     zeros: Array
@@ -116,9 +116,9 @@ def _read(
 
 @probe
 def read_cells(
-    of_sizes: bool, model: Model, key: Key, draw: Any, edges: Float[Any, "2 cells"]
+    of_sizes: bool, model: Model, key: Key, draw: Any, edges: Float[Any, "2 cells"], count: Any
 ) -> Reading:
-    """For one draw of the arguments, and of a state near the start."""
+    """The first `count` cells, for one draw of the arguments and of a state near the start."""
     own = key.child(draw, 2**32 - 1)
     path, x0 = model.realise(own.for_user())
     x = x0 + (0.5 + own.uniforms(Stream.INCREMENT, 0, len(x0))) * jnp.where(x0 == 0, 0.5, x0 / 8)
@@ -148,15 +148,17 @@ def read_cells(
         summed = [sum(pairs[i] * (n + 2) ** 0.5 for n, i in enumerate(group)) for group in groups]
         return jnp.stack(summed, 1) if summed else jnp.zeros((2, 0))
 
-    at_once = max(_AT_ONCE // (1 + model.sde.intermediates), 1)
-    found = (
-        jax.vmap(cell)(edges.T)
-        if at_once >= CELLS
-        else jax.lax.map(cell, edges.T, batch_size=at_once)
-    )
+    size = min(_BLOCK, 1 << (max(_AT_ONCE // (1 + model.sde.intermediates), 1).bit_length() - 1))
+    blocks = edges.reshape(2, -1, size)
+
+    def read_block(number: Index, found: Array) -> Array:
+        return set_row(found, number, jax.vmap(cell, 1)(blocks[:, number]))
+
+    found = jnp.zeros((CELLS // size, size, 2, len(groups)))
+    found = repeat(read_block, (count + size - 1) // size, found).reshape(CELLS, 2, len(groups))
     weights, coefficients = (tuple(labels[group[0]][i] for group in groups) for i in (0, 1))
     columns = Columns(weights, coefficients, any(randoms) or path.sde.moving > 0)
     zeros = jnp.zeros(0)
     if columns.random and not of_sizes and len(x) <= _LARGE:
         zeros = jnp.array(time_zeros(path.sde, x0), float)
-    return Reading(found[:, 0], found[:, 1], path.sde.breakpoints, columns, zeros)
+    return Reading(found, path.sde.breakpoints, columns, zeros)
