@@ -50,10 +50,15 @@ def hessians() -> str:
         ),
         "gamma, vanna and volga": lambda key: ask_greeks("European call", key, 0.01),
     }
-    warm = {}
-    for name, work in works.items():
-        times = [seconds(lambda n=n, work=work: work(jr.key(n)).value) for n in range(6)]
-        warm[name] = statistics.median(times[1:])
+    # In turn, so that both meet the same disturbances.
+    rounds = [
+        {
+            name: seconds(lambda n=n, work=work: work(jr.key(n)).value)
+            for name, work in works.items()
+        }
+        for n in range(6)
+    ]
+    warm = {name: statistics.median(times[name] for times in rounds[1:]) for name in works}
     least = warm["delta and vega"]
     rows = [[name, f"{time:.2f}", f"**{time / least:.0f}**"] for name, time in warm.items()]
     return table(["to 1%", "warm, s", "ratio"], rows)

@@ -31,12 +31,12 @@ def blow_up(p: float, tol: float, keys: int, paper: bool = False) -> dict[str, A
 
 
 def hard(name: str, keys: int, most_seconds: float) -> dict[str, Any]:
-    """A first call, and then as many with other keys. A refusal ends the series."""
+    """A first call, and then as many with other keys, until a refusal or `most_seconds` in all."""
     make, tol = problems.hard.HARD[name]
     warnings.filterwarnings("ignore", "Levels below")
     problem, times, refusal = make(), [], ""
     options = {"tol": tol, "confidence": 0.99, "max_seconds": most_seconds, "throw": False}
-    while len(times) <= keys and not refusal:
+    while len(times) <= keys and sum(times) < most_seconds and not refusal:
         started = time.perf_counter()
         result = jsa.expectation(*problem[:2], jr.key(len(times)), **options)
         times.append(time.perf_counter() - started)

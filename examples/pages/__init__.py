@@ -5,6 +5,7 @@ import pathlib
 import platform
 import re
 import sys
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -48,7 +49,8 @@ def run_parts(page: str, parts: dict[str, Callable[[], Any]]) -> None:
         sys.exit(f"There is no part {', '.join(unknown)}. Choose from: {', '.join(parts)}.")
     for name, part in {"machine": machine, **parts}.items():
         if name in ("machine", *(sys.argv[1:] or parts)):
+            started = time.perf_counter()
             content = part()
-            print(f"\n## {name}\n\n{content}", flush=True)
+            print(f"\n## {name}, in {time.perf_counter() - started:.0f} s\n\n{content}", flush=True)
             text = (DOCS / page).read_text(encoding="utf-8")
             (DOCS / page).write_text(_with_part(text, name, content), encoding="utf-8")
