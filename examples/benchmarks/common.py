@@ -6,7 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,11 @@ def best_of(*works: Callable[[], Any], repeats: int = 5) -> list[float]:
     """The least warm time of each, run in turn so that they meet the same disturbances."""
     rounds = [[seconds(work) for work in works] for _ in range(repeats + 1)][1:]
     return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def span(values: Sequence[float]) -> str:
+    """The least and the most, or one figure if they round alike."""
+    return " to ".join(dict.fromkeys(f"{value:.2g}" for value in (min(values), max(values))))
 
 
 def compile_times() -> list[float]:

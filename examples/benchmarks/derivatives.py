@@ -16,7 +16,7 @@ from problems.practice_gradients import GRADIENTS
 
 import jaxsde_adapt as jsa
 
-from .common import best_of, in_a_new_process, seconds
+from .common import best_of, in_a_new_process, seconds, span
 
 _KEYS, _SECONDS = 3, 90
 _DELTA_AND_VEGA = {"x0": 0.636831, "sigma": 37.5240}
@@ -33,7 +33,7 @@ def practice() -> str:
                 found["way"],
                 f"{len(used)} of {_KEYS}",
                 "" if first is None else f"{first:.0f}",
-                f"{min(warm):.2g} to {max(warm):.2g}" if warm else "",
+                span(warm) if warm else "",
                 f"{max(used):.2f}" if used else "",
             ]
         )

@@ -8,7 +8,7 @@ from problems.hard import HARD
 from problems.practice import PRACTICE
 
 from .against_c import yardstick
-from .common import in_a_new_process
+from .common import in_a_new_process, span
 
 KEYS, SECONDS = 3, 120
 DIFFUSION_KEYS, JUMP_KEYS, PRACTICE_SECONDS = 6, 2, 30
@@ -20,11 +20,7 @@ def problems() -> str:
         if name in PRACTICE:
             continue
         found = in_a_new_process("hard", name, KEYS, SECONDS)
-        warm = (
-            f"{min(found['warm']) / unit:.2g} to {max(found['warm']) / unit:.2g}"
-            if found["warm"]
-            else ""
-        )
+        warm = span([time / unit for time in found["warm"]]) if found["warm"] else "not timed"
         outcome = found["refusal"] or f"**{warm}**"
         rows.append([name, tol, found["method"], outcome, f"{found['cold']:.0f}"])
         memory = max(memory, found["memory"])
@@ -52,7 +48,7 @@ def practice(catalogue: dict = PRACTICE) -> str:
         found = timed(name)
         warm, figures = found["warm"], [""] * 4
         if warm:
-            times = f"{min(warm):.2g} to {max(warm):.2g}", f"{max(warm) / min(warm):.1f}"
+            times = span(warm), f"{max(warm) / min(warm):.1f}"
             figures = [f"{found['first']:.0f}", *times, f"{max(found['used']):.2f}"]
         asked = ", ".join(f"`{kind}={size:g}`" for kind, size in tolerance.items())
         rows.append(
